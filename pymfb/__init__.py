@@ -1,0 +1,39 @@
+"""Matching for balance: the largest balanced match, and a treatment effect that is honest.
+
+The names in ``__all__`` are public. Modules whose names start with an underscore are not.
+"""
+
+from importlib import metadata as _metadata
+
+from pymfb import datasets
+from pymfb._design import Design
+from pymfb._errors import (
+    DataError,
+    FormulaError,
+    InfeasibleError,
+    OptionError,
+    PymfbError,
+    PymfbWarning,
+    SolverError,
+)
+from pymfb._model import MatchingForBalance, load, match, mfb
+from pymfb._results import Results
+
+__version__ = _metadata.version("pymfb")
+
+__all__ = [
+    "DataError",
+    "Design",
+    "FormulaError",
+    "InfeasibleError",
+    "MatchingForBalance",
+    "OptionError",
+    "PymfbError",
+    "PymfbWarning",
+    "Results",
+    "SolverError",
+    "datasets",
+    "load",
+    "match",
+    "mfb",
+]

@@ -1,0 +1,136 @@
+"""A match joined with outcomes: the estimate, and what should be said about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from pymfb._errors import warn
+from pymfb._inference.effect import Estimate, Estimator, Sample
+from pymfb._matching.match import ARMS, Match
+from pymfb._matrix import Floats, Ints
+from pymfb._options import Inference
+from pymfb._study.outcomes import Outcomes, read_groups, require_known
+from pymfb._study.study import Study
+
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_ARM = 10
+_FEW_UNITS = 10
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How to estimate: `clusters` numbers each row's cluster, of the column `groups`."""
+
+    adjust: bool
+    cov_type: str
+    groups: str | None
+    clusters: Ints | None
+
+    @classmethod
+    def of(cls, inference: Inference, study: Study) -> Variance:
+        groups = inference.groups
+        if groups is None:
+            return cls(inference.adjust, inference.cov_type, None, None)
+        name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
+        return cls(inference.adjust, "cluster", str(name), read_groups(groups, study))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything that a result is made of. `cautions` were also given as warnings."""
+
+    match: Match
+    outcomes: Outcomes
+    variance: Variance
+    estimate: Estimate
+    cautions: list[str]
+
+    @property
+    def row_names(self) -> list[str]:
+        treatment, names = self.match.problem.study.treatment.name, self.outcomes.names
+        return [treatment] if len(names) == 1 else [f"{name}:{treatment}" for name in names]
+
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.diag(self.estimate.effect_covariance))
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the reference t distribution; infinite for the normal."""
+        clusters = self.variance.clusters
+        if clusters is None:
+            return np.inf
+        return max(1, np.count_nonzero(np.bincount(clusters, self.match.weights)) - 1)
+
+    def critical_value(self, alpha: float) -> float:
+        finite = np.isfinite(self.df)
+        return float(stats.t.isf(alpha / 2, self.df) if finite else stats.norm.isf(alpha / 2))
+
+    def p_values(self, ratios: Floats) -> Floats:
+        finite = np.isfinite(self.df)
+        return 2 * (
+            stats.t.sf(np.abs(ratios), self.df) if finite else stats.norm.sf(np.abs(ratios))
+        )
+
+
+def estimator_of(match: Match, variance: Variance) -> Estimator:
+    problem = match.problem
+    target = problem.study.target
+    sample = Sample(
+        problem.study.basis.matrix,
+        problem.moments.sd["sample"],
+        match.arm_weights(),
+        match.population,
+        *((target.means, target.covariance) if target else ()),
+    )
+    return Estimator(sample, variance.cov_type, variance.clusters, variance.adjust)
+
+
+def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = False) -> Analysis:
+    require_known(outcomes, match.weights > 0)
+    estimator = estimator_of(match, variance)
+    estimate = estimator(outcomes.values)
+    cautions = _size_cautions(match, estimator, estimate)
+    errors = np.sqrt(np.diag(estimate.effect_covariance))
+    noise = 1e-12 * np.abs(estimate.means).max(axis=0)
+    for name, bias, error, floor in zip(outcomes.names, estimate.bias, errors, noise, strict=True):
+        if error <= floor:
+            cautions.append(f"{name} has a standard error of zero. Check that it varies.")
+        elif not variance.adjust and abs(bias) > error / 2:
+            cautions.append(
+                f"The remaining imbalance may bias the effect on {name} by {bias:.3g}, which is "
+                f"{abs(bias) / error:.1f} standard errors, so the interval may not cover. Use a "
+                "smaller tol, or adjust=True."
+            )
+    for caution in () if quiet else cautions:
+        warn(caution)
+    return Analysis(match, outcomes, variance, estimate, cautions)
+
+
+def _size_cautions(match: Match, estimator: Estimator, estimate: Estimate) -> list[str]:
+    cautions = []
+    undefined = np.isnan(np.diag(estimate.covariance)).reshape(2, -1).any(axis=1)
+    for arm, size, fit, lacking in zip(
+        ARMS, match.effective_sizes, estimator.fits, undefined, strict=True
+    ):
+        parameters = fit.n_parameters if fit else 1
+        if lacking or size < max(_FEW_UNITS, 2 * parameters):
+            fitted = f" for {parameters} fitted parameters" if fit else ""
+            upshot = "there is no standard error" if lacking else "the standard error is unreliable"
+            cautions.append(
+                f"The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}. Use "
+                "fewer terms, a larger tol, or more data."
+            )
+    if estimator.clusters is not None:
+        mass = np.array([np.bincount(estimator.clusters, w) for w in estimator.sample.weights])
+        total, (treated, control) = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
+        if total < _FEW_CLUSTERS or min(treated, control) < _FEW_CLUSTERS_IN_ARM:
+            cautions.append(
+                f"There are few clusters: {total} in the match, {treated} with treated units and "
+                f"{control} with controls. The standard error is unreliable with fewer than "
+                f"{_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm."
+            )
+    return cautions

@@ -1,0 +1,351 @@
+"""A verified match, as users see it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from pymfb import _options as options
+from pymfb._analysis import Variance, analyse
+from pymfb._errors import DataError, OptionError, warn
+from pymfb._matching import balance, pairs, rematch
+from pymfb._matching.match import Match
+from pymfb._matching.verify import fault, objective_of
+from pymfb._monitor import Monitor
+from pymfb._report import plots, summaries
+from pymfb._report.formats import Summary
+from pymfb._report.labels import relabel
+from pymfb._results import Results
+from pymfb._storage import records
+from pymfb._storage.archive import PathLike
+from pymfb._study.columns import snapshot
+from pymfb._study.outcomes import aligned, read_outcomes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_LISTED_PAIRS = 10_000_000
+
+
+class Design:
+    """A verified match. Get one from `match`, or as ``results.design``.
+
+    A design is immutable, and every table that it gives is a copy. Series are on the data's own
+    index, for the rows used.
+    """
+
+    __slots__ = ("_match",)
+
+    def __init__(self, match: Match) -> None:
+        self._match = match
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def method(self) -> str:
+        """One of "balance", "cardinality" and "profile"."""
+        return self._match.problem.plan.method
+
+    @property
+    def estimand(self) -> str:
+        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
+        return self._match.estimand
+
+    @property
+    def replace(self) -> bool:
+        """Whether the match is with replacement."""
+        return self._match.problem.plan.replace
+
+    @property
+    def ratio(self) -> int | None:
+        """M, the number of matches of each focal unit. None for profile matching."""
+        return self._match.ratio
+
+    @property
+    def objective(self) -> int:
+        """M; the treated units kept, for cardinality; or the pool units kept, for profile."""
+        return self._match.objective
+
+    @property
+    def bound(self) -> int:
+        """A proved upper bound on `objective`. With a fixed or efficient ratio, that ratio."""
+        return self._match.bound
+
+    @property
+    def status(self) -> str:
+        """Either "optimal", when `objective` equals `bound`, or "feasible"."""
+        return self._match.status
+
+    @property
+    def counts(self) -> pd.Series:
+        """How often each unit serves as a match. In cardinality matching, 1 for every unit kept."""
+        return self._by_row(self._match.counts, "counts")
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each unit's weight: 1 if it is in the estimand's group, plus its count over M."""
+        return self._by_row(self._match.weights, "weights")
+
+    @property
+    def treatment(self) -> pd.Series:
+        """True for the treated units."""
+        treatment = self._match.problem.study.treatment
+        return self._by_row(treatment.is_treated, treatment.name)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows used, with all their columns."""
+        return snapshot(self._match.problem.study.data)
+
+    @property
+    def basis(self) -> pd.DataFrame:
+        """The columns that were balanced. Those of a factor with many levels are sparse."""
+        study = self._match.problem.study
+        return study.basis.to_frame(study.data.index)
+
+    @property
+    def tol(self) -> pd.Series:
+        """Each basis column's tolerance, in units of `scale`."""
+        return self._by_column(self._match.problem.tol, "tol")
+
+    @property
+    def scale(self) -> pd.Series:
+        """Each basis column's unit of imbalance, so that ``tol * scale`` is in raw units."""
+        return self._by_column(self._match.problem.scale, "scale")
+
+    @property
+    def target(self) -> pd.Series | None:
+        """The means to which both arms were balanced, or None if one was balanced to the other."""
+        means = self._match.problem.target_means
+        return None if means is None else self._by_column(means, "target")
+
+    @property
+    def groupings(self) -> pd.DataFrame:
+        """Each row's level of the finely balanced columns, and under "exact" its stratum."""
+        study = self._match.problem.study
+        factors = {("fine", name): factor for name, factor in study.fine.items()}
+        if study.strata:
+            factors["exact", ", ".join(study.exact)] = study.strata
+        columns = [np.array(f.labels, dtype=object)[f.codes] for f in factors.values()]
+        frame = pd.DataFrame(dict(enumerate(columns)), study.data.index)
+        return frame.set_axis(
+            pd.MultiIndex.from_tuples(list(factors), names=["role", "name"]), axis=1
+        )
+
+    @property
+    def tuning(self) -> pd.DataFrame | None:
+        """With ``tol="tune"``, the bootstrap imbalance at each tolerance tried."""
+        return None if self._match.tuning is None else self._match.tuning.copy()
+
+    def estimate(self, outcome: Any, **inference: Unpack[options.InferenceKeywords]) -> Results:
+        """Estimate the effect on one or more outcomes.
+
+        Parameters
+        ----------
+        outcome : str, list of str, or array-like
+            Such as ``"y"``, ``"log(y)"`` or ``"y1 + y2"``; or the values. It must be known for
+            every matched unit.
+        **inference
+            ``adjust``, ``cov_type`` and ``groups``, as for `mfb`.
+
+        Returns
+        -------
+        Results
+        """
+        advice = "It shapes the match, so pass it to match()."
+        options.check_names(inference, options.INFERENCE_NAMES, advice)
+        variance = Variance.of(options.read_inference(inference), self._match.problem.study)
+        outcomes = read_outcomes(outcome, self._match.problem.study)
+        return Results(self, analyse(self._match, outcomes, variance))
+
+    def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
+        """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
+        digits = options.whole_number("digits", digits, 1, 15)
+        return summaries.design_summary(self._match, digits, labels)
+
+    def balance_table(self, extra: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Compare the arms before and after matching.
+
+        Parameters
+        ----------
+        extra : str or list of str, optional
+            Further terms that were not matched on, such as ``"I(age^2) + age:educ"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each basis column. ``mean_treated``, ``mean_control``, ``std_diff``,
+            ``var_ratio`` and ``ks`` each come with ``_before`` and ``_after``; then ``tol``, and
+            ``mean_target`` if there is a target.
+        """
+        study = self._match.problem.study
+        return balance.balance_table(self._match, study.extra_basis(extra) if extra else None)
+
+    def balance_summary(
+        self,
+        extra: str | Sequence[str] | None = None,
+        *,
+        digits: int = 4,
+        labels: Mapping[str, str] | None = None,
+    ) -> Summary:
+        """Lay `balance_table` out for print, with the formats and options of `Results.summary`."""
+        digits = options.whole_number("digits", digits, 1, 15)
+        return summaries.balance_summary(self._match, self.balance_table(extra), digits, labels)
+
+    def shadow_prices(self) -> pd.DataFrame:
+        """Show which constraints cost the most matches.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each basis column, dearest first, its ``price``: the rate at which the largest
+            possible objective grows with its tolerance. A price of 300 means about 3 more for a
+            further 0.01. Of twin columns, such as a two-level factor's, one carries the price.
+        """
+        return balance.shadow_prices(self._match)
+
+    def pairs(self, unit: Hashable | None = None, *, limit: int = MAX_LISTED_PAIRS) -> pd.DataFrame:
+        """List matched pairs by the data's index labels.
+
+        Until `rematch` is called the pairs are arbitrary: valid, but not close.
+
+        Parameters
+        ----------
+        unit : label, optional
+            List only this unit's matches; for a unit that is not focal, the pairs that use it.
+        limit : int
+            Refuse to list all pairs if there are more than this.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``focal`` and ``match``; after `rematch`, also ``distance``.
+        """
+        return pairs.pairs_frame(self._match, unit, options.whole_number("limit", limit, 1))
+
+    def matched_data(self, *, weights: str = "weights", sets: str = "matched_set") -> pd.DataFrame:
+        """Return the rows of positive weight.
+
+        Parameters
+        ----------
+        weights : str
+            The name of the added column of weights.
+        sets : str
+            The name of the added column of set numbers, where the matched sets are disjoint.
+        """
+        match, kept = self._match, self._match.weights > 0
+        added: dict[str, Any] = {weights: match.weights[kept]}
+        if match.has_disjoint_sets:
+            added[sets] = pairs.set_numbers(match)[kept]
+        for argument, name in zip(("weights", "sets"), added, strict=False):
+            if name in match.problem.study.data.columns or weights == sets:
+                raise DataError(
+                    f"There is already a column {name!r}. Choose another name with {argument}=."
+                )
+        return match.problem.study.data[kept].assign(**added)
+
+    def rematch(
+        self, on: str | Sequence[str] | None = None, *, distance: str = "mahalanobis"
+    ) -> Design:
+        """Choose close pairs, keeping the counts and so the balance and the estimate.
+
+        Parameters
+        ----------
+        on : str or list of str, optional
+            The terms on which to be close. By default, the basis.
+        distance : {"mahalanobis", "rank"}
+            The rank-based Mahalanobis distance is less swayed by outliers and rare levels.
+
+        Returns
+        -------
+        Design
+            With the pairs of least total distance, within exact strata. A large match uses
+            nearest candidates only, and warns of it.
+        """
+        problem = self._match.problem
+        options.choice("distance", distance, list(rematch.DISTANCES))
+        covariates = problem.study.extra_basis(on) if on else problem.study.basis
+        with Monitor(progress=problem.plan.progress) as monitor:
+            match, exact = rematch.rematch(self._match, covariates, distance, monitor)
+        if not exact:
+            warn(
+                "The match is too large to weigh every possible pair, so only nearest candidates "
+                "were. The total distance may be a little above the least."
+            )
+        return Design(match)
+
+    def with_counts(self, counts: Any) -> Design:
+        """Verify counts found elsewhere against this design's constraints, and adopt them.
+
+        Parameters
+        ----------
+        counts : array-like
+            A whole number for each row used, as in `counts`.
+
+        Returns
+        -------
+        Design
+
+        Raises
+        ------
+        DataError
+            If they break a constraint. The message says which.
+        """
+        match = self._match
+        values = aligned(counts, match.problem.study, "counts", "counts").to_numpy()
+        if values.shape[1] != 1 or values.dtype.kind not in "biuf" or (values % 1 != 0).any():
+            raise DataError("The counts must be one column of whole numbers.")
+        other = replace(match, counts=values[:, 0].astype(np.int64), pairing=None, tuning=None)
+        size = objective_of(other)
+        other = replace(
+            other, objective=size, ratio=size if self.method == "balance" else self.ratio
+        )
+        if reason := fault(other):
+            raise DataError(f"The counts are no valid match: {reason}.")
+        return Design(other)
+
+    def plot_balance(
+        self,
+        extra: str | Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a Love plot of `balance_table`, on `ax` or a new figure, and return the axes."""
+        return plots.love(self._match, self.balance_table(extra), labels, ax)
+
+    def plot_distribution(
+        self, covariate: str, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw one covariate's distribution in both arms, before and after, and return the axes."""
+        study = self._match.problem.study
+        basis = study.extra_basis(covariate)
+        columns = basis.to_frame(study.data.index).loc[:, np.array(basis.terms) == basis.terms[0]]
+        is_factor = np.isin(columns, (0, 1)).all()
+        if columns.shape[1] > 1 and not is_factor:
+            raise OptionError(f"{covariate} has several columns. Plot one variable at a time.")
+        levels = [str(name).removeprefix(basis.terms[0]).strip("[]") for name in columns]
+        name = relabel(basis.terms[:1], labels)[0]
+        return plots.distribution(self._match, columns.set_axis(levels, axis=1), name, ax)
+
+    def plot_weights(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
+        return plots.weights(self._match, ax)
+
+    def save(self, path: PathLike) -> None:
+        """Write the design and the rows used to a file that `pymfb.load` opens."""
+        records.save(self._match, path)
+
+    def _by_row(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._match.problem.study.data.index.copy(), name=name, copy=True)
+
+    def _by_column(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._match.problem.study.basis.names, name=name, copy=True)

@@ -1,0 +1,103 @@
+"""The errors and the warning that users see."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class PymfbError(Exception):
+    """Root of every error that pymfb raises."""
+
+
+class FormulaError(PymfbError, ValueError):
+    """The formula cannot be read, or names something that the data lacks."""
+
+
+class DataError(PymfbError, ValueError):
+    """The data, or a saved file, cannot be used as it is."""
+
+
+class OptionError(PymfbError, ValueError):
+    """An option is misspelt, out of range, or does not apply to the chosen method."""
+
+
+class SolverError(PymfbError):
+    """No verified match was found, although none was proved impossible."""
+
+
+class InfeasibleError(PymfbError):
+    """No match meets the constraints.
+
+    Attributes
+    ----------
+    smallest_tol : float
+        The smallest tolerance, common to all columns, at which the constraints can be met.
+        Whole counts may need a little more. Infinite if no tolerance would help.
+    terms : list of str
+        The terms in conflict, strongest first.
+    certificate : pandas.Series or None
+        A separating direction, by basis column. With ``D`` the pool's basis rows less the means
+        they must match, divided by the scale, ``(D @ certificate).min()`` exceeds
+        ``(tol * certificate.abs()).sum()``. None where the proof is a matter of counting.
+    pool : {"treated", "control"} or None
+        The arm that cannot supply the matches.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        smallest_tol: float = float("inf"),
+        terms: Iterable[str] = (),
+        certificate: pd.Series | None = None,
+        pool: str | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.smallest_tol = smallest_tol
+        self.terms = list(terms)
+        self.certificate = certificate
+        self.pool = pool
+
+
+class PymfbWarning(UserWarning):
+    """Something about the data or the result that deserves a look before publishing."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the nearest line of the user's own code."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("pymfb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PymfbWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(item if isinstance(item, str) else _plain(item)) for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def nearest(word: object, choices: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """Find the choice that `word` is probably a misspelling of."""
+    folded = {str(choice).strip().lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).strip().lower(), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """Say what `word` might have meant, and what the choices are."""
+    choices = list(choices)
+    close = nearest(word, choices)
+    guess = f"Did you mean {close!r}? " if close else ""
+    return f"{guess}Choose from {listing(choices, 25)}."
+
+
+def _plain(value: object) -> object:
+    return value.item() if hasattr(value, "item") else value

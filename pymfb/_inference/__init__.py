@@ -1,0 +1,1 @@
+"""Estimates, variances and sensitivity bounds, as functions of arrays."""

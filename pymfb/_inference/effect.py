@@ -1,0 +1,133 @@
+"""Both arms' means and their covariance, from the influence function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymfb._inference.regression import ArmFit
+from pymfb._matrix import Floats, Ints, Mask, Matrix
+from pymfb._monitor import Monitor
+
+_LEVERAGE_POWER = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A weighted sample, and the population that it stands for.
+
+    Attributes
+    ----------
+    basis : Matrix, shape (n, K)
+    sd : array, shape (K,)
+    weights : array, shape (2, n)
+        The treated's and the controls'. Each row sums to one.
+    population : array, shape (n,), or None
+        The units whose mean effect is estimated. None for an outside target.
+    means, covariance : arrays, shapes (K,) and (K, K), or None
+        An outside target's basis means, and their sampling covariance if they have one.
+    """
+
+    basis: Matrix
+    sd: Floats
+    weights: Floats
+    population: Mask | None
+    means: Floats | None = None
+    covariance: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The potential-outcome means of m outcomes.
+
+    Attributes
+    ----------
+    means : array, shape (2, m)
+        Under treatment, then under control.
+    covariance : array, shape (2 m, 2 m)
+        Of ``means.ravel()``.
+    bias : array, shape (m,)
+        The plain effect less the regression-adjusted one.
+    """
+
+    means: Floats
+    covariance: Floats
+    bias: Floats
+
+    @property
+    def effects(self) -> Floats:
+        return self.means[0] - self.means[1]
+
+    @property
+    def effect_covariance(self) -> Floats:
+        contrast = np.kron([1, -1], np.eye(self.means.shape[1]))
+        covariance = contrast @ self.covariance @ contrast.T
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+        return covariance
+
+
+class Estimator:
+    """The estimator of one weighted sample, ready for any outcomes.
+
+    An arm's score has two parts: its units' weighted residuals, and the spread of its fitted values
+    over the population. An arm that is itself the population needs no fit.
+    """
+
+    def __init__(self, sample: Sample, cov_type: str, clusters: Ints | None, adjust: bool) -> None:
+        self.sample, self.clusters, self.adjust = sample, clusters, adjust
+        self._power = _LEVERAGE_POWER.get(cov_type, 0.0)
+        population = sample.population
+        self._share = np.zeros(len(sample.basis))
+        if population is not None:
+            self._share = population / population.sum()
+        self._means = sample.basis.total(self._share) if sample.means is None else sample.means
+        self.fits = Monitor().map(self._fit, list(sample.weights), len(sample.basis))
+
+    def __call__(self, outcomes: Floats) -> Estimate:
+        """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
+        arms = [self._arm(a, np.ascontiguousarray(y)) for a in (0, 1) for y in outcomes.T]
+        plain, adjusted, scores, slopes = (np.array(part) for part in zip(*arms, strict=True))
+        covariance = scores @ scores.T
+        if self.sample.covariance is not None:
+            covariance += slopes @ self.sample.covariance @ slopes.T
+        gap = (plain - adjusted).reshape(2, -1)
+        means = (adjusted if self.adjust else plain).reshape(2, -1)
+        return Estimate(means, covariance, gap[0] - gap[1])
+
+    def _fit(self, weights: Floats) -> ArmFit | None:
+        population = self.sample.population
+        if population is not None and np.array_equal(weights > 0, population):
+            return None
+        fit = ArmFit(self.sample.basis, self.sample.sd, weights)
+        if self._power:
+            _ = fit.leverage  # Computed here, while the arms are on separate threads.
+        return fit
+
+    def _arm(self, arm: int, y: Floats) -> tuple[float, float, Floats, Floats]:
+        weights, fit = self.sample.weights[arm], self.fits[arm]
+        y = np.where(weights > 0, y, 0)
+        plain = adjusted = float(weights @ y)
+        own, slopes = np.zeros(len(y)), np.zeros(len(self._means))
+        if fit is None:
+            spread = weights * (y - plain)
+        else:
+            slopes, residuals = fit.regress(y[fit.units])
+            adjusted += float((self._means - fit.means) @ slopes)
+            spread = self._share * (self.sample.basis.dot(slopes) - self._means @ slopes)
+            if self.clusters is None:
+                residuals = fit.inflate(residuals, self._power)
+            else:
+                residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
+            own[fit.units] = residuals * (
+                fit.weights_at(self._means) if self.adjust else fit.weights
+            )
+
+        too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
+        if self.clusters is None:
+            scores = own + spread
+        else:
+            rest = np.maximum(1 - np.bincount(self.clusters, self._share), 1e-12)
+            scores = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest
+            too_few |= np.count_nonzero(np.bincount(self.clusters, weights)) < 2
+        return plain, adjusted, scores * np.nan if too_few else scores, slopes

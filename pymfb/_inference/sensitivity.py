@@ -1,0 +1,138 @@
+"""How far hidden bias of a given strength, gamma, could move an effect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize, stats
+
+from pymfb._inference.effect import Estimator
+from pymfb._matrix import Floats
+
+MAX_GAMMA = 1e4
+
+
+class Bounds(Protocol):
+    """The worst case in one direction: `sign` is +1 for the least effect, -1 for the greatest."""
+
+    def estimate(self, gamma: float, sign: int) -> float: ...
+
+    def limit(self, gamma: float, sign: int, alpha: float) -> float: ...
+
+    def tail(self, gamma: float, sign: int) -> float:
+        """Bound the one-sided p-value of no effect, against an effect of that sign."""
+
+
+class Rosenbaum:
+    """Rosenbaum's bounds for disjoint matched sets, for the mean difference.
+
+    Within a set, the odds of being the focal unit may differ by a factor of gamma. The worst case
+    is found set by set, the separable approximation of Gastwirth, Krieger and Rosenbaum (2000), and
+    referred to the normal distribution. `sets` has one row a set, with the focal unit first and the
+    outcomes signed so that a larger focal one means a larger effect.
+    """
+
+    def __init__(self, sets: Floats) -> None:
+        self.sets = sets
+
+    def moments(self, gamma: float, sign: int, effect: float) -> tuple[float, float]:
+        """Give the statistic less its largest expectation, and the variance that goes with that."""
+        values = sign * self.sets
+        values[:, 0] -= sign * effect
+        values -= values.mean(axis=1, keepdims=True)
+        ordered = -np.sort(-values, axis=1)
+        size = values.shape[1]
+        mass = size + (gamma - 1) * np.arange(1, size)
+        mean = (gamma - 1) * np.cumsum(ordered, axis=1)[:, :-1] / mass
+        squares = np.cumsum(ordered**2, axis=1)
+        variance = ((gamma - 1) * squares[:, :-1] + squares[:, -1:]) / mass - mean**2
+        worst = mean.max(axis=1, keepdims=True)
+        tied = mean >= worst - 1e-12 * np.abs(worst)
+        return float(values[:, 0].sum() - worst.sum()), float((variance * tied).max(axis=1).sum())
+
+    def deviate(self, gamma: float, sign: int, effect: float) -> float:
+        excess, variance = self.moments(gamma, sign, effect)
+        return excess / np.sqrt(variance) if variance > 0 else 0.0
+
+    def estimate(self, gamma: float, sign: int) -> float:
+        return self._effect_at(0.0, gamma, sign)
+
+    def limit(self, gamma: float, sign: int, alpha: float) -> float:
+        return self._effect_at(float(stats.norm.isf(alpha / 2)), gamma, sign)
+
+    def tail(self, gamma: float, sign: int) -> float:
+        return float(stats.norm.sf(self.deviate(gamma, sign, 0.0)))
+
+    def _effect_at(self, deviate: float, gamma: float, sign: int) -> float:
+        reach = 1e4 * max(float(np.ptp(self.sets)), 1e-300)
+        if self.deviate(gamma, sign, -sign * reach) <= deviate:
+            return -sign * np.inf  # Too few sets to reject any effect at all.
+        return _root(lambda effect: self.deviate(gamma, sign, effect) - deviate, -reach, reach)
+
+
+class Marginal:
+    """The marginal sensitivity model of Tan (2006), applied to the weights.
+
+    The part of a unit's weight that stands for the odds of treatment may be wrong by a factor
+    between 1 / gamma and gamma. Each arm's mean is pushed as far as that allows (Zhao, Small and
+    Bhattacharya 2019). Its standard error is the estimator's own, with the factors held fixed.
+    `odds_share` is that part, as a share of each unit's weight.
+    """
+
+    def __init__(self, estimator: Estimator, y: Floats, odds_share: Floats, df: float) -> None:
+        self.estimator, self.y, self.odds_share = estimator, y, odds_share
+        self.reference = stats.t(df) if np.isfinite(df) else stats.norm()
+        used = [np.flatnonzero(weights) for weights in estimator.sample.weights]
+        self._ranked = [units[np.argsort(y[units], kind="stable")] for units in used]
+        self._seen: dict[tuple[float, int], tuple[float, float]] = {}
+
+    def estimate(self, gamma: float, sign: int) -> float:
+        return self._worst(gamma, sign)[0]
+
+    def limit(self, gamma: float, sign: int, alpha: float) -> float:
+        effect, error = self._worst(gamma, sign)
+        return effect - sign * float(self.reference.isf(alpha / 2)) * error
+
+    def tail(self, gamma: float, sign: int) -> float:
+        effect, error = self._worst(gamma, sign)
+        return float(self.reference.sf(sign * effect / max(error, 1e-300)))
+
+    def _worst(self, gamma: float, sign: int) -> tuple[float, float]:
+        if (gamma, sign) not in self._seen:
+            linearised = np.zeros(len(self.y))
+            for arm, direction in enumerate((sign, -sign)):
+                # A mean is least when the smallest outcomes are boosted and all others damped.
+                units = self._ranked[arm][::direction]
+                weights, y = self.estimator.sample.weights[arm, units], self.y[units]
+                damped = 1 + self.odds_share[units] * (1 / gamma - 1)
+                boost = self.odds_share[units] * (gamma - 1 / gamma)
+                mass = weights @ damped + np.append(0, np.cumsum(weights * boost))
+                total = (weights * damped) @ y + np.append(0, np.cumsum(weights * boost * y))
+                cut = int((direction * total / mass).argmin())
+                factor = (damped + boost * (np.arange(len(y)) < cut)) / mass[cut]
+                mean = total[cut] / mass[cut]
+                linearised[units] = mean + factor * (y - mean)
+            found = self.estimator(linearised[:, None])
+            self._seen[gamma, sign] = found.effects[0], np.sqrt(found.effect_covariance[0, 0])
+        return self._seen[gamma, sign]
+
+
+def p_value(bounds: Bounds, gamma: float) -> float:
+    """Bound the two-sided p-value of no effect."""
+    return min(1.0, 2 * bounds.tail(gamma, 1), 2 * bounds.tail(gamma, -1))
+
+
+def breakdown(bounds: Bounds, alpha: float) -> float:
+    """Find the least gamma at which the interval reaches zero."""
+    if p_value(bounds, 1.0) >= alpha:
+        return 1.0
+    if p_value(bounds, MAX_GAMMA) < alpha:
+        return np.inf
+    log_gamma = _root(lambda g: p_value(bounds, float(np.exp(g))) - alpha, 0, np.log(MAX_GAMMA))
+    return float(np.exp(log_gamma))
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    return float(optimize.brentq(function, low, high, xtol=1e-14 * (high - low), maxiter=200))

@@ -1,0 +1,104 @@
+"""Balance statistics before and after matching."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import warn
+from pymfb._matching.match import ARMS, Match
+from pymfb._matching.programs import build_sides
+from pymfb._matching.scales import Moments
+from pymfb._matching.verify import imbalances
+from pymfb._matrix import Floats, Matrix
+from pymfb._monitor import Monitor
+from pymfb._solve.relaxation import Relaxation
+from pymfb._study.basis import Basis
+
+
+def standardised_differences(match: Match) -> tuple[Floats, Floats]:
+    """Give the treated's means less the controls', over the scale, before and after matching."""
+    problem = match.problem
+    before = problem.moments.mean["treated"] - problem.moments.mean["control"]
+    means, _ = problem.study.basis.matrix.moments(match.arm_weights())
+    return before / problem.scale, (means[0] - means[1]) / problem.scale
+
+
+def balance_table(match: Match, extra: Basis | None) -> pd.DataFrame:
+    problem = match.problem
+    basis = problem.study.basis
+    table = _statistics(match, basis, problem.scale)
+    table["tol"] = problem.tol
+    if problem.target_means is not None:
+        table["mean_target"] = problem.target_means
+    if extra is None:
+        return table
+    moments = Moments.of(extra.matrix, problem.members("treated"))
+    if borrowed := moments.borrowed_scale(problem.plan.scale, extra.names):
+        warn(borrowed)
+    more = _statistics(match, extra, moments.unit(problem.plan.scale))
+    return pd.concat([table, more[~more.index.isin(basis.names)]])
+
+
+def _statistics(match: Match, basis: Basis, scale: Floats) -> pd.DataFrame:
+    members = np.array([match.problem.members(arm) for arm in ARMS])
+    weights = np.vstack([members / members.sum(axis=1, keepdims=True), match.arm_weights()])
+    mean, spread = basis.matrix.moments(weights)
+    ks = _ks_distances(basis.matrix, weights[0::2] - weights[1::2])
+    columns = {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = spread / (1 - np.square(weights).sum(axis=1, keepdims=True))
+        for i, when in enumerate(("before", "after")):
+            treated, control = 2 * i, 2 * i + 1
+            columns |= {
+                f"mean_treated_{when}": mean[treated],
+                f"mean_control_{when}": mean[control],
+                f"std_diff_{when}": (mean[treated] - mean[control]) / scale,
+                f"var_ratio_{when}": variance[treated] / variance[control],
+                f"ks_{when}": ks[i],
+            }
+    return pd.DataFrame(columns, index=pd.Index(basis.names, name="column"))
+
+
+def _ks_distances(basis: Matrix, contrasts: Floats) -> Floats:
+    """Find the widest gap between the arms' distribution functions, for each contrast."""
+    tail = None if basis.sparse is None else basis.sparse.tocsc()
+    distances = np.empty((len(contrasts), basis.n_columns))
+    for k in range(basis.n_columns):
+        if tail is None or k < basis.n_dense:
+            values, steps = basis.column(k), contrasts
+        else:  # All of a sparse column's zeros make one step.
+            span = slice(*tail.indptr[k - basis.n_dense : k - basis.n_dense + 2])
+            steps = contrasts[:, tail.indices[span]]
+            values = np.append(tail.data[span], 0)
+            steps = np.column_stack([steps, -steps.sum(axis=1)])
+        order = np.argsort(values)
+        ends = np.diff(values[order], append=np.inf) > 0
+        distances[:, k] = np.abs(np.cumsum(steps[:, order], axis=1)[:, ends]).max(axis=1)
+    return distances
+
+
+def shadow_prices(match: Match) -> pd.DataFrame:
+    """Differentiate the relaxed objective with respect to each column's tolerance."""
+    problem, monitor = match.problem, Monitor()
+    sides = build_sides(problem, monitor)
+    relaxed = [(Relaxation(side.program, monitor), side) for side in sides]
+    if problem.plan.method != "profile":  # M is the lesser of its two directions' limits.
+        relaxed = [min(relaxed, key=lambda pair: pair[0].bound)]
+    prices = np.zeros(len(problem.tol))
+    for relaxation, side in relaxed:
+        cut, balance = relaxation.cut, side.source >= 0
+        slope = relaxation.bound * np.abs(cut.prices) * side.per_tol / cut.demand(side.program)
+        slope[slope < 1e-5 * relaxation.bound] = 0
+        np.add.at(prices, side.source[balance], slope[balance])
+    basis = problem.study.basis
+    table = pd.DataFrame(
+        {
+            "term": basis.terms,
+            "tol": problem.tol,
+            "imbalance": np.abs(imbalances(match)).max(axis=0) / problem.scale,
+            "price": prices,
+        },
+        index=pd.Index(basis.names, name="column"),
+    )
+    return table.sort_values("price", ascending=False, kind="stable")

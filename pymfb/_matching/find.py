@@ -1,0 +1,102 @@
+"""Solve a problem: build its programs, search them, and verify what comes back."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymfb._errors import SolverError, listing, warn
+from pymfb._matching.infeasible import check_counts, explain
+from pymfb._matching.match import Match, Problem
+from pymfb._matching.programs import build_sides, groupings
+from pymfb._matching.verify import fault
+from pymfb._monitor import Monitor
+from pymfb._solve.general import solve_with_pulp
+from pymfb._solve.relaxation import Relaxation
+from pymfb._solve.search import Search, Solution
+
+
+def find_match(problem: Problem, monitor: Monitor) -> Match:
+    plan = problem.plan
+    check_counts(problem)
+    monitor.stage = "setting up the program"
+    sides = build_sides(problem, monitor)
+    relaxed = [Relaxation(side.program, monitor) for side in sides]
+    # The pools of a profile match are solved apart. Those of the paper's method share M.
+    groups = [[r] for r in relaxed] if plan.method == "profile" else [relaxed]
+    solutions = []
+    for group in groups:
+        monitor.start_solve(share=1 / len(groups))
+        solutions.append(_solve(problem, Search(group, plan.seed, monitor)))
+        if not solutions[-1].bound:
+            monitor.stage = "finding the smallest tolerance"
+            monitor.start_solve()
+            raise explain(problem, sides, relaxed)
+    bound = sum(solution.bound for solution in solutions)
+    if not all(solution.size for solution in solutions):
+        more = "a longer time_limit" if plan.time_limit else "time_limit=60 for a longer search"
+        other = "" if plan.solver == "auto" else "solver='auto', "
+        raise SolverError(
+            f"No match was found, although one of size up to {bound:,} is not ruled out. Try "
+            f"{other}a larger tol, or {more}."
+        )
+
+    counts = np.zeros(len(problem.study.data), dtype=np.int64)
+    for side, found in zip(sides, [c for s in solutions for c in s.counts], strict=True):
+        counts[side.merged.units] = side.merged.share(found)
+    size = sum(solution.size for solution in solutions)
+    ratio = size if plan.method == "balance" else plan.ratio
+    assert not isinstance(ratio, str)
+    monitor.stage = "verifying the match"
+    return verified(Match(problem, counts, ratio, size, bound, []))
+
+
+def verified(match: Match) -> Match:
+    if reason := fault(match):
+        raise SolverError(
+            f"The solver's match failed verification: {reason}. Nothing is returned rather than a "
+            "wrong match. Try a slightly different tol or another solver."
+        )
+    return match
+
+
+def with_remarks(match: Match) -> Match:
+    """Record, and where it could surprise also warn of, what the design leaves out or changes."""
+    problem, notes = match.problem, []
+    study, plan = problem.study, problem.plan
+    if borrowed := problem.moments.borrowed_scale(plan.scale, study.basis.names):
+        notes.append(borrowed)
+    treated = problem.members("treated")
+    for factor in groupings(study).values() if plan.method == "cardinality" else ():
+        n = len(factor.labels)
+        lone = np.bincount(factor.codes, treated, n) == 0
+        lone |= np.bincount(factor.codes, ~treated, n) < match.ratio
+        if lone.any():
+            notes.append(
+                f"Left out {listing(np.array(factor.labels)[lone], 20)}, where one arm has too "
+                "few units to match."
+            )
+    for note in notes:
+        warn(note)
+    if (constant := problem.moments.sd["sample"] == 0).any():
+        notes.append(
+            f"Constant in the rows used: {listing(np.array(study.basis.names)[constant])}."
+        )
+    for pool in problem.pools if study.strata and plan.ratio == "max" and plan.replace else ():
+        assert study.strata
+        sizes = np.bincount(problem.strata, problem.members(pool))
+        limiting = (sizes == match.ratio) & (np.bincount(problem.strata) > sizes)
+        if limiting.any():
+            names = listing(np.array(study.strata.labels)[limiting])
+            notes.append(f"M can be no larger than the number of {pool} units in {names}.")
+    return replace(match, notes=notes)
+
+
+def _solve(problem: Problem, search: Search) -> Solution:
+    plan = problem.plan
+    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else None
+    ceiling = search.least_variance_size() if plan.ratio == "efficient" else None
+    if plan.solver != "auto":
+        return solve_with_pulp(search, plan.solver, size, ceiling)
+    return search.largest(ceiling) if size is None else search.at(size)

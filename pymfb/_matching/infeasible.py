@@ -1,0 +1,188 @@
+"""Say why no match exists, and what would give one."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import InfeasibleError, listing
+from pymfb._matching.match import OTHER, Problem
+from pymfb._matching.programs import Side, groupings
+from pymfb._matrix import Floats, Mask
+from pymfb._solve.exhaustive import least_whole_imbalance
+from pymfb._solve.relaxation import Relaxation
+
+_MOST_ROWS_FOR_WHOLE = 200
+_MOST_SIZES_FOR_WHOLE = 12
+
+
+def check_counts(problem: Problem) -> None:
+    """Refuse at once what counting alone rules out: too small a pool, level or stratum."""
+    plan, study = problem.plan, problem.study
+    if study.target:
+        gap = np.abs(study.target.means - problem.moments.mean["sample"]) / problem.scale
+        stuck = (problem.moments.sd["sample"] == 0) & (gap > problem.tol + 1e-12)
+        if stuck.any():
+            raise InfeasibleError(
+                f"{listing(np.array(study.basis.names)[stuck])} never varies in the study, and "
+                "the target's mean differs from it. Drop the term, or change the target.",
+                float(gap[stuck].max()),
+                np.array(study.basis.terms)[stuck].tolist(),
+            )
+    if plan.method == "profile":
+        return
+    ratio = plan.ratio if isinstance(plan.ratio, int) else 1
+    for pool in problem.pools if plan.method == "balance" else ["control"]:
+        members, focal = problem.members(pool), OTHER[pool]
+        each_once = plan.method == "balance" and not problem.reuses(pool)
+        needed = ratio * (int((~members).sum()) if each_once else 1)
+        if members.sum() < needed:
+            remedy = "Lower ratio" if ratio > 1 else "Use method='cardinality'"
+            raise InfeasibleError(
+                f"A ratio of {ratio:,} needs {needed:,} different {pool} units, and the pool has "
+                f"{members.sum():,}. {remedy}{', or allow replacement' * each_once}.",
+                pool=pool,
+            )
+        for name, factor in groupings(study).items():
+            have, want = (
+                np.bincount(factor.codes[arm], minlength=len(factor.labels))
+                for arm in (members, ~members)
+            )
+            distinct = ratio if factor is study.strata or not plan.replace else 1
+            short = have < (ratio * want if each_once else distinct * (want > 0))
+            if plan.method == "cardinality" and (~short & (want > 0)).any():
+                continue
+            if short.any():
+                raise InfeasibleError(
+                    f"There are too few {pool} units to match the {focal} ones in "
+                    f"{listing(np.array(factor.labels)[short])}. Merge levels of {name}, drop "
+                    "those rows, or use method='cardinality', which leaves them out.",
+                    terms=[name],
+                    pool=pool,
+                )
+
+
+def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> InfeasibleError:
+    """Find the least common tolerance, and the direction in which the arms are too far apart."""
+    plan = problem.plan
+    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else 1
+    closest = [
+        r.least_imbalance(size, side.per_tol) for side, r in zip(sides, relaxed, strict=True)
+    ]
+    needs = [point.t if point.converged else math.inf for point in closest]
+    worst = int(np.argmax(needs))
+    smallest = needs[worst]
+    if math.isinf(smallest):
+        names = list(groupings(problem.study))
+        return InfeasibleError(
+            f"No match gives both arms the same distribution of {listing(names)} at once, whatever "
+            "the tolerance. Balance fewer columns exactly, merge their levels, or lower ratio.",
+            terms=names,
+        )
+    blocked = [i for i, r in enumerate(relaxed) if r.bound < size]
+    if not blocked:
+        return _whole_counts_error(problem, sides, relaxed, smallest)
+
+    prices = closest[worst].prices
+    if smallest <= problem.tol.max():  # Some columns' own tolerances are the obstacle.
+        worst = blocked[0]
+        prices = relaxed[worst].cut.prices
+    certificate, pool = _certificate(problem, sides[worst], prices)
+    basis = problem.study.basis
+    strength = np.abs(certificate) * problem.moments.sd["sample"] / problem.scale
+    order = np.argsort(-strength, kind="stable")[: np.count_nonzero(certificate)]
+    absent = _absent_from(problem, pool)
+    terms = list(dict.fromkeys(basis.terms[k] for k in [*np.flatnonzero(absent), *order]))
+
+    what = f"with ratio={size:,} " if size > 1 else ""
+    lines = [
+        f"No match {what}balances the {pool} units to {_goal_words(problem, pool)} within "
+        f"{_tolerance_words(problem)}. The smallest tolerance that could work is {smallest:.3g} "
+        f"(scale={plan.scale!r}).",
+        f"Terms in conflict: {listing(terms)}.",
+    ]
+    if absent.any():
+        lines.append(
+            f"{listing(np.array(basis.names)[absent])} never varies among the {pool} units, as "
+            "when a level is found in one arm only. Merge that level, or drop its rows."
+        )
+    remedies = [f"tol={_round_up(smallest):g} or more, at the price of some bias"]
+    largest = int(min(r.bound for r in relaxed))
+    if size > 1 and largest:
+        remedies.insert(0, f"ratio='max', which can be at most {largest:,}")
+    if plan.estimand == "ATE" and len(blocked) == 1:
+        other = "ATT" if pool == "treated" else "ATC"
+        remedies.insert(0, f"estimand={other!r}, which needs only the other direction")
+    if plan.method != "cardinality":
+        remedies.append("method='cardinality', which keeps only the units that overlap")
+    remedies.append("a basis without those terms")
+    lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
+    direction = pd.Series(certificate, index=basis.names, name="certificate")
+    return InfeasibleError("\n".join(lines), smallest, terms, direction, pool)
+
+
+def _certificate(problem: Problem, side: Side, prices: Floats) -> tuple[Floats, str]:
+    """Turn a program's prices into a direction in the scaled basis, of unit absolute sum."""
+    pull = -prices * side.per_tol
+    pool = side.arm[int(np.abs(pull).argmax())]
+    own = (np.array(side.arm) == pool) & (np.abs(pull) > 1e-6 * np.abs(pull).max())
+    certificate = np.zeros(len(problem.tol))
+    certificate[side.source[own]] = pull[own]
+    return certificate / max(np.abs(certificate).sum(), 1e-300), pool
+
+
+def _absent_from(problem: Problem, pool: str) -> Mask:
+    moments, goal = problem.moments, problem.goal(pool)
+    if goal is None:
+        return np.zeros(len(problem.tol), dtype=bool)
+    far = np.abs(moments.mean[pool] - goal) > (problem.tol + 1e-12) * problem.scale
+    return (moments.sd[pool] == 0) & far
+
+
+def _whole_counts_error(
+    problem: Problem, sides: list[Side], relaxed: list[Relaxation], floor: float
+) -> InfeasibleError:
+    """Explain a problem that fractional weights could solve, but whole units cannot."""
+    plan, smallest = problem.plan, math.inf
+    if max(len(side.program.rows) for side in sides) <= _MOST_ROWS_FOR_WHOLE:
+        most = min(int(s.program.capacity.sum()) // s.program.per_size for s in sides)
+        fixed = plan.method == "balance" and isinstance(plan.ratio, int)
+        sizes = [plan.ratio] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
+        monitor = relaxed[0].monitor
+        reached = np.array(
+            [
+                [
+                    least_whole_imbalance(s.program, int(size or 1), s.per_tol, monitor)
+                    for s in sides
+                ]
+                for size in sizes
+            ]
+        )
+        apart = plan.method == "profile"  # Its pools need not be of one size.
+        smallest = float(reached.min(axis=0).max() if apart else reached.max(axis=1).min())
+    found = math.isfinite(smallest)
+    remedy = f"tol={_round_up(smallest):g}, which has a match" if found else "a larger tol"
+    return InfeasibleError(
+        f"No match of whole units is within {_tolerance_words(problem)}, although fractional "
+        f"weights would be: the sample is too coarse for it. Try {remedy}, or fewer terms.",
+        smallest if found else max(floor, float(problem.tol.min())),
+        dict.fromkeys(problem.study.basis.terms),
+    )
+
+
+def _goal_words(problem: Problem, pool: str) -> str:
+    words = {"sample": "the whole sample", "outside": "the target", "control": "the controls"}
+    return words.get(problem.reference(pool) or OTHER[pool], "the treated")
+
+
+def _tolerance_words(problem: Problem) -> str:
+    common = problem.tol.min() == problem.tol.max()
+    return f"tol={problem.tol[0]:.3g}" if common else "the terms' tolerances"
+
+
+def _round_up(value: float) -> float:
+    """Round up to two digits, leaving a little room for whole counts."""
+    step = 10.0 ** (math.floor(math.log10(max(value, 1e-12))) - 1)
+    return float(math.ceil(1.02 * value / step) * step)

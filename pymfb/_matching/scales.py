@@ -1,0 +1,89 @@
+"""The basis before matching: its moments, the unit of imbalance, and each column's tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymfb._errors import OptionError, listing, suggestion
+from pymfb._matrix import Floats, Mask, Matrix
+from pymfb._options import Plan
+from pymfb._study.study import Study
+from pymfb._study.syntax import spelling
+
+GROUPS = ("sample", "treated", "control")
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each column's mean and standard deviation (divisor n - 1) in each of `GROUPS`."""
+
+    mean: dict[str, Floats]
+    sd: dict[str, Floats]
+
+    @classmethod
+    def of(cls, basis: Matrix, treated: Mask) -> Moments:
+        members = np.array([np.ones_like(treated), treated, ~treated])
+        sizes = members.sum(axis=1, keepdims=True)
+        mean, spread = basis.moments(members / sizes)
+        sd = np.sqrt(spread * sizes / (sizes - 1))
+        sd[sd <= 1e-14 * np.abs(mean)] = 0.0  # All that is left of a constant is round-off.
+        return cls(dict(zip(GROUPS, mean, strict=True)), dict(zip(GROUPS, sd, strict=True)))
+
+    def own_scale(self, scale: str) -> Floats:
+        if scale == "raw":
+            return np.ones_like(self.sd["sample"])
+        if scale == "pooled":
+            return np.sqrt((self.sd["treated"] ** 2 + self.sd["control"] ** 2) / 2)
+        return self.sd[scale]
+
+    def unit(self, scale: str) -> Floats:
+        """Give the unit of imbalance. Where it would be zero, the sample SD or else 1 serves."""
+        own, sample = self.own_scale(scale), self.sd["sample"]
+        return np.where(own > 0, own, np.where(sample > 0, sample, 1.0))
+
+    def borrowed_scale(self, scale: str, names: list[str]) -> str | None:
+        """Say which columns vary, but not on the chosen scale."""
+        borrowed = (self.own_scale(scale) == 0) & (self.sd["sample"] > 0)
+        if not borrowed.any():
+            return None
+        return (
+            f"The {scale} SD of {listing(np.array(names)[borrowed])} is zero, so the whole "
+            "sample's SD is the scale there."
+        )
+
+
+def automatic_tolerance(plan: Plan, treated: Mask) -> float:
+    """Shrink the tolerance with n, fast enough that the bias vanishes beside the standard error.
+
+    Counts of 0 or 1 move a mean in steps of about one over the arm's size, so they need more room.
+    """
+    if plan.replace:
+        return 1 / len(treated)
+    return min(0.1, 2 / min(int(treated.sum()), int((~treated).sum())))
+
+
+def tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:
+    """Give each column its tolerance. A column's own entry overrides its term's."""
+    basis = study.basis
+    if isinstance(plan.tol, float):
+        return np.full(len(basis.names), plan.tol)
+    tol = np.full(len(basis.names), automatic_tolerance(plan, study.treatment.is_treated))
+    if plan.scale == "raw":
+        tol *= moments.unit("sample")
+    if not isinstance(plan.tol, dict):
+        return tol
+    terms, columns = (np.array([spelling(s) for s in part]) for part in (basis.terms, basis.names))
+    for key in plan.tol:
+        if spelling(key) not in terms and spelling(key) not in columns:
+            choices = dict.fromkeys(basis.terms + basis.names)
+            raise OptionError(
+                f"tol names {key!r}, which is no term or basis column. {suggestion(key, choices)}"
+            )
+    if len({spelling(key) for key in plan.tol}) < len(plan.tol):
+        raise OptionError("tol names one term twice, spelt differently. Keep one entry.")
+    for level in (terms, columns):
+        for key, value in plan.tol.items():
+            tol[level == spelling(key)] = value
+    return tol

@@ -1,0 +1,92 @@
+"""Matches along a grid of tolerances, and the bootstrap rule that picks one of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import InfeasibleError, OptionError, SolverError
+from pymfb._matching.find import find_match
+from pymfb._matching.match import Match, Problem
+from pymfb._matching.scales import automatic_tolerance
+from pymfb._matrix import Floats
+from pymfb._monitor import Monitor
+
+_GRID = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_RESAMPLES = 200
+
+
+def default_grid(problem: Problem) -> list[float]:
+    if problem.plan.scale == "raw":
+        raise OptionError(
+            "The default grid of tolerances is in standard deviations, so it does not apply to "
+            "scale='raw'. Use another scale, or give the tolerances yourself."
+        )
+    return sorted({automatic_tolerance(problem.plan, problem.members("treated")), *_GRID})
+
+
+def along(
+    problem: Problem, grid: Sequence[float], monitor: Monitor
+) -> Iterator[Match | InfeasibleError | SolverError]:
+    """Solve at each common tolerance in turn, giving the match or the reason that there is none."""
+    known: InfeasibleError | None = None
+    for tol in grid:
+        if known and known.certificate is not None and tol < known.smallest_tol * (1 - 1e-6):
+            yield known
+            continue
+        try:
+            yield find_match(replace(problem, tol=np.full(len(problem.tol), tol)), monitor)
+        except InfeasibleError as error:
+            known = error
+            yield error
+        except SolverError as error:
+            yield error
+
+
+def status_of(result: Match | InfeasibleError | SolverError) -> str:
+    if isinstance(result, Match):
+        return result.status
+    return "infeasible" if isinstance(result, InfeasibleError) else "not found"
+
+
+def tune(problem: Problem, monitor: Monitor) -> Match:
+    """Pick the tolerance whose weights stay best balanced over bootstrap resamples.
+
+    The rule is from Wang and Zubizarreta (2020). All tolerances meet the same resamples.
+    """
+    grid = default_grid(problem)
+    results = list(along(problem, grid, monitor))
+    matches = [result for result in results if isinstance(result, Match)]
+    if not isinstance(results[-1], Match) and not matches:
+        raise results[-1]
+    monitor.stage = "resampling"
+    scores = _bootstrap_imbalance(problem, matches, monitor)
+    table = pd.DataFrame({"status": list(map(status_of, results))}, pd.Index(grid, name="tol"))
+    found = [isinstance(result, Match) for result in results]
+    table.loc[found, "objective"] = [float(match.objective) for match in matches]
+    table.loc[found, "bootstrap_imbalance"] = scores
+    return replace(matches[int(scores.argmin())], tuning=table)
+
+
+def _bootstrap_imbalance(problem: Problem, matches: list[Match], monitor: Monitor) -> Floats:
+    """Average, over resamples and columns, the weighted arms' absolute standardised difference."""
+    basis, treated = problem.study.basis.matrix, problem.members("treated")
+    n, varies = len(basis), problem.moments.sd["sample"] > 0
+    rng = np.random.default_rng(problem.plan.seed)
+    order = np.argsort(problem.lottery(np.arange(n)))
+    weights = np.array([match.weights for match in matches])
+    total, drawn = np.zeros((2, len(matches)))
+    for _ in range(_RESAMPLES):
+        monitor.check()
+        resampled = weights * np.bincount(order[rng.integers(n, size=n)], minlength=n)
+        arms = np.vstack([resampled * treated, resampled * ~treated])
+        mass = arms.sum(axis=1, keepdims=True)
+        means, _ = basis.moments(arms / np.maximum(mass, 1e-300))
+        gap = np.abs(means[: len(matches)] - means[len(matches) :]) / problem.scale
+        has_both = (mass.reshape(2, -1) > 0).all(axis=0)
+        total += has_both * gap[:, varies].sum(axis=1) / max(varies.sum(), 1)
+        drawn += has_both
+    return total / drawn

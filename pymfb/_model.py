@@ -1,0 +1,224 @@
+"""The entry points. Only this module knows every stage."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import pandas as pd
+
+from pymfb import _options
+from pymfb._analysis import Analysis, Variance, analyse
+from pymfb._design import Design
+from pymfb._errors import FormulaError, OptionError
+from pymfb._matching.find import find_match, with_remarks
+from pymfb._matching.match import Match, Problem
+from pymfb._matching.scales import Moments, tolerances
+from pymfb._matching.tuning import tune
+from pymfb._monitor import Monitor
+from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
+from pymfb._results import Results
+from pymfb._storage import records
+from pymfb._storage.archive import PathLike
+from pymfb._study.columns import to_frame
+from pymfb._study.formula import Formula, parse_formula
+from pymfb._study.matrices import from_matrices
+from pymfb._study.outcomes import evaluate_outcomes
+from pymfb._study.study import read_study, with_term_names
+
+_READING_NAMES = list(_options.Reading.__dataclass_fields__)
+
+
+def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
+    """Find the largest balanced match, and estimate the treatment effect.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ treatment | terms"``, such as ``"y ~ treat | poly(x1, 3) + x2"``. A formula
+        is Python code: do not take one from a stranger.
+    data : pandas, polars or pyarrow table, or dict of columns
+    estimand : {"ATE", "ATT", "ATC"}
+        Cardinality matching takes none.
+    method : {"balance", "cardinality", "profile"}
+    tol : "auto", "tune", float, or dict from term or column to float
+        The largest imbalance allowed. "auto" shrinks with the sample, so that intervals cover.
+        Terms that a dict leaves out get "auto".
+    scale : {"sample", "pooled", "treated", "control", "raw"}
+        The standard deviation in which `tol` and the balance table are measured.
+    ratio : "max", "efficient" or int
+        Matches for each focal unit. For cardinality matching an int, 1 by default.
+    replace : bool
+        Whether a unit may be matched more than once. True by default, for ``method="balance"``.
+    fine : str or list of str
+        Columns whose distributions must be equal in the matched arms.
+    exact : str or list of str
+        Columns on which matched units must agree.
+    target : "sample", data frame, or dict from basis column to mean
+        What both arms are balanced to, in cardinality or profile matching.
+    treated : object
+        Which of the treatment's two values is the treated one, where that is not plain.
+    missing : {"drop", "raise", "indicator"}
+        "indicator" keeps rows that lack covariates, and balances the missingness.
+    engine : {"formulaic", "patsy"}
+    solver : "auto", "highs", "cbc" or a PuLP solver
+    time_limit : float
+        Seconds to spend closing any gap to the bound. By default the effort is a fixed number of
+        steps, so that the result does not depend on the machine's speed.
+    seed : int
+        Settles ties; 0 by default.
+    progress : bool
+        By default, shown in a terminal or notebook after two seconds.
+    adjust : bool
+        Remove the remaining imbalance by regression. False by default.
+    cov_type : {"HC3", "HC0", "HC2", "cluster"}
+    groups : str or array-like
+        The clusters, for ``cov_type="cluster"``.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    InfeasibleError
+        If no match exists. It gives the smallest tolerance that could work.
+    FormulaError, DataError, OptionError, SolverError
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> res = mfb("y ~ treat | poly(x1, 3) + x2", datasets.simulate(500))
+    >>> res.design.status
+    'optimal'
+    """
+    return MatchingForBalance.from_formula(formula, data, **options).fit()
+
+
+def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
+    """Find the largest balanced match, without reading any outcome.
+
+    Parameters
+    ----------
+    formula : str
+        ``"~ treatment | terms"``.
+    data : pandas, polars or pyarrow table, or dict of columns
+    **options
+        As for `mfb`, except those of the estimate, which go to `Design.estimate`.
+
+    Returns
+    -------
+    Design
+    """
+    _options.check_names(options, DESIGN_NAMES, "Pass it to design.estimate().")
+    if isinstance(formula, str) and formula.partition("~")[1] and formula.partition("~")[0].strip():
+        raise FormulaError(
+            "match() never reads an outcome. Start the formula with '~' and call "
+            "design.estimate(outcome) afterwards, or use mfb()."
+        )
+    return MatchingForBalance.from_formula(formula, data, **options).match()
+
+
+def load(path: PathLike) -> Results | Design:
+    """Open a file written by `Results.save` or `Design.save`. No code in it is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Results or Design
+        Whichever was saved. The match is verified again.
+    """
+    record = records.load(path)
+    return Results(Design(record.match), record) if isinstance(record, Analysis) else Design(record)
+
+
+class MatchingForBalance:
+    """The model, in the manner of statsmodels: construct it, then call `fit`.
+
+    Parameters
+    ----------
+    endog : array-like of shape (n,) or (n, m), or None
+        The outcomes.
+    treatment : array-like of shape (n,)
+    basis : array-like of shape (n, K)
+        An array, a frame, or a patsy or formulaic matrix, whose term names are kept and whose
+        intercept is left out. A frame may also hold the `fine` and `exact` columns.
+    **options
+        As for `mfb`.
+    """
+
+    def __init__(self, endog: Any, treatment: Any, basis: Any, **options: Unpack[Keywords]) -> None:
+        reading = self._take(options)
+        formula, frame, term_of = from_matrices(
+            endog, treatment, basis, reading.fine + reading.exact
+        )
+        self._read(formula, frame, reading)
+        self._study = with_term_names(self._study, term_of)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, **options: Unpack[Keywords]
+    ) -> MatchingForBalance:
+        """Construct the model from the arguments of `mfb`."""
+        model = cls.__new__(cls)
+        reading, frame = model._take(options), to_frame(data)
+        model._read(parse_formula(formula, frame, reading.engine), frame, reading)
+        return model
+
+    def fit(self, **options: Unpack[Keywords]) -> Results:
+        """Match, and estimate the effect.
+
+        Parameters
+        ----------
+        **options
+            Any of `mfb`'s that do not concern reading the data. They override the constructor's.
+
+        Returns
+        -------
+        Results
+        """
+        given = self._override(options, DESIGN_NAMES + INFERENCE_NAMES)
+        if not self._outcomes.names:
+            raise FormulaError("There is no outcome. Write it before '~', or use match().")
+        plan = _options.read_plan(given)
+        variance = Variance.of(_options.read_inference(given), self._study)
+        with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
+            found = self._find(plan, monitor)
+            monitor.stage = "estimating the effect"
+            analysis = analyse(found, self._outcomes, variance)
+        return Results(Design(found), analysis)
+
+    def match(self, **options: Unpack[DesignKeywords]) -> Design:
+        """Match without estimating. The options are as for `fit`."""
+        plan = _options.read_plan(self._override(options, DESIGN_NAMES))
+        with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
+            return Design(self._find(plan, monitor))
+
+    def _take(self, options: Mapping[str, Any]) -> _options.Reading:
+        _options.check_names(options, DESIGN_NAMES + INFERENCE_NAMES)
+        self._options = dict(options)
+        self._progress = _options.read_plan(options).progress
+        _options.read_inference(options)
+        return _options.read_reading(options)
+
+    def _read(self, formula: Formula, frame: pd.DataFrame, reading: _options.Reading) -> None:
+        with Monitor(progress=self._progress) as monitor:
+            self._study = read_study(formula, frame, reading)
+            self._outcomes = evaluate_outcomes(formula.outcomes, self._study.data, reading.engine)
+        self._seconds = monitor.elapsed
+
+    def _override(self, options: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:
+        _options.check_names(options, valid, "Pass it to fit().")
+        for name in _READING_NAMES:
+            if name in options:
+                raise OptionError(f"{name}= decides how the data is read. Give it to the model.")
+        return self._options | dict(options)
+
+    def _find(self, plan: _options.Plan, monitor: Monitor) -> Match:
+        study = self._study
+        moments = Moments.of(study.basis.matrix, study.treatment.is_treated)
+        problem = Problem(study, plan, moments, tolerances(plan, study, moments))
+        return with_remarks((tune if plan.tol == "tune" else find_match)(problem, monitor))

@@ -1,0 +1,115 @@
+"""The clock and the progress line of one fit."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+QUIET_SECONDS = 2.0
+_PARALLEL_ROWS = 50_000
+_CORES = threading.Lock()
+_blas = functools.cache(ThreadpoolController)
+
+
+class Monitor:
+    """Keeps the time limit, and shows the stage, best size and bound once a fit runs long.
+
+    `progress` is True to report to any stream, False for silence, and None to report only in a
+    terminal or a notebook. `elapsed` is the time that earlier stages took.
+    """
+
+    def __init__(
+        self, time_limit: float | None = None, progress: bool | None = False, elapsed: float = 0.0
+    ) -> None:
+        self.time_limit = time_limit
+        self.stage = "reading the data"
+        self.best: int | None = None
+        self.bound: int | None = None
+        self._start = time.monotonic() - elapsed
+        self._deadline = math.inf
+        self._stopped = threading.Event()
+        shown = _is_interactive() if progress is None else progress
+        self._painter = threading.Thread(target=self._paint, daemon=True) if shown else None
+
+    def __enter__(self) -> Monitor:
+        if self._painter:
+            self._painter.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopped.set()
+        if self._painter:
+            self._painter.join()
+
+    def start_solve(self, share: float = 1.0) -> None:
+        """Give a new solve its share of the time limit."""
+        self._deadline = time.monotonic() + share * (self.time_limit or math.inf)
+        self.best = self.bound = None
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self._deadline - time.monotonic())
+
+    @property
+    def expired(self) -> bool:
+        self.check()
+        return self.seconds_left <= 0
+
+    @property
+    def stopped(self) -> bool:
+        return self._stopped.is_set()
+
+    def check(self) -> None:
+        """End a worker thread's job once the main thread has been interrupted."""
+        if self.stopped:
+            raise KeyboardInterrupt
+
+    def map(self, job: Callable[[T], R], items: Sequence[T], n_rows: int) -> list[R]:
+        """Run independent jobs, side by side if the data is large enough to repay threads."""
+        if len(items) < 2 or n_rows < _PARALLEL_ROWS:
+            return [job(item) for item in items]
+        if not _CORES.acquire(blocking=False):  # Another fit in this process has the cores.
+            return [job(item) for item in items]
+        try:
+            # BLAS's own threads would fight ours for the cores.
+            with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(2) as pool:
+                try:
+                    return list(pool.map(job, items))
+                except KeyboardInterrupt:
+                    self._stopped.set()
+                    raise
+        finally:
+            _CORES.release()
+
+    def _paint(self) -> None:
+        width, wait = 0, max(0.05, QUIET_SECONDS - self.elapsed)
+        while not self._stopped.wait(wait):
+            parts = [f"pymfb: {self.stage}"]
+            if self.bound is not None:
+                parts += [f"best {self.best:,}" if self.best else "no match yet"]
+                parts += [f"bound {self.bound:,}"]
+            line = ", ".join(parts) + f" [{self.elapsed:.0f} s]"
+            print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
+            width, wait = len(line), 0.25
+        if width:
+            print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)
+
+
+def _is_interactive() -> bool:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or bool(sys.stderr and sys.stderr.isatty())

@@ -1,0 +1,236 @@
+"""Every option, checked once. One that does not apply is an error, never ignored."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import OptionError, suggestion
+
+
+class InferenceKeywords(TypedDict, total=False):
+    adjust: bool
+    cov_type: Literal["HC3", "HC0", "HC2", "cluster"]
+    groups: Any
+
+
+class DesignKeywords(TypedDict, total=False):
+    estimand: Literal["ATE", "ATT", "ATC"]
+    method: Literal["balance", "cardinality", "profile"]
+    tol: float | Mapping[str, float] | Literal["auto", "tune"]
+    scale: Literal["sample", "pooled", "treated", "control", "raw"]
+    ratio: int | Literal["max", "efficient"]
+    replace: bool
+    fine: str | Sequence[str]
+    exact: str | Sequence[str]
+    target: Any
+    treated: Any
+    missing: Literal["drop", "raise", "indicator"]
+    engine: Literal["formulaic", "patsy"]
+    solver: Any
+    time_limit: float | None
+    seed: int
+    progress: bool | None
+
+
+class Keywords(DesignKeywords, InferenceKeywords, total=False):
+    pass
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the data."""
+
+    treated: Any
+    missing: str
+    engine: str
+    fine: list[str]
+    exact: list[str]
+    target: Any
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which match to find, and how. `target` is None, "sample" or "outside"."""
+
+    method: str
+    estimand: str | None
+    target: str | None
+    tol: str | float | dict[str, float]
+    scale: str
+    ratio: str | int | None
+    replace: bool
+    solver: Any
+    time_limit: float | None
+    seed: int
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How to estimate."""
+
+    adjust: bool
+    cov_type: str
+    groups: Any
+
+
+INFERENCE_NAMES = [field.name for field in fields(Inference)]
+DESIGN_NAMES = list(DesignKeywords.__annotations__)
+
+
+def check_names(given: Mapping[str, Any], valid: Sequence[str], elsewhere: str = "") -> None:
+    for name in given:
+        if name not in valid:
+            known = name in DESIGN_NAMES + INFERENCE_NAMES
+            advice = elsewhere if known else suggestion(name, valid)
+            raise OptionError(f"There is no option {name!r} here. {advice}")
+
+
+def choice(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name}={value!r} is not valid. {suggestion(value, choices)}")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or not least <= int(value) <= (most or math.inf):
+        span = f"from {least} to {most}" if most else f"of at least {least}"
+        raise OptionError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def numbers(name: str, values: Any, least: float) -> list[float]:
+    listed = list(values) if isinstance(values, Iterable) else [values]
+    if not listed or not all(isinstance(v, Real) and least <= float(v) < math.inf for v in listed):
+        raise OptionError(f"{name} must be finite numbers of at least {least}, not {values!r}.")
+    return [float(value) for value in listed]
+
+
+def fraction(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise OptionError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def tolerance(value: Any, name: str = "tol") -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not float(value) >= 0:
+        raise OptionError(f"{name} must be a number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def read_reading(given: Mapping[str, Any]) -> Reading:
+    return Reading(
+        treated=given.get("treated"),
+        missing=_pick(given, "missing", "drop", "raise", "indicator"),
+        engine=_pick(given, "engine", "formulaic", "patsy"),
+        fine=_column_names(given, "fine"),
+        exact=_column_names(given, "exact"),
+        target=given.get("target"),
+    )
+
+
+def read_plan(given: Mapping[str, Any]) -> Plan:
+    given = {name: value for name, value in given.items() if value is not None or name == "tol"}
+    method = _pick(given, "method", "balance", "cardinality", "profile")
+    estimand: str | None = _pick(given, "estimand", "ATE", "ATT", "ATC")
+    replace = _flag(given, "replace", method == "balance")
+    ratio = given.get("ratio", {"balance": "max", "cardinality": 1, "profile": None}[method])
+    if isinstance(ratio, str):
+        choice("ratio", ratio, ["max", "efficient"])
+    elif ratio is not None:
+        ratio = whole_number("ratio", ratio, 1)
+    target = given.get("target")
+    if target is not None:
+        target = choice("target", target, ["sample"]) if isinstance(target, str) else "outside"
+
+    def refuse(name: str, applies: bool, why: str) -> None:
+        if name in given and not applies:
+            raise OptionError(f"{name}= does not apply to method={method!r}: {why}.")
+
+    refuse("replace", method == "balance" or not replace, "it never uses a unit twice")
+    refuse("target", method != "balance", "use estimand=, or method='profile'")
+    refuse("estimand", method != "cardinality", "it estimates the effect in the matched sample")
+    refuse("estimand", target is None or (target, estimand) == ("sample", "ATE"), "target= sets it")
+    refuse("ratio", method != "profile", "it forms no matched sets")
+    refuse("ratio", method != "cardinality" or isinstance(ratio, int), "give a whole number")
+    refuse(
+        "ratio", replace or ratio != "efficient", "without replacement 'max' is the efficient one"
+    )
+    for name in ("fine", "exact"):
+        refuse(name, method != "profile" or not _column_names(given, name), "put it in the formula")
+    if method == "cardinality" or target == "outside":
+        estimand = None
+    elif target == "sample":
+        target = None
+
+    solver = given.get("solver", "auto")
+    if isinstance(solver, str) or not hasattr(solver, "actualSolve"):
+        choice("solver", solver, ["auto", "highs", "cbc"])
+    limit = given.get("time_limit")
+    if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < math.inf):
+        raise OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
+    return Plan(
+        method=method,
+        estimand=estimand,
+        target=target,
+        tol=_tol(given.get("tol", "auto")),
+        scale=_pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
+        ratio=ratio,
+        replace=replace,
+        solver=solver,
+        time_limit=None if limit is None else float(limit),
+        seed=whole_number("seed", given.get("seed", 0), 0),
+        progress=_flag(given, "progress", False) if "progress" in given else None,
+    )
+
+
+def read_inference(given: Mapping[str, Any]) -> Inference:
+    cov_type = _pick(given, "cov_type", "HC3", "HC0", "HC2", "cluster")
+    groups = given.get("groups")
+    if (cov_type == "cluster") != (groups is not None):
+        raise OptionError(
+            "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "
+            "or neither."
+        )
+    return Inference(_flag(given, "adjust", False), cov_type, groups)
+
+
+def _pick(given: Mapping[str, Any], name: str, *choices: str) -> str:
+    return choice(name, given.get(name, choices[0]), choices)
+
+
+def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
+    value = given.get(name, default)
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _column_names(given: Mapping[str, Any], name: str) -> list[str]:
+    value = given.get(name)
+    if value is None:
+        return []
+    names = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
+    if not all(isinstance(column, str) for column in names):
+        raise OptionError(f"{name} must be a column's name, or a list of names.")
+    return list(dict.fromkeys(names))
+
+
+def _tol(value: Any) -> str | float | dict[str, float]:
+    if isinstance(value, str):
+        if value not in ("auto", "tune"):
+            raise OptionError(
+                f"tol={value!r} is not valid. Use 'auto', 'tune', a number, or a dict by term."
+            )
+        return value
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): tolerance(each, f"tol[{key!r}]") for key, each in value.items()}
+    return tolerance(value)

@@ -1,0 +1,213 @@
+"""What the summary of a design, of a result and of the balance each say."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pymfb._analysis import Analysis
+from pymfb._diagnostics import effect_table
+from pymfb._matching.balance import standardised_differences
+from pymfb._matching.match import ARMS, Match
+from pymfb._matching.verify import imbalances
+from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
+from pymfb._report.formats import Summary
+from pymfb._report.labels import relabel
+
+Labels = Mapping[str, str] | None
+
+METHODS = {
+    "balance": "Matching for balance",
+    "cardinality": "Cardinality matching",
+    "profile": "Profile matching",
+}
+ESTIMANDS = {
+    "ATE": "average effect in the whole sample",
+    "ATT": "average effect on the treated",
+    "ATC": "average effect on the controls",
+    "matched sample": "average effect in the matched sample",
+    "target population": "average effect in the target population",
+}
+SCALES = {
+    "sample": "sample SDs",
+    "pooled": "pooled SDs",
+    "treated": "treated SDs",
+    "control": "control SDs",
+    "raw": "raw units",
+}
+
+
+def design_summary(match: Match, digits: int, labels: Labels) -> Summary:
+    facts = Table(None, _design_facts(match, digits, labels))
+    return Summary(METHODS[match.problem.plan.method], [facts], _design_notes(match))
+
+
+def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Labels) -> Summary:
+    match, variance = analysis.match, analysis.variance
+    outcomes = relabel(analysis.outcomes.names, labels)
+    several = len(outcomes) > 1
+    facts = [["Outcomes" if several else "Outcome", ", ".join(outcomes)]]
+    facts += _design_facts(match, digits, labels)
+    kind = variance.cov_type
+    if variance.groups:
+        kind = f"clustered by {variance.groups} ({analysis.df + 1:,.0f} clusters, jackknife)"
+    facts.append(["Standard error", kind])
+    biases = []
+    for name, bias, error in zip(outcomes, analysis.estimate.bias, analysis.errors, strict=True):
+        relative = f" ({abs(bias) / error:.2f} standard errors)" if error > 0 else ""
+        shown = 0.0 if abs(bias) < 1e-9 * error else bias
+        biases.append(f"{name}: " * several + brief(shown, max(digits - 1, 1)) + relative)
+    fate = "removed by regression adjustment" if variance.adjust else "from the remaining imbalance"
+    facts.append(["Estimated bias", f"{'; '.join(biases)}, {fate}"])
+
+    letter = "t" if variance.groups else "z"
+    header = [
+        "",
+        "effect",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    treatment = relabel([match.problem.study.treatment.name], labels)[0]
+    rows: list[list[str]] = []
+    for name, row in zip(outcomes, effect_table(analysis, alpha).to_numpy(), strict=True):
+        effect, error, ratio, p, low, high = row
+        numbers = alike([effect, error, low, high], digits, finest=error)
+        tests = [fixed(ratio, max(digits - 2, 1)), p_value(p, max(digits - 1, 2))]
+        rows.append([f"{name}:" * several + treatment, *numbers[:2], *tests, *numbers[2:]])
+    notes = [f"Warning: {caution}" for caution in analysis.cautions] + _design_notes(match)
+    title = METHODS[match.problem.plan.method]
+    return Summary(title, [Table(None, facts), Table(header, rows)], notes)
+
+
+def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labels) -> Summary:
+    decimals = max(digits - 1, 1)
+    means: list[list[str]] = []
+    shapes: list[list[str]] = []
+    for name, row in zip(relabel(table.index, labels), table.to_dict("records"), strict=True):
+        four = [row[f"mean_{arm}_{when}"] for when in ("before", "after") for arm in ARMS]
+        before, after = (fixed(row[f"std_diff_{when}"], decimals) for when in ("before", "after"))
+        shown = alike(four, digits)
+        means.append([name, *shown[:2], before, *shown[2:], after])
+        rest = [
+            row[f"{what}_{when}"] for what in ("var_ratio", "ks") for when in ("before", "after")
+        ]
+        tol = Number(significant(row["tol"], 2) if not np.isnan(row["tol"]) else "")
+        shapes.append([name, tol, *(fixed(value, decimals) for value in rest)])
+    first = [f"{a}\n{b}" for b in ("before", "after") for a in ("Treated", "Control", "Std diff")]
+    second = [f"{a}\n{b}" for a in ("Var ratio", "KS") for b in ("before", "after")]
+    plan = match.problem.plan
+    notes = [
+        "Std diff is the treated mean less the control mean. It and the tolerance are in "
+        f"{SCALES[plan.scale]}, fixed before matching. KS is the Kolmogorov-Smirnov distance."
+    ]
+    if match.problem.target_means is not None:
+        notes.append(
+            "Each arm is within the tolerance of the target, so of each other within twice."
+        )
+    if table["tol"].isna().any():
+        notes.append("Terms with no tolerance were not matched on.")
+    tables = [Table(["", *first], means), Table(["", "Tolerance", *second], shapes)]
+    return Summary("Balance before and after matching", tables, notes)
+
+
+def tolerance_words(match: Match) -> str:
+    tol = match.problem.tol
+    low, high = brief(tol.min()), brief(tol.max())
+    span = low if low == high else f"{low} to {high}"
+    return f"{span} {SCALES[match.problem.plan.scale]}"
+
+
+def kept_units(match: Match) -> list[tuple[int, int]]:
+    """Count, for each arm, the units with weight and all units."""
+    members = [match.problem.members(arm) for arm in ARMS]
+    return [(int(np.count_nonzero(match.weights[m])), int(m.sum())) for m in members]
+
+
+def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
+    problem = match.problem
+    study, plan, treatment = problem.study, problem.plan, problem.study.treatment
+    name = relabel([treatment.name], labels)[0]
+    estimand = f"{plan.estimand}, " * bool(plan.estimand) + f"the {ESTIMANDS[match.estimand]}"
+    (kept_t, n_t), (kept_c, n_c) = kept_units(match)
+    ess_t, ess_c = match.effective_sizes
+    how = {"auto": " (automatic)", "tune": " (tuned by the bootstrap)"}.get(str(plan.tol), "")
+    before, after = (np.abs(values) for values in standardised_differences(match))
+    worst = relabel([study.basis.names[int(before.argmax())]], labels)[0]
+    precision = max(digits - 1, 1)
+
+    def largest(values: np.ndarray) -> str:
+        return brief(float(values.max()) if values.max() > 1e-12 * before.max() else 0, precision)
+
+    imbalance = f"{largest(before)} before ({worst}), {largest(after)} after"
+    if problem.target_means is not None:
+        imbalance += f", {largest(np.abs(imbalances(match)) / problem.scale)} from the target"
+    facts = [
+        ["Treatment", f"{name} = {treatment.treated_level} (control: {treatment.control_level})"],
+        ["Estimand", estimand],
+        ["Units", f"{n_t:,} treated, {n_c:,} control"],
+        ["Units matched", f"{kept_t:,} treated, {kept_c:,} control"],
+        ["Effective sizes", f"{ess_t:,.1f} treated, {ess_c:,.1f} control"],
+        *_objective_facts(match),
+        ["Tolerance", f"{tolerance_words(match)}{how}, on {len(problem.tol):,} basis columns"],
+        ["Largest imbalance", imbalance],
+    ]
+    if plan.target:
+        facts.append(["Target", "the whole sample" if plan.target == "sample" else "outside means"])
+    for title, names in (("Fine balance", list(study.fine)), ("Exact strata", study.exact)):
+        if names:
+            facts.append([title, ", ".join(relabel(names, labels))])
+    if match.pairing:
+        mean = brief(float(match.pairing.distance.mean()), precision)
+        facts.append(["Pairs", f"{match.pairing.note} (mean {mean})"])
+    elif match.ratio:
+        facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
+    return facts
+
+
+def _objective_facts(match: Match) -> list[list[str]]:
+    plan, gap = match.problem.plan, match.bound - match.objective
+    proof = "proved optimal"
+    if gap:
+        share = brief(100 * gap / match.bound, 2)
+        proof = f"feasible, not proved optimal: bound {match.bound:,}, gap {gap:,} ({share}%)"
+    if plan.method == "profile":
+        return [["Pool units kept", f"{match.objective:,}, {proof}"]]
+    if plan.method == "cardinality":
+        return [["Treated kept", f"{match.objective:,} at 1:{match.ratio}, {proof}"]]
+    if plan.ratio != "max" and not gap:
+        proof = "chosen for least variance" if plan.ratio == "efficient" else "as requested"
+    reused = [pool for pool in match.problem.pools if match.problem.reuses(pool)]
+    replacement = "with replacement" if plan.replace else "without replacement"
+    if reused and not plan.replace:
+        once = next(pool for pool in ARMS if pool not in reused)
+        replacement = (
+            f"without replacement for the larger arm ({once}) only; an ATE must reuse the "
+            f"{reused[0]} units"
+        )
+    return [["Matches per unit", f"M = {match.ratio:,}, {proof}"], ["Matching", replacement]]
+
+
+def _design_notes(match: Match) -> list[str]:
+    problem = match.problem
+    notes = problem.study.notes + match.notes
+    if problem.plan.method == "cardinality":
+        kept, n = kept_units(match)[0]
+        notes.append(
+            f"{n - kept:,} of {n:,} treated units were left out. The effect is the matched "
+            "sample's"
+            + (", which may differ from the effect on all the treated." if kept < n else ".")
+        )
+    if match.status != "optimal":
+        notes.append("A longer time_limit buys more search and proof.")
+    k, n = int((problem.moments.sd["sample"] > 0).sum()), len(match.counts)
+    if k * k > n:
+        notes.append(
+            f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
+            "theory needs K well below that."
+        )
+    return [f"Note: {note}" for note in notes]

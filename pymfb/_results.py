@@ -1,0 +1,290 @@
+"""The result of an estimation, as a statsmodels results object."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+
+from pymfb import _diagnostics as diagnostics
+from pymfb._analysis import Analysis
+from pymfb._errors import OptionError
+from pymfb._inference.effect import Estimate
+from pymfb._matching.tuning import default_grid
+from pymfb._options import fraction, numbers, whole_number
+from pymfb._report import plots
+from pymfb._report.formats import Summary
+from pymfb._report.labels import position
+from pymfb._report.methods import methods_paragraph
+from pymfb._report.summaries import results_summary
+from pymfb._sensitivity import Sensitivity, sensitivity
+from pymfb._storage import records
+from pymfb._storage.archive import PathLike
+from pymfb._study.outcomes import Outcomes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pymfb._design import Design
+
+
+class _Model:
+    """The names that statsmodels and the table packages look for on a result's model."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.endog_names = ", ".join(analysis.outcomes.names)
+        self.exog_names = analysis.row_names
+        # statsmodels labels results through its data class, which needs only the names.
+        self.data = PandasData.__new__(PandasData)
+        self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
+        self.data._param_names = self.data._cov_names = None
+
+
+class _Estimates(LikelihoodModelResults):  # type: ignore[misc]
+    def __init__(self, analysis: Analysis) -> None:
+        estimate = analysis.estimate
+        super().__init__(_Model(analysis), estimate.effects, estimate.effect_covariance)
+        self.use_t = bool(np.isfinite(analysis.df))
+        self.df_resid = analysis.df if self.use_t else None
+        self.nobs = len(analysis.match.counts)
+        self.cov_type = analysis.variance.cov_type
+
+    @property
+    def llf(self) -> float:
+        raise AttributeError("Matching has no likelihood.")
+
+
+class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
+    """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
+
+    It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,
+    ``cov_type``, ``conf_int()``, ``cov_params()``, ``t_test()`` and ``wald_test()`` work as they do
+    for a regression. The row of ``params`` is named after the treatment; with several outcomes the
+    rows are ``"outcome:treatment"``.
+    """
+
+    def __init__(self, design: Design, analysis: Analysis) -> None:
+        self._results = _Estimates(analysis)
+        self._design, self._analysis = design, analysis
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Results, (self._design, self._analysis)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*dir(self._results), *dir(Results)} - {"llf", "predict", "remove_data"})
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def design(self) -> Design:
+        """The match on which the effect was estimated."""
+        return self._design
+
+    @property
+    def estimand(self) -> str:
+        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
+        return self._design.estimand
+
+    @property
+    def bias(self) -> pd.Series:
+        """The bias that the remaining imbalance is estimated to leave in the unadjusted effect."""
+        analysis = self._analysis
+        return pd.Series(analysis.estimate.bias, analysis.row_names, name="bias", copy=True)
+
+    @property
+    def adjust(self) -> bool:
+        """Whether the effect is regression-adjusted."""
+        return self._analysis.variance.adjust
+
+    @property
+    def outcomes(self) -> pd.DataFrame:
+        """The outcomes of the rows used."""
+        outcomes, index = self._analysis.outcomes, self._analysis.match.problem.study.data.index
+        return pd.DataFrame(outcomes.values, index, outcomes.names, copy=True)
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """The number of each row's cluster, or None without clusters."""
+        variance, index = self._analysis.variance, self._analysis.match.problem.study.data.index
+        if variance.clusters is None:
+            return None
+        return pd.Series(variance.clusters, index, name=variance.groups, copy=True)
+
+    def summary(
+        self, *, alpha: float = 0.05, digits: int = 4, labels: Mapping[str, str] | None = None
+    ) -> Summary:
+        """Summarise the design and the effect.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the interval's confidence level.
+        digits : int
+            Significant digits.
+        labels : dict, optional
+            Names to show in place of variables, terms or basis columns.
+
+        Returns
+        -------
+        Summary
+            Print it, or call ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` or ``as_text``.
+        """
+        digits = whole_number("digits", digits, 1, 15)
+        return results_summary(self._analysis, fraction("alpha", alpha), digits, labels)
+
+    def balance_table(self, extra: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return the design's balance table. See `Design.balance_table`."""
+        return self._design.balance_table(extra)
+
+    def balance_summary(
+        self,
+        extra: str | Sequence[str] | None = None,
+        *,
+        digits: int = 4,
+        labels: Mapping[str, str] | None = None,
+    ) -> Summary:
+        """Return the balance table laid out for a paper. See `Design.balance_summary`."""
+        return self._design.balance_summary(extra, digits=digits, labels=labels)
+
+    def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row for each outcome, with the effect and the main facts of the match.
+
+        Rows of different results stack with ``pandas.concat``.
+        """
+        return diagnostics.tidy(self._analysis, fraction("alpha", alpha))
+
+    def methods_text(self, *, labels: Mapping[str, str] | None = None) -> str:
+        """Return a methods paragraph that describes this fit, followed by its citation."""
+        return methods_paragraph(self._analysis, labels)
+
+    def potential_outcomes(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean outcome under treatment and under control, each with its interval."""
+        return diagnostics.potential_outcomes(self._analysis, fraction("alpha", alpha))
+
+    def risk_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the risk ratio of a 0/1 outcome, with an interval formed on the log scale."""
+        return diagnostics.ratio_table(self._analysis, False, fraction("alpha", alpha))
+
+    def odds_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the marginal odds ratio of a 0/1 outcome, with an interval on the log scale."""
+        return diagnostics.ratio_table(self._analysis, True, fraction("alpha", alpha))
+
+    def holdout(self, share: float = 0.25) -> pd.DataFrame:
+        """Check how well the basis predicts the outcome in rows held out from a regression.
+
+        Parameters
+        ----------
+        share : float
+            The share of each arm to hold out. The design's seed picks the rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each outcome, the holdout ``rmse`` of a regression on basis and treatment, the
+            ``rmse_without_basis``, and ``r_squared``, the share of squared error that the basis
+            removes.
+        """
+        return diagnostics.holdout(self._analysis, fraction("share", share))
+
+    def tolerance_path(
+        self,
+        tols: Iterable[float] | None = None,
+        *,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Match and estimate again at each of several tolerances.
+
+        Parameters
+        ----------
+        tols : sequence of float, optional
+            Each is used for every column. By default, the automatic one and 0.001 to 0.2.
+        outcome : str, optional
+            Which outcome, if there are several.
+        alpha : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each tolerance: ``status`` ("infeasible" where no match exists), M as ``ratio``,
+            effective sizes, largest imbalance, effect, interval and estimated bias.
+        """
+        analysis = self._one(outcome)
+        grid = default_grid(analysis.match.problem) if tols is None else numbers("tols", tols, 0)
+        return diagnostics.tolerance_path(analysis, grid, fraction("alpha", alpha))
+
+    def plot_tolerance_path(
+        self,
+        tols: Iterable[float] | None = None,
+        *,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw `tolerance_path`, on `ax` or a new figure, and return the axes."""
+        path = self.tolerance_path(tols, outcome=outcome, alpha=alpha)
+        name = self._one(outcome).outcomes.names[0]
+        return plots.tolerance_path(self._analysis.match, path, name, ax)
+
+    def sensitivity(
+        self,
+        gammas: Iterable[float] | None = None,
+        *,
+        model: str | None = None,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+    ) -> Sensitivity:
+        """Bound the effect under hidden bias, and find the strength at which it breaks down.
+
+        Parameters
+        ----------
+        gammas : sequence of float, optional
+            Strengths of at least 1. By default, eleven that reach past the breakdown.
+        model : {"rosenbaum", "marginal"}, optional
+            By default Rosenbaum's where the matched sets are disjoint. It uses the pairs of
+            `Design.rematch`, and makes them if the design has none.
+        outcome : str, optional
+            Which outcome, if there are several.
+        alpha : float
+
+        Returns
+        -------
+        Sensitivity
+            With ``table``, ``breakdown``, ``summary()`` and ``plot()``.
+        """
+        grid = None if gammas is None else numbers("gammas", gammas, 1)
+        return sensitivity(self._one(outcome), grid, model, fraction("alpha", alpha))
+
+    def save(self, path: PathLike) -> None:
+        """Write the result, its design and the rows used to a file that `pymfb.load` opens."""
+        records.save(self._analysis, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Results:
+        """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`."""
+        raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
+
+    def _one(self, outcome: str | None) -> Analysis:
+        """Narrow the analysis to a single outcome."""
+        analysis = self._analysis
+        names, estimate = analysis.outcomes.names, analysis.estimate
+        if outcome is None and len(names) > 1:
+            raise OptionError(f"There are several outcomes. Choose one, as outcome={names[0]!r}.")
+        k = 0 if outcome is None else position(outcome, names, "outcome")
+        both = [k, k + len(names)]
+        return replace(
+            analysis,
+            outcomes=Outcomes([names[k]], analysis.outcomes.values[:, [k]]),
+            estimate=Estimate(
+                estimate.means[:, [k]], estimate.covariance[np.ix_(both, both)], estimate.bias[[k]]
+            ),
+        )

@@ -1,0 +1,80 @@
+"""Merge identical units into one row, in an order that does not depend on the file's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymfb._matrix import Floats, Ints, Matrix, blocks
+
+
+@dataclass(frozen=True)
+class Merged:
+    """`units` in their canonical order, cut into runs of `copies` identical ones."""
+
+    units: Ints
+    copies: Ints
+
+    @property
+    def examples(self) -> Ints:
+        """One unit of each run."""
+        return self.units[np.cumsum(self.copies) - self.copies]
+
+    def share(self, counts: Ints) -> Ints:
+        """Divide each run's count among its units as evenly as integers allow."""
+        if len(counts) == len(self.units):
+            return counts
+        each, spare = np.divmod(counts, self.copies)
+        ends = np.cumsum(self.copies) - self.copies + spare
+        lucky = np.arange(len(self.units)) < np.repeat(ends, self.copies)
+        return np.repeat(each, self.copies) + lucky
+
+
+def sort_keys(rows: Matrix, sd: Floats, gap: Floats, seed: int) -> Floats:
+    """Project the rows on a seeded direction, so that identical rows get identical keys.
+
+    A column's part in the direction comes from `gap`, its difference between the arms, and not from
+    its position. So the order stays the same when columns are reordered, rescaled or negated.
+    """
+    per_sd = 1 / np.where(sd > 0, sd, np.inf)
+    direction = (
+        np.copysign(1.5 + np.sin(1e3 * np.abs(gap) * per_sd + seed % 1000) / 2, gap) * per_sd
+    )
+    direction[rows.n_dense :] *= 1e3  # With a level's rows together, rounding keeps its total.
+    return _project(rows, direction)
+
+
+def _project(rows: Matrix, direction: Floats) -> Floats:
+    # BLAS may round a row differently according to its position; einsum does not.
+    keys = np.einsum("ij,j->i", rows.dense, direction[: rows.n_dense])
+    return keys if rows.sparse is None else keys + rows.sparse @ direction[rows.n_dense :]
+
+
+def merge(
+    rows: Matrix, units: Ints, keys: Floats, cells: Ints, lottery: Callable[[Ints], NDArray[Any]]
+) -> Merged:
+    """Sort `units` by key and merge equal neighbours. `lottery` orders the units within a run."""
+    keys = keys[units]
+    order = np.argsort(keys)
+    units, keys = units[order], keys[order]
+    tied = np.flatnonzero(keys[1:] == keys[:-1])
+    starts = np.ones(len(units), dtype=bool)
+    if len(tied):
+        involved = np.zeros(len(units), dtype=bool)
+        involved[tied] = involved[tied + 1] = True
+        drawn = units[involved]
+        # Columns with equal gaps give different rows one key. A second direction parts them.
+        second = _project(rows, np.random.default_rng(0).random(rows.n_columns))[drawn]
+        units[involved] = drawn[np.lexsort((lottery(drawn), second, cells[drawn], keys[involved]))]
+        for part in blocks(len(tied), rows.n_dense):
+            left, right = units[tied[part]], units[tied[part] + 1]
+            a, b = rows.take(left), rows.take(right)
+            differ = (a.dense != b.dense).any(axis=1) | (cells[left] != cells[right])
+            if a.sparse is not None and b.sparse is not None:
+                differ |= np.diff((a.sparse != b.sparse).indptr) > 0
+            starts[tied[part] + 1] = differ
+    return Merged(units, np.diff(np.flatnonzero(starts), append=len(units)))

@@ -1,0 +1,113 @@
+"""The integer program that every method reduces to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymfb._matrix import Floats, Ints, Mask, Matrix
+
+# Half the verifier's allowance, so that round-off cannot carry an accepted sum beyond it.
+_RELATIVE_SLACK = 5e-10
+_ROUND_OFF = 1e-14
+
+
+@dataclass(frozen=True)
+class Program:
+    """Choose whole counts ``0 <= c <= copies * cap`` and the largest whole size ``s`` with
+
+        |rows.T @ c - s * centre| <= s * width.
+
+    Attributes
+    ----------
+    rows : Matrix, shape (n, K)
+        One row for each set of identical units.
+    copies, cap : arrays, shape (n,)
+        How many units a row stands for, and how often each may be used.
+    centre, width : arrays, shape (K,)
+    whole : array, shape (K,)
+        Columns that hold only integers, so that their limits can be rounded inward.
+    counting : array, shape (K,)
+        Columns that count the units of an arm, level or stratum. They have no width, and they
+        force ``c.sum() == s * per_size``.
+    cells : array, shape (n,)
+        Rows of one cell, numbered from 0, agree in every counting column.
+    per_size : int
+    """
+
+    rows: Matrix
+    copies: Ints
+    cap: Ints
+    centre: Floats
+    width: Floats
+    whole: Mask
+    counting: Mask
+    cells: Ints
+    per_size: int
+
+    @cached_property
+    def capacity(self) -> Ints:
+        return self.copies * self.cap
+
+    @cached_property
+    def magnitude(self) -> Floats:
+        """The root mean square of each column."""
+        mean, spread = self.rows.moments(self.copies[None, :] / self.copies.sum())
+        magnitude = np.sqrt(mean[0] ** 2 + spread[0])
+        return np.where(magnitude > 0, magnitude, 1.0)
+
+    @cached_property
+    def row_length(self) -> Floats:
+        """How unusual each row is: the root of its leverage, scaled to average about one."""
+        some = np.arange(0, len(self.rows), 1 + len(self.rows) // (200 * len(self.centre) + 20_000))
+        gram = self.rows.take(some).gram(self.copies[some] / self.copies[some].sum())
+        inverse = np.linalg.inv(gram + np.diag(1e-7 * self.magnitude**2))
+        return np.sqrt(np.maximum(self.rows.quadratic(inverse) / len(self.centre), 1e-6))
+
+    @cached_property
+    def allowed(self) -> Floats:
+        """The width, with its allowance for round-off."""
+        noise = _ROUND_OFF * (np.abs(self.centre) + self.per_size * self.magnitude)
+        return np.where(self.counting, 0.0, self.width * (1 + _RELATIVE_SLACK) + noise)
+
+    def limits(self, size: int) -> tuple[Floats, Floats]:
+        """Give the least and greatest column sums at one size."""
+        low, high = size * (self.centre - self.allowed), size * (self.centre + self.allowed)
+        return np.where(self.whole, np.ceil(low), low), np.where(self.whole, np.floor(high), high)
+
+    def accepts(self, counts: Ints, size: int) -> bool:
+        low, high = self.limits(size)
+        sums = self.rows.total(counts)
+        in_range = (counts >= 0) & (counts <= self.capacity)
+        return bool(in_range.all() and (sums >= low).all() and (sums <= high).all())
+
+
+@dataclass(frozen=True)
+class Cut:
+    """What one vector of multipliers proves about a program.
+
+    Whatever the counts, ``prices @ (rows.T @ c) <= supply``. A size is impossible if its limits
+    demand more than that. The proof holds for any prices, however they were found.
+    """
+
+    prices: Floats
+    supply: float
+
+    @classmethod
+    def of(cls, program: Program, prices: Floats) -> Cut:
+        return cls(prices, float(program.capacity @ np.maximum(program.rows.dot(prices), 0)))
+
+    def demand(self, program: Program) -> float:
+        """Give the least that each unit of size demands."""
+        return float(self.prices @ program.centre - np.abs(self.prices) @ program.allowed)
+
+    def largest_size(self, program: Program) -> float:
+        demand = self.demand(program)
+        ceiling = float(program.capacity.sum()) / program.per_size
+        return min(ceiling, self.supply / demand * (1 + 1e-11)) if demand > 0 else ceiling
+
+    def excludes(self, low: Floats, high: Floats) -> bool:
+        needed = np.minimum(self.prices * low, self.prices * high)
+        return bool(needed.sum() - self.supply > 1e-10 * (np.abs(needed).sum() + self.supply))

@@ -1,0 +1,85 @@
+"""The pairs of least total distance that use each unit as often as given pairs do."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, sparse, spatial
+
+from pymfb._errors import SolverError
+from pymfb._matrix import Floats, Ints, indicators
+from pymfb._monitor import Monitor
+from pymfb._solve.highs import minimise
+
+MAX_ASSIGNMENT = 5_000
+MAX_FLOW_EDGES = 500_000
+_SPARE_CANDIDATES = 10
+_BATCH = 2_000
+
+
+def closest_pairs(
+    focal: Floats, pool: Floats, given: tuple[Ints, Ints], monitor: Monitor
+) -> tuple[Ints, Ints, bool]:
+    """Re-pair points, no two twice. Also say whether every possible pair was considered."""
+    ratio = len(given[0]) // len(focal)
+    counts = np.bincount(given[1], minlength=len(pool))
+    # With one match each, or one use each, no pair can arise twice: it is an assignment.
+    is_assignment = ratio == 1 or counts.max() == 1
+    if is_assignment and len(given[0]) <= MAX_ASSIGNMENT:
+        return given[0], _assign(focal, pool, *given), True
+
+    # A unit that every focal unit must use leaves nothing to choose.
+    forced = (counts == len(focal))[given[1]]
+    free = np.flatnonzero(counts < len(focal))
+    i, j = given[0][~forced], np.searchsorted(free, given[1][~forced])
+    pool, exact = pool[free], len(focal) * len(free) <= MAX_FLOW_EDGES
+    if len(i) and exact:
+        i, j = _flow(focal, pool, np.arange(len(focal) * len(pool)), i, j, monitor)
+    elif is_assignment:
+        j = _assign_in_batches(focal, pool, i, j, monitor)
+    elif len(i):
+        i, j = _flow(focal, pool, _nearest_candidates(focal, pool, i, j), i, j, monitor)
+    return np.append(given[0][forced], i), np.append(given[1][forced], free[j]), exact
+
+
+def _assign(focal: Floats, pool: Floats, i: Ints, j: Ints) -> Ints:
+    return j[optimize.linear_sum_assignment(spatial.distance.cdist(focal[i], pool[j]))[1]]
+
+
+def _assign_in_batches(focal: Floats, pool: Floats, i: Ints, j: Ints, monitor: Monitor) -> Ints:
+    """Halve both sides along their widest axis until the parts can be assigned exactly."""
+    monitor.check()
+    if len(i) <= _BATCH:
+        return _assign(focal, pool, i, j)
+    axis = int(focal[i].var(axis=0).argmax())
+    rows, j = np.argsort(focal[i, axis], kind="stable"), j[np.argsort(pool[j, axis], kind="stable")]
+    paired = np.empty_like(j)
+    for half in np.array_split(np.arange(len(i)), 2):
+        paired[rows[half]] = _assign_in_batches(focal, pool, i[rows[half]], j[half], monitor)
+    return paired
+
+
+def _nearest_candidates(focal: Floats, pool: Floats, i: Ints, j: Ints) -> Ints:
+    """Offer each unit its nearest of the other side, and the given pairs, which are feasible."""
+    edges = [i * len(pool) + j]
+    for own, other, stride in ((focal, pool, (len(pool), 1)), (pool, focal, (1, len(pool)))):
+        k = min(len(other), len(i) // len(own) + _SPARE_CANDIDATES)
+        near = spatial.KDTree(other).query(own, k, eps=0.5, workers=-1)[1].reshape(len(own), -1)
+        edges.append((np.arange(len(own))[:, None] * stride[0] + near * stride[1]).ravel())
+    return np.unique(np.concatenate(edges))
+
+
+def _flow(
+    focal: Floats, pool: Floats, edges: Ints, i: Ints, j: Ints, monitor: Monitor
+) -> tuple[Ints, Ints]:
+    """Solve the min-cost flow on `edges` as an LP, whose vertices are whole."""
+    start, end = np.divmod(edges, len(pool))
+    cost = np.sqrt(sum((focal[start, k] - pool[end, k]) ** 2 for k in range(focal.shape[1])))
+    degrees = np.append(np.bincount(i, minlength=len(focal)), np.bincount(j, minlength=len(pool)))
+    incidence = sparse.hstack([indicators(start, len(focal)), indicators(end, len(pool))]).T
+    limits = np.zeros(len(edges)), np.ones(len(edges))
+    flow = minimise(cost, incidence, (degrees, degrees), limits, monitor, presolve="off")
+    if flow.x is None or not flow.complete:
+        raise SolverError(
+            "HiGHS could not choose the pairs. Try fewer covariates or a lower ratio."
+        )
+    return start[flow.x > 0.5], end[flow.x > 0.5]

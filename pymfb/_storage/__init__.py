@@ -1,0 +1,1 @@
+"""Saved designs and results. docs/saving.md describes the format."""

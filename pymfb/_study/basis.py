@@ -1,0 +1,177 @@
+"""Multiply evaluated terms out into the basis: one column for each level, none left out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymfb._errors import DataError, FormulaError
+from pymfb._matrix import Floats, Mask, Matrix, blocks, indicators
+from pymfb._study.columns import Column, check_levels
+from pymfb._study.evaluate import Evaluator, Levels, Numbers
+from pymfb._study.formula import Term, factors_of
+
+MAX_COLUMNS = 5_000
+MAX_CELLS = 1_000_000_000
+_MOST_DENSE_LEVELS = 24
+MISSING_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns to balance, with the term that each came from.
+
+    Terms with many levels are sparse, and come last.
+    """
+
+    matrix: Matrix
+    names: list[str]
+    terms: list[str]
+
+    def to_frame(self, index: pd.Index) -> pd.DataFrame:
+        matrix, k = self.matrix, self.matrix.n_dense
+        frame = pd.DataFrame(matrix.dense, index=index, columns=self.names[:k], copy=True)
+        if matrix.sparse is None:
+            return frame
+        zeros = pd.SparseDtype(float, 0.0)
+        tail = {
+            name: pd.arrays.SparseArray(matrix.column(k + j), dtype=zeros)
+            for j, name in enumerate(self.names[k:])
+        }
+        return pd.concat([frame, pd.DataFrame(tail, index=index)], axis=1)
+
+
+@dataclass(frozen=True)
+class _Product:
+    """A term: its factors crossed into `levels`, and its numeric parts."""
+
+    term: str
+    levels: Levels | None
+    numbers: list[Floats]
+    names: list[str]
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.levels is not None and len(self.levels.labels) > _MOST_DENSE_LEVELS
+
+    def numeric(self, rows: slice, n: int) -> Floats:
+        values = self.numbers[0][rows] if self.numbers else np.ones((n, 1))
+        for other in self.numbers[1:]:
+            values = (values[:, :, None] * other[rows, None, :]).reshape(n, -1)
+        return values
+
+    def dense(self, rows: slice, n: int) -> Floats:
+        values = self.numeric(rows, n)
+        if self.levels is None:
+            return values
+        member = self.levels.codes[rows, None] == np.arange(len(self.levels.labels))
+        return (values[:, :, None] * member[:, None, :]).reshape(n, -1)
+
+
+def build_basis(
+    terms: Sequence[Term],
+    columns: Mapping[str, Column],
+    evaluate: Evaluator,
+    gaps: Mapping[str, Mask],
+) -> Basis:
+    """Evaluate and multiply out the terms.
+
+    `gaps` marks values that were missing and have been filled in. A factor gives them a level of
+    their own, and a number gets a further column that flags them.
+    """
+    values: dict[str, Numbers | Levels] = {}
+    flagged: dict[str, Mask] = {}
+    n = cells = 0
+    for factor in factors_of(terms):
+        value = evaluate(factor, columns)
+        own_gaps = {name: gaps[name] for name in factor.variables if name in gaps}
+        if isinstance(value, Levels):
+            n = len(value.codes)
+            check_levels(value.labels, n, factor.name)
+            value = with_missing_level(value, list(own_gaps.values()))
+        else:
+            n, cells = len(value.values), cells + value.values.size
+            _check_size(0, cells, factor.name)
+            flagged |= own_gaps
+        values[factor.name] = value
+
+    n_columns = cells = 0
+    for term in terms:
+        parts = [values[factor.name] for factor in term.factors]
+        levels = math.prod(len(part.labels) for part in parts if isinstance(part, Levels))
+        width = math.prod(len(part.suffixes) for part in parts if isinstance(part, Numbers))
+        n_columns += levels * width
+        cells += n * width * (levels if levels <= _MOST_DENSE_LEVELS else 1)
+        _check_size(n_columns, cells, term.name)
+    products = [_product(term, values) for term in terms]
+    for name, gap in flagged.items():
+        flag = f"{name}[{MISSING_LEVEL}]"
+        products.append(_Product(flag, None, [gap[:, None].astype(np.float64)], [flag]))
+    return _assemble(sorted(products, key=lambda product: product.is_sparse), n)
+
+
+def with_missing_level(factor: Levels, gaps: Sequence[Mask]) -> Levels:
+    if not gaps:
+        return factor
+    codes = np.where(np.any(gaps, axis=0), len(factor.labels), factor.codes)
+    used = Levels.of(codes.astype(np.float64))
+    labels = [*factor.labels, MISSING_LEVEL]
+    return Levels(used.codes, [labels[int(code)] for code in used.labels])
+
+
+def _check_size(n_columns: int, cells: int, term: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise FormulaError(
+            f"With {term} the basis would have {n_columns:,} columns, and the limit is "
+            f"{MAX_COLUMNS:,}. Group the factors' levels, or leave out the interaction."
+        )
+    if cells > MAX_CELLS:
+        raise FormulaError(
+            f"With {term} the basis would hold {cells:,} numbers, and the limit is {MAX_CELLS:,}. "
+            "Use fewer terms or fewer rows."
+        )
+
+
+def _product(term: Term, values: Mapping[str, Numbers | Levels]) -> _Product:
+    factors, numbers = [], []
+    choices: list[dict[str, str]] = [{}]
+    for factor in term.factors:
+        name, value = factor.name, values[factor.name]
+        if isinstance(value, Levels):
+            factors.append(Levels(value.codes, [f"{name}[{level}]" for level in value.labels]))
+        else:
+            numbers.append(value.values)
+            choices = [{**c, name: name + suffix} for c in choices for suffix in value.suffixes]
+    levels = Levels.crossed(factors, "\0") if factors else None
+    names = []
+    for chosen in choices:
+        for combination in levels.labels if levels else [""]:
+            pending = iter(combination.split("\0"))
+            names.append(":".join(chosen.get(f.name) or next(pending) for f in term.factors))
+    return _Product(term.name, levels, numbers, names)
+
+
+def _assemble(products: list[_Product], n: int) -> Basis:
+    narrow = [product for product in products if not product.is_sparse]
+    dense = np.empty((n, sum(len(product.names) for product in narrow)))
+    for rows in blocks(*dense.shape) if narrow else ():
+        out = dense[rows]
+        np.concatenate([product.dense(rows, len(out)) for product in narrow], axis=1, out=out)
+    wide = [
+        indicators(product.levels.codes, len(product.levels.labels), column)
+        for product in products
+        if product.is_sparse and product.levels
+        for column in product.numeric(slice(None), n).T
+    ]
+    tail = sparse.csr_array(sparse.hstack(wide, format="csr")) if wide else None
+    names = [name for product in products for name in product.names]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise DataError(f"Two basis columns would both be called {twice!r}. Rename one.")
+    dense.flags.writeable = False
+    return Basis(Matrix(dense, tail), names, [p.term for p in products for _ in p.names])

@@ -1,0 +1,135 @@
+"""The text of a formula: its parts, its column names, and the habits that it brings from R."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+from pymfb._errors import FormulaError
+
+_STRING = r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_TOKEN = re.compile(
+    r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<q>["'])(?P<quoted>.*?)(?P=q)\s*\)|"""
+    + _STRING
+    + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)|(?P<caret>\^)"
+)
+_ALIAS = re.compile(r"\b_c(\d+)_\b")
+_DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
+_MOST_EXPANDED = 300_000
+
+
+class Aliases:
+    """Stands a plain identifier in for each column, so that no name can trouble a parser."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.n_columns = len(self.names)
+        self._position = {name: i for i, name in enumerate(self.names)}
+
+    def alias(self, name: str) -> str:
+        if name not in self._position:
+            self._position[name] = len(self.names)
+            self.names.append(name)
+        return f"_c{self._position[name]}_"
+
+    def hide(self, text: str) -> str:
+        """Replace columns by aliases, and R's ``^`` by Python's ``**``."""
+        return _TOKEN.sub(self._hide_token, " ".join(text.splitlines()))
+
+    def used(self, code: str) -> dict[str, str]:
+        """Map the aliases in `code` to their columns."""
+        return {found[0]: self.names[int(found[1])] for found in _ALIAS.finditer(code)}
+
+    def reveal(self, code: str) -> str:
+        if _ALIAS.fullmatch(code):
+            return self.used(code)[code]
+        return _ALIAS.sub(lambda found: quote(self.names[int(found[1])]), code)
+
+    def _hide_token(self, found: re.Match[str]) -> str:
+        if found["caret"]:
+            return "**"
+        if found["string"]:
+            return found[0]
+        if not found["name"]:
+            return self.alias(found["quoted"] if found["ticked"] is None else found["ticked"])
+        parts, rest = found["name"].split("."), found.string[found.end() :].lstrip()
+        if rest.startswith("=") and not rest.startswith("=="):
+            return found[0]
+        called = rest.startswith("(")
+        if called and parts[0] == "np":
+            return found[0]
+        for end in range(len(parts) - called, 0, -1):
+            if (name := ".".join(parts[:end])) in self._position:
+                return ".".join([self.alias(name), *parts[end:]])
+        return "factor" if found[0] == "as.factor" else found[0]
+
+
+def quote(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def spelling(name: object) -> str:
+    """Reduce a term's name to what matters, so that spacing and quoting make no difference."""
+    return re.sub(r"[\s`]", "", str(name)).replace("^", "**").replace('"', "'")
+
+
+def _operators(code: str) -> Iterator[tuple[int, int]]:
+    """Yield the position and bracket depth of each character outside strings and calls."""
+    masked = re.sub(_STRING, lambda found: "s" * len(found[0]), code)
+    opened: list[bool] = []
+    for at, char in enumerate(masked):
+        if char in "([{":
+            opened.append(char != "(" or bool(re.search(r"\w\s*$", masked[max(0, at - 9) : at])))
+        if not any(opened):
+            yield at, len(opened)
+        if char in ")]}":
+            if not opened:
+                raise FormulaError("The formula closes a bracket that it never opened.")
+            opened.pop()
+    if opened:
+        raise FormulaError("The formula opens a bracket that it never closes.")
+
+
+def split(code: str, separator: str) -> list[str]:
+    """Split at a separator that stands outside all brackets."""
+    cuts = [at for at, depth in _operators(code) if not depth and code[at] == separator]
+    return [code[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(code)], strict=True)]
+
+
+def expand_dot(code: str, others: Sequence[str]) -> str:
+    """Replace ``.`` by the sum of `others`."""
+    dots = [at for at, _ in _operators(code) if _DOT.match(code, at)]
+    for at in reversed(dots):
+        code = f"{code[:at]}({' + '.join(others) or '1'}){code[at + 1 :]}"
+    return code
+
+
+def check_expansion(code: str, aliases: Aliases) -> None:
+    """Refuse a bare power, which a parser drops in silence, and products too large to expand."""
+    skeleton = [" "] * len(code)
+    for at, _ in _operators(code):
+        skeleton[at] = code[at]
+    bare = "".join(skeleton)
+    for power in re.finditer(r"\*\*\s*(\d*)", bare):
+        before = bare[: power.start()].rstrip()
+        start, depth = len(before), 0
+        while start and (depth or before[start - 1] not in "+-*:/("):
+            start -= 1
+            depth += (before[start] == ")") - (before[start] == "(")
+        if not re.search(r"[+*/]", before[start:]):
+            base = aliases.reveal(code[start : power.start()].strip())
+            raise FormulaError(
+                f"In a formula {base}^{power[1]} means {base} crossed with itself, which is just "
+                f"{base}. Write I({base}^{power[1]}) for the power, or poly({base}, {power[1]})."
+            )
+        if (before[start:].count("+") + 1) ** min(int(power[1] or 1), 50) > _MOST_EXPANDED:
+            raise FormulaError(_TOO_MANY)
+    if any(piece.replace("**", "").count("*") > 11 for piece in split(bare, "+")):
+        raise FormulaError(_TOO_MANY)
+
+
+_TOO_MANY = (
+    "The formula crosses so many terms that it would pass the limit on basis columns. Use a lower "
+    "power, or name the interactions that matter."
+)
