@@ -79,7 +79,7 @@ def warn(message: str) -> None:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
-    shown = [repr(item if isinstance(item, str) else _plain(item)) for item in items]
+    shown = [repr(_plain(item)) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 

@@ -32,7 +32,10 @@ def indicators(codes: Ints, n_levels: int, values: Floats | None = None) -> spar
 
 @dataclass(frozen=True)
 class Matrix:
-    """The matrix ``[dense, sparse]``, with the few products that matching needs."""
+    """The matrix ``[dense, sparse]``, with the few products that matching needs.
+
+    They call ``np.dot``, which lets other threads run. ``@`` does not when its result is small.
+    """
 
     dense: Floats
     sparse: sparse.csr_array | None = None
@@ -69,15 +72,17 @@ class Matrix:
 
     def dot(self, coefficients: Floats) -> Floats:
         """Compute ``A @ coefficients``."""
-        out = self.dense @ coefficients[: self.n_dense]
+        out = np.dot(self.dense, coefficients[: self.n_dense])
         if self.sparse is not None:
             out += self.sparse @ coefficients[self.n_dense :]
         return out
 
     def total(self, weights: NDArray[Any]) -> Floats:
-        """Compute ``A.T @ weights``."""
+        """Compute ``A.T @ weights``, in blocks, since one long sum would lose too many digits."""
         weights = np.asarray(weights, dtype=np.float64)
-        out = self.dense.T @ weights
+        out = np.zeros(self.n_dense)
+        for rows in blocks(len(self), 8):
+            out += np.dot(weights[rows], self.dense[rows])
         if self.sparse is None:
             return out
         return np.concatenate([out, self.sparse.T @ weights])
@@ -89,7 +94,7 @@ class Matrix:
         root = np.sqrt(weights)
         for rows in blocks(len(self), k):
             scaled = self.dense[rows] * root[rows, None]
-            out[:k, :k] += scaled.T @ scaled
+            out[:k, :k] += np.dot(scaled.T, scaled)
         if self.sparse is not None:
             tail = self.sparse
             values = tail.data * np.repeat(weights, np.diff(tail.indptr))
@@ -128,8 +133,8 @@ class Matrix:
         first, second = np.zeros((2, len(weights), self.n_columns))
         for rows in blocks(len(self), k):
             shifted = self.dense[rows] - origin
-            first[:, :k] += weights[:, rows] @ shifted
-            second[:, :k] += weights[:, rows] @ np.square(shifted, out=shifted)
+            first[:, :k] += np.dot(weights[:, rows], shifted)
+            second[:, :k] += np.dot(weights[:, rows], np.square(shifted, out=shifted))
         if self.sparse is not None:
             first[:, k:] = weights @ self.sparse
             second[:, k:] = weights @ self.sparse.power(2)

@@ -11,7 +11,7 @@ from pymfb import _options
 from pymfb._analysis import Analysis, Variance, analyse
 from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
-from pymfb._matching.find import find_match, with_remarks
+from pymfb._matching.find import find_automatic, find_match, with_remarks
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.scales import Moments, tolerances
 from pymfb._matching.tuning import tune
@@ -221,4 +221,5 @@ class MatchingForBalance:
         study = self._study
         moments = Moments.of(study.basis.matrix, study.treatment.is_treated)
         problem = Problem(study, plan, moments, tolerances(plan, study, moments))
-        return with_remarks((tune if plan.tol == "tune" else find_match)(problem, monitor))
+        solve = {"tune": tune, "auto": find_automatic}.get(str(plan.tol), find_match)
+        return with_remarks(solve(problem, monitor))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 
 import numpy as np
 
+from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Matrix
 
 HIGH_LEVERAGE = 0.99
@@ -46,7 +46,7 @@ class ArmFit:
         """Give the weights by which the fit's prediction at `means` is linear in the outcomes."""
         return self.weights * (1 + self._centred_dot(self._inverse @ (means - self.means)))
 
-    @cached_property
+    @lazy
     def leverage(self) -> Floats:
         distance = self._rows.quadratic(self._inverse)
         if self._rows.sparse is not None:

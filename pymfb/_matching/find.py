@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._errors import SolverError, listing, warn
+from pymfb._errors import InfeasibleError, SolverError, listing, warn
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.programs import build_sides, groupings
+from pymfb._matching.programs import Side, build_sides, groupings
+from pymfb._matching.scales import WIDEST_AUTOMATIC
 from pymfb._matching.verify import fault
 from pymfb._monitor import Monitor
 from pymfb._solve.general import solve_with_pulp
@@ -17,12 +18,57 @@ from pymfb._solve.relaxation import Relaxation
 from pymfb._solve.search import Search, Solution
 
 
+_ACCEPTABLE_SHARE = 0.75
+
+
 def find_match(problem: Problem, monitor: Monitor) -> Match:
-    plan = problem.plan
+    """Solve at the problem's own tolerances."""
+    return _search(problem, *_relax(problem, monitor), monitor)
+
+
+def find_automatic(problem: Problem, monitor: Monitor) -> Match:
+    """Solve at the automatic tolerance, doubled while it is finer than whole units can resolve.
+
+    That is so when fractional counts meet it but whole ones fail to, or fall far short of their
+    size. A lack of overlap is never a reason to widen it.
+    """
+    plan, first = problem.plan, problem.tol.max()
+    in_sds = problem.scale / problem.moments.unit("sample") if plan.scale == "raw" else 1.0
+    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else None
+    while True:
+        sides, relaxed = _relax(problem, monitor)
+        growth = min(2.0, WIDEST_AUTOMATIC / (problem.tol * in_sds).max())
+        try:
+            match = _search(problem, sides, relaxed, monitor)
+        except (InfeasibleError, SolverError):
+            if growth < 1.01 or min(r.bound for r in relaxed) < (size or 1) or monitor.expired:
+                raise
+        else:
+            possible = (sum if plan.method == "profile" else min)(r.bound for r in relaxed)
+            is_maximum = size is None and plan.ratio != "efficient"
+            if growth < 1.01 or not is_maximum or match.objective + 2 > _ACCEPTABLE_SHARE * possible:
+                break
+        problem = replace(problem, tol=problem.tol * growth)
+    if problem.tol.max() == first:
+        return match
+    note = (
+        f"The automatic tolerance is {problem.tol.max():.3g}, not the usual {first:.3g}, which is "
+        "finer than whole units of this sample can meet. Pass tol= to fix it yourself."
+    )
+    return replace(match, notes=[note])
+
+
+def _relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxation]]:
     check_counts(problem)
     monitor.stage = "setting up the program"
     sides = build_sides(problem, monitor)
-    relaxed = [Relaxation(side.program, monitor) for side in sides]
+    return sides, [Relaxation(side.program, monitor) for side in sides]
+
+
+def _search(
+    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
+) -> Match:
+    plan = problem.plan
     # The pools of a profile match are solved apart. Those of the paper's method share M.
     groups = [[r] for r in relaxed] if plan.method == "profile" else [relaxed]
     solutions = []
@@ -63,7 +109,7 @@ def verified(match: Match) -> Match:
 
 def with_remarks(match: Match) -> Match:
     """Record, and where it could surprise also warn of, what the design leaves out or changes."""
-    problem, notes = match.problem, []
+    problem, notes = match.problem, list(match.notes)
     study, plan = problem.study, problem.plan
     if borrowed := problem.moments.borrowed_scale(plan.scale, study.basis.names):
         notes.append(borrowed)

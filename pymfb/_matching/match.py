@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymfb._lazy import lazy
 from pymfb._matching.scales import Moments
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._options import Plan
@@ -68,7 +68,7 @@ class Problem:
         smaller = "treated" if 2 * treated.sum() <= len(treated) else "control"
         return self.plan.replace or pool == smaller
 
-    @cached_property
+    @lazy
     def strata(self) -> Ints:
         strata = self.study.strata
         return strata.codes if strata else np.zeros(len(self.study.data), dtype=np.int64)
@@ -119,7 +119,7 @@ class Match:
         plan = self.problem.plan
         return self.ratio is not None and not plan.replace and plan.estimand != "ATE"
 
-    @cached_property
+    @lazy
     def own_weight(self) -> Mask:
         """The units that have a weight of 1 for standing in the estimand's group."""
         problem = self.problem
@@ -127,7 +127,7 @@ class Match:
             return ~problem.members(problem.pools[0])
         return np.full(len(self.counts), problem.plan.method == "balance")
 
-    @cached_property
+    @lazy
     def weights(self) -> Floats:
         shares = self.counts / (self.ratio or 1)
         if self.problem.plan.method == "cardinality":

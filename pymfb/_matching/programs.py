@@ -76,12 +76,13 @@ class _Builder:
         required = [np.bincount(f.codes[focal], minlength=len(f.labels)) for f in self.factors]
         for factor, frequency in zip(self.factors, required, strict=True):
             usable = usable & (frequency > 0)[factor.codes]
-        merged = self._merge(np.flatnonzero(usable))
+        # With nothing left, the solver still needs rows to show that nothing can work.
+        merged = self._merge(np.flatnonzero(usable if usable.any() else problem.members(pool)))
         examples = merged.examples
         total = int(focal.sum()) if problem.plan.method == "balance" else 1
         cap = np.ones(len(examples), dtype=np.int64)
         if problem.reuses(pool):
-            cap = required[-1][problem.strata[examples]] if problem.study.strata else cap * total
+            cap *= np.bincount(problem.strata, focal).astype(np.int64)[problem.strata[examples]].clip(1)
         comparison = _Comparison(pool, None, total, self._goal(pool))
         tallies = [(np.ones(len(examples)), total)]
         return self._side(merged, cap, self.cells[examples], tallies, [comparison], None, required)

@@ -12,6 +12,7 @@ from pymfb._options import Plan
 from pymfb._study.study import Study
 from pymfb._study.syntax import spelling
 
+WIDEST_AUTOMATIC = 0.1
 GROUPS = ("sample", "treated", "control")
 
 
@@ -57,11 +58,15 @@ class Moments:
 def automatic_tolerance(plan: Plan, treated: Mask) -> float:
     """Shrink the tolerance with n, fast enough that the bias vanishes beside the standard error.
 
-    Counts of 0 or 1 move a mean in steps of about one over the arm's size, so they need more room.
+    Counts move a mean in steps of about one over their total, so small totals need more room.
     """
-    if plan.replace:
-        return 1 / len(treated)
-    return min(0.1, 2 / min(int(treated.sum()), int((~treated).sum())))
+    smaller_arm = min(int(treated.sum()), int((~treated).sum()))
+    if not plan.replace:
+        # Arms that are each balanced to a target can miss it on opposite sides.
+        two_sided = plan.target or (plan.method, plan.estimand) == ("profile", "ATE")
+        return min(WIDEST_AUTOMATIC, (1 if two_sided else 2) / smaller_arm)
+    steps = 2 / (plan.ratio * smaller_arm) if isinstance(plan.ratio, int) else 0
+    return max(1 / len(treated), min(WIDEST_AUTOMATIC, steps))
 
 
 def tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask, Matrix
 
 # Half the verifier's allowance, so that round-off cannot carry an accepted sum beyond it.
@@ -47,18 +47,18 @@ class Program:
     cells: Ints
     per_size: int
 
-    @cached_property
+    @lazy
     def capacity(self) -> Ints:
         return self.copies * self.cap
 
-    @cached_property
+    @lazy
     def magnitude(self) -> Floats:
         """The root mean square of each column."""
         mean, spread = self.rows.moments(self.copies[None, :] / self.copies.sum())
         magnitude = np.sqrt(mean[0] ** 2 + spread[0])
         return np.where(magnitude > 0, magnitude, 1.0)
 
-    @cached_property
+    @lazy
     def row_length(self) -> Floats:
         """How unusual each row is: the root of its leverage, scaled to average about one."""
         some = np.arange(0, len(self.rows), 1 + len(self.rows) // (200 * len(self.centre) + 20_000))
@@ -66,7 +66,7 @@ class Program:
         inverse = np.linalg.inv(gram + np.diag(1e-7 * self.magnitude**2))
         return np.sqrt(np.maximum(self.rows.quadratic(inverse) / len(self.centre), 1e-6))
 
-    @cached_property
+    @lazy
     def allowed(self) -> Floats:
         """The width, with its allowance for round-off."""
         noise = _ROUND_OFF * (np.abs(self.centre) + self.per_size * self.magnitude)
@@ -108,6 +108,10 @@ class Cut:
         ceiling = float(program.capacity.sum()) / program.per_size
         return min(ceiling, self.supply / demand * (1 + 1e-11)) if demand > 0 else ceiling
 
+    def spare(self, low: Floats, high: Floats) -> float:
+        """Give the supply that is left once these limits' demand is met."""
+        return self.supply - float(np.minimum(self.prices * low, self.prices * high).sum())
+
     def excludes(self, low: Floats, high: Floats) -> bool:
-        needed = np.minimum(self.prices * low, self.prices * high)
-        return bool(needed.sum() - self.supply > 1e-10 * (np.abs(needed).sum() + self.supply))
+        turnover = self.supply + np.abs(self.prices) @ np.maximum(-low, high)
+        return bool(self.spare(low, high) < -1e-10 * turnover)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from pymfb._lazy import lazy
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.interior import Convex, Point, solve_interior
@@ -39,12 +39,12 @@ class Relaxation:
         self._units = float(program.copies.sum())
         self._latest: tuple[float, Point] | None = None
 
-    @cached_property
+    @lazy
     def cut(self) -> Cut:
         """The optimal dual of: maximise the size."""
         return Cut.of(self.program, self._largest.prices)
 
-    @cached_property
+    @lazy
     def bound(self) -> float:
         return self.cut.largest_size(self.program)
 
@@ -78,7 +78,7 @@ class Relaxation:
         point = self._solve(problem, guess)
         return replace(point, t=point.t * program.per_size / stretch)
 
-    @cached_property
+    @lazy
     def _largest(self) -> Point:
         program = self.program
         problem = replace(
@@ -96,6 +96,9 @@ class Relaxation:
             width=(high - low) / 2 / total,
         )
         coarse, guess = self._coarse, None
+        if coarse and (near := self._from_largest(size, low, high)):
+            prices, band = near
+            return solve_screened(problem, prices, self.program.row_length, self.monitor, band)
         if coarse and self._latest and abs(size / self._latest[0] - 1) < 0.01:
             guess = self._latest[1]
         elif coarse and coarse.bound > 0.5:
@@ -107,6 +110,27 @@ class Relaxation:
         if point.converged:
             self._latest = size, point
         return point
+
+    def _from_largest(self, size: float, low: Floats, high: Floats) -> tuple[Floats, int] | None:
+        """Guess the tie-break's prices, and how many rows it moves, at a size just below the bound.
+
+        There it differs from the largest solution only in a band of rows of small score, whose
+        counts ramp from empty to full. The band is as wide as the spare size pays for.
+        """
+        program, cut = self.program, self.cut
+        if size < 0.999 * self.bound:
+            return None
+        scores = np.abs(program.rows.dot(cut.prices))
+        near = np.argpartition(scores, len(scores) // 20)[: len(scores) // 20]
+        near = near[np.argsort(scores[near])]
+        score, capacity = scores[near] + 1e-300, program.capacity[near]
+        loss = (np.cumsum(capacity * score) - np.cumsum(capacity * score**2) / score) / 2
+        band = int(np.searchsorted(loss, cut.spare(low, high)))
+        if band == len(near):
+            return None
+        band = max(band, min(2 * len(low), len(near) - 1))
+        slope = program.cap.mean() / self._mean_count(size) / (2 * score[band])
+        return cut.prices * slope, 4 * band + 20 * len(low)
 
     def _mean_count(self, size: float) -> float:
         return size * self.program.per_size / self._units
@@ -123,7 +147,7 @@ class Relaxation:
             return solve_interior(problem, self.monitor)
         return solve_screened(problem, guess.prices, self.program.row_length, self.monitor)
 
-    @cached_property
+    @lazy
     def _coarse(self) -> Relaxation | None:
         """The same program on a weighted subsample that favours unusual rows."""
         p = self.program

@@ -10,7 +10,7 @@ from pymfb._monitor import Monitor
 from pymfb._solve.highs import minimise
 from pymfb._solve.program import Program
 
-_CORRECTIONS = 8
+_CORRECTIONS = 10
 _CORRECTION_ROWS = 20_000
 
 
@@ -49,6 +49,8 @@ def round_counts(
     best, least = rounded, _excess(sums, low, high, program.magnitude)
     for _ in range(_CORRECTIONS):
         shift = room * rows.dot(linalg.cho_solve(factor, aim - sums, check_finite=False))
+        # A row at a bound can follow only half of the shifts, so it follows them twice as far.
+        shift[(rounded[free] == 0) | (rounded[free] == capacity)] *= 2
         moved = np.clip(rounded[free] + shift, 0, capacity)
         whole = _round_within_cells(moved, capacity, cells, totals, rng)
         sums = sums + rows.total(whole - rounded[free])

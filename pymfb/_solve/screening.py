@@ -29,17 +29,20 @@ def _core_size(n_rows: int, n_columns: int) -> int:
 
 
 def is_large(n_rows: int, n_columns: int) -> bool:
-    return n_rows > _DIRECT_ROWS and _core_size(n_rows, n_columns) < 0.25 * n_rows
+    return n_rows > _DIRECT_ROWS and _core_size(n_rows, n_columns) < 0.5 * n_rows
 
 
-def solve_screened(problem: Convex, guess: Floats, row_length: Floats, monitor: Monitor) -> Point:
-    """Solve a problem from a guess at its prices.
+def solve_screened(
+    problem: Convex, guess: Floats, row_length: Floats, monitor: Monitor, size: int | None = None
+) -> Point:
+    """Solve a problem from a guess at its prices, with a first core of `size` rows if that is known.
 
     Each round is a Newton step on the dual in which the core is modelled exactly. If the step
     misplaces many other rows, the next is damped by how near those rows are to changing sides.
     """
     p, prices, damping = problem, guess, 0.0
-    most = size = _core_size(len(p.mass), len(guess))
+    most = _core_size(len(p.mass), len(guess))
+    size = min(most, size or most)
     always = _least(-row_length, 5 * len(guess))
     if p.cost > 0 and size * (p.mass * p.cap).min() > 10:
         return _generate_columns(p, guess, always, size // 4, monitor)
@@ -61,8 +64,12 @@ def solve_screened(problem: Convex, guess: Floats, row_length: Floats, monitor: 
 
         change = p.rows.dot(point.prices - prices) / p.curvature
         new = np.clip(wanted + change, 0, p.cap)
-        wrong = ~core & (np.abs(new - y - between * change) > 1e-7)
+        misplaced = ~core * np.abs(new - y - between * change)
+        wrong = misplaced > 1e-7
         n_wrong = np.count_nonzero(wrong)
+        # Of a linear problem only the value matters, and rows that are indifferent leave it alone.
+        if p.cost and p.curvature * (p.mass * misplaced) @ np.abs(change) < 1e-3 / len(y):
+            n_wrong = 0
         if not n_wrong and not damping:
             new[core] = point.y
             return replace(point, y=new)

@@ -21,7 +21,8 @@ from pymfb._solve.swaps import flexible_rows, polish, repair
 _FIRST_STEPS = 30
 _QUICK_STEPS = 300
 _PATIENT_STEPS = 4_000
-_SMALL_ROWS = 150
+_STEPS_PER_LIMIT = 80
+_TINY_ROWS, _SMALL_ROWS = 40, 80
 _CORE_ROWS = 300
 _NODES = 200
 _MOST_SIZES = 60
@@ -74,9 +75,10 @@ class Attempts:
         program, spread = self.program, self.spread(size)
         if self.excludes(size):
             return
-        steps = _PATIENT_STEPS << (effort - 1) if effort else _QUICK_STEPS
-        if len(program.rows) <= 25:
-            steps = 50
+        n_limits = int((~program.counting).sum())
+        steps = min(_STEPS_PER_LIMIT * n_limits, _PATIENT_STEPS) << max(effort - 1, 0)
+        if not effort or len(program.rows) <= _TINY_ROWS:
+            steps = min(steps // 4, _QUICK_STEPS)
         counts = None
         # The tie-break sits on the edge of the limits. If rounding it does not soon succeed, a
         # point further inside leaves room for the rounding error.
@@ -106,10 +108,10 @@ class Attempts:
         """Stay inside by the rounding error's size, or by what a share of the spare size pays for."""
         program, cut = self.program, self.relaxation.cut
         low, high = program.limits(size)
-        spare = cut.supply - np.minimum(cut.prices * low, cut.prices * high).sum()
         price = np.abs(cut.prices) @ (program.magnitude * (high > low))
         n_fractional = np.count_nonzero(np.abs(spread.counts - np.rint(spread.counts)) > 0.01)
-        margin = share * min(np.sqrt(n_fractional) / 2, spare / max(price, 1e-300))
+        error = np.sqrt(n_fractional) / 2 + 1e-10 * size * program.per_size
+        margin = share * min(error, cut.spare(low, high) / max(price, 1e-300))
         for _ in range(3):
             inside = self.relaxation.spread(size, margin)
             if inside.converged:
@@ -127,7 +129,7 @@ class Attempts:
         rows = flexible_rows(program, start, spread.wanted, _CORE_ROWS * growth)
         fractional = np.flatnonzero(np.abs(spread.counts - start) > 0.01)
         rows = np.union1d(rows, fractional[: 10 * _CORE_ROWS * growth])
-        nodes = _NODES * growth**2 * (25 if n <= 40 else 1)
+        nodes = _NODES * growth**2 * (25 if n <= _TINY_ROWS else 1)
         counts, impossible = branch(program, size, start, rows, min(nodes, 10**9), self.monitor)
         if impossible and len(rows) == n:
             self._impossible.add(size)

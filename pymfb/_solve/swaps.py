@@ -26,8 +26,10 @@ def flexible_rows(program: Program, counts: Ints, wanted: Floats, most: int) -> 
     if len(counts) <= most:
         return np.arange(len(counts))
     strain = counts / program.copies - wanted
-    up = np.where(counts < program.capacity, strain, np.inf)
-    down = np.where(counts > 0, -strain, np.inf)
+    # Any move toward the wanted count is free. A scrambled order picks a varied set of those.
+    scramble = 1e-6 * (np.arange(len(counts)) * 0.6180339887 % 1)
+    up = np.where(counts < program.capacity, np.maximum(strain, 0) + scramble, np.inf)
+    down = np.where(counts > 0, np.maximum(-strain, 0) + scramble, np.inf)
     return np.union1d(*(np.argpartition(cost, most // 2)[: most // 2] for cost in (up, down)))
 
 
@@ -96,8 +98,9 @@ class _Walk:
         rows = flexible_rows(program, start, spread.wanted, _WORKING_ROWS)
         if len(start) > 10 * _WORKING_ROWS and violation.any():
             # In large data the cheapest rows may miss a rare level, so add some that would help.
-            helpful = start / program.copies - program.rows.dot(violation) / program.row_length
-            rows = np.union1d(rows, flexible_rows(program, start, helpful, 100))
+            harm = program.rows.dot(violation) / program.row_length
+            up, down = _cheapest(harm, start < program.capacity), _cheapest(-harm, start > 0)
+            rows = np.unique(np.concatenate([rows, up, down]))
         self.start, self.rows, self.rng = start, rows, rng
         self.counts, self.capacity = start[rows], program.capacity[rows]
         self.copies, self.cells = program.copies[rows], program.cells[rows]
