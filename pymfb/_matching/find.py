@@ -46,7 +46,11 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
         else:
             possible = (sum if plan.method == "profile" else min)(r.bound for r in relaxed)
             is_maximum = size is None and plan.ratio != "efficient"
-            if growth < 1.01 or not is_maximum or match.objective + 2 > _ACCEPTABLE_SHARE * possible:
+            if (
+                growth < 1.01
+                or not is_maximum
+                or match.objective + 2 > _ACCEPTABLE_SHARE * possible
+            ):
                 break
         problem = replace(problem, tol=problem.tol * growth)
     if problem.tol.max() == first:

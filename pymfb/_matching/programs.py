@@ -82,7 +82,11 @@ class _Builder:
         total = int(focal.sum()) if problem.plan.method == "balance" else 1
         cap = np.ones(len(examples), dtype=np.int64)
         if problem.reuses(pool):
-            cap *= np.bincount(problem.strata, focal).astype(np.int64)[problem.strata[examples]].clip(1)
+            cap *= (
+                np.bincount(problem.strata, focal)
+                .astype(np.int64)[problem.strata[examples]]
+                .clip(1)
+            )
         comparison = _Comparison(pool, None, total, self._goal(pool))
         tallies = [(np.ones(len(examples)), total)]
         return self._side(merged, cap, self.cells[examples], tallies, [comparison], None, required)
