@@ -85,6 +85,11 @@ class Design:
         return self._match.status
 
     @property
+    def seconds(self) -> float | None:
+        """How long the match took to find. None for counts found elsewhere."""
+        return self._match.seconds
+
+    @property
     def counts(self) -> pd.Series:
         """How often each unit serves as a match. In cardinality matching, 1 for every unit kept."""
         return self._by_row(self._match.counts, "counts")
@@ -303,7 +308,8 @@ class Design:
         values = aligned(counts, match.problem.study, "counts", "counts").to_numpy()
         if values.shape[1] != 1 or values.dtype.kind not in "biuf" or (values % 1 != 0).any():
             raise DataError("The counts must be one column of whole numbers.")
-        other = replace(match, counts=values[:, 0].astype(np.int64), pairing=None, tuning=None)
+        counts = values[:, 0].astype(np.int64)
+        other = replace(match, counts=counts, pairing=None, tuning=None, seconds=None)
         size = objective_of(other)
         other = replace(
             other, objective=size, ratio=size if self.method == "balance" else self.ratio

@@ -86,7 +86,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def nearest(word: object, choices: Iterable[object], cutoff: float = 0.6) -> str | None:
     """Find the choice that `word` is probably a misspelling of."""
-    folded = {str(choice).strip().lower(): str(choice) for choice in choices}
+    folded = {str(choice).strip().lower(): str(choice) for choice in reversed(list(choices))}
     close = difflib.get_close_matches(str(word).strip().lower(), folded, n=1, cutoff=cutoff)
     return folded[close[0]] if close else None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import pandas as pd
@@ -218,8 +219,9 @@ class MatchingForBalance:
         return self._options | dict(options)
 
     def _find(self, plan: _options.Plan, monitor: Monitor) -> Match:
-        study = self._study
+        study, start = self._study, monitor.elapsed
         moments = Moments.of(study.basis.matrix, study.treatment.is_treated)
         problem = Problem(study, plan, moments, tolerances(plan, study, moments))
         solve = {"tune": tune, "auto": find_automatic}.get(str(plan.tol), find_match)
-        return with_remarks(solve(problem, monitor))
+        found = with_remarks(solve(problem, monitor))
+        return replace(found, seconds=monitor.elapsed - start)

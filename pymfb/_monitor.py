@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -96,16 +96,39 @@ class Monitor:
         finally:
             _CORES.release()
 
+    def wait_for(self, job: Callable[[], R]) -> R:
+        """Run compiled code on another thread, since Python cannot heed Ctrl-C while inside it.
+
+        After an interrupt the job is abandoned, and can tell so from `stopped`.
+        """
+        outcome: Future[R] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(job())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        try:
+            while not wait([outcome], timeout=0.1).done:
+                self.check()
+        except KeyboardInterrupt:
+            self._stopped.set()
+            wait([outcome], timeout=0.5)
+            raise
+        return outcome.result()
+
     def _paint(self) -> None:
-        width, wait = 0, max(0.05, QUIET_SECONDS - self.elapsed)
-        while not self._stopped.wait(wait):
+        width, pause = 0, max(0.05, QUIET_SECONDS - self.elapsed)
+        while not self._stopped.wait(pause):
             parts = [f"pymfb: {self.stage}"]
             if self.bound is not None:
                 parts += [f"best {self.best:,}" if self.best else "no match yet"]
                 parts += [f"bound {self.bound:,}"]
             line = ", ".join(parts) + f" [{self.elapsed:.0f} s]"
             print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
-            width, wait = len(line), 0.25
+            width, pause = len(line), 0.25
         if width:
             print("\r" + " " * width + "\r", end="", file=sys.stderr, flush=True)
 

@@ -17,7 +17,6 @@ from pymfb._solve.general import solve_with_pulp
 from pymfb._solve.relaxation import Relaxation
 from pymfb._solve.search import Search, Solution
 
-
 _ACCEPTABLE_SHARE = 0.75
 
 

@@ -104,6 +104,7 @@ class Match:
     notes: list[str]
     pairing: Pairing | None = None
     tuning: pd.DataFrame | None = None
+    seconds: float | None = None
 
     @property
     def status(self) -> str:

@@ -34,8 +34,7 @@ _LATEX = {
         letter: f"$\\{name}$"
         for letter, name in zip(
             "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΠΣΦΩ",
-            "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau "
-            "phi chi psi omega Gamma Delta Theta Lambda Pi Sigma Phi Omega".split(),
+            ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "phi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Pi", "Sigma", "Phi", "Omega"],
             strict=True,
         )
     },

@@ -72,7 +72,7 @@ class Attempts:
         n_limits = int((~program.counting).sum())
         steps = min(_STEPS_PER_LIMIT * n_limits, _PATIENT_STEPS) << max(effort - 1, 0)
         if not effort or len(program.rows) <= _TINY_ROWS:
-            steps = min(steps // 4, _QUICK_STEPS)
+            steps = min(steps // 2, _QUICK_STEPS)
         counts = None if effort else self._round(size, spread, min(steps, _FIRST_STEPS))
         for share in (0.2, 0.9) if program.cap.max() > 1 and not effort else (0.9,):
             if counts is None:
@@ -124,7 +124,7 @@ class Attempts:
         rows = flexible_rows(program, start, spread.wanted, _CORE_ROWS * growth)
         fractional = np.flatnonzero(np.abs(spread.counts - start) > 0.01)
         rows = np.union1d(rows, fractional[: 10 * _CORE_ROWS * growth])
-        nodes = _NODES * growth**2 * (25 if n <= _TINY_ROWS else 1)
+        nodes = _NODES * growth**2 * (10 if n <= _TINY_ROWS else 1)
         counts, impossible = branch(program, size, start, rows, min(nodes, 10**9), self.monitor)
         if impossible and len(rows) == n:
             self._impossible.add(size)

@@ -34,7 +34,7 @@ def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int 
         problem, size_variable, variables = _model(pulp, programs, size or 0, ceiling)
         solver = _solver(pulp, choice, monitor)
         try:
-            returned = problem.solve(solver)
+            returned = monitor.wait_for(lambda: problem.solve(solver))
         except pulp.PulpError as error:
             raise SolverError(f"{solver.name} failed: {error}. Try solver='auto'.") from error
 
@@ -92,11 +92,13 @@ def _solver(pulp: Any, choice: Any, monitor: Monitor) -> Any:
     elif choice == "highs":
         import highspy
 
-        # The callback does nothing, but Python notices Ctrl-C while it runs.
+        def heed_interrupt(_kind: int, _message: str, _out: Any, reply: Any, _data: Any) -> None:
+            reply.user_interrupt = monitor.stopped
+
         solver = pulp.HiGHS(
             msg=False,
             gapRel=0,
-            callbackTuple=(lambda *_: monitor.check(), None),
+            callbackTuple=(heed_interrupt, None),
             callbacksToActivate=[highspy.cb.HighsCallbackType.kCallbackMipInterrupt],
         )
     elif choice == "cbc":

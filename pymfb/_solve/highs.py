@@ -51,10 +51,9 @@ def minimise(
     for name, value in (defaults | settings).items():
         solver.setOptionValue(name, value)
     solver.passModel(model)
-    # Python handles a pending Ctrl-C only while it runs code, such as this callback.
     for event in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
-        event.subscribe(lambda _: monitor.check())
-    solver.run()
+        event.subscribe(lambda asked: asked.interrupt(monitor.stopped))
+    monitor.wait_for(solver.run)
 
     ended = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
     found = solver.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible

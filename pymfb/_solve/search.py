@@ -6,6 +6,7 @@ time limit brings in the clock: the search then goes on, with growing effort, un
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from pymfb._monitor import Monitor
 from pymfb._solve.attempts import SMALL_ROWS, Attempts
 from pymfb._solve.relaxation import Relaxation
 
-_MOST_SIZES = 60
+_LONGEST_PATIENT_STRIDE = 16
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ class Search:
 
     def at(self, size: int) -> Solution:
         """Find counts at one given size."""
-        self.monitor.stage = "finding whole counts"
-        for effort in self._efforts(first=0):
+        self.monitor.stage, self.monitor.bound = "finding whole counts", size
+        for effort in self._efforts():
             if size > self.ceiling or self._excludes(size):
                 break
             if self._attempt(size, effort):
@@ -63,25 +64,30 @@ class Search:
 
     def largest(self, ceiling: int | None = None) -> Solution:
         """Descend from the bound in growing strides to a first match, then climb back."""
-        self.monitor.stage = "finding whole counts"
         self.ceiling = min(self.ceiling, ceiling or self.ceiling)
-        size, stride = self._bound(), 1
-        while size and not self._attempt(size, 0) and not self.monitor.expired:
-            if self._excludes(size):
-                size = self._open_at_or_below(size)
-            else:
-                size, stride = self._open_at_or_below(max(size - stride, size // 2)), 2 * stride
-
-        self.monitor.stage = "closing the gap"
-        small = all(len(part.program.rows) <= SMALL_ROWS for part in self.parts)
-        for effort in self._efforts(first=1):
+        for effort in self._efforts():
             if self._bound() == self.best:
                 break
-            self._climb(effort, failures_allowed=_MOST_SIZES if small else effort)
+            self.monitor.stage = "closing the gap" if self.best else "finding whole counts"
+            if not self.best:
+                self._descend(effort)
+            if self.best and effort:
+                self._climb(effort)
         return self._solution(self._bound())
 
-    def _climb(self, effort: int, failures_allowed: int) -> None:
+    def _descend(self, effort: int) -> None:
+        size, stride = self._bound(), 1
+        while size and not self._attempt(size, effort) and not self.monitor.expired:
+            if not self._excludes(size):
+                if effort and stride >= _LONGEST_PATIENT_STRIDE:
+                    return
+                size, stride = max(size - stride, size // 2), (4 if effort else 2) * stride
+            size = self._open_at_or_below(size)
+
+    def _climb(self, effort: int) -> None:
+        """Go up while matches are found. A size that is proved impossible is no failure."""
         size, stride = self.best, 1
+        failures_allowed = effort + 2 * all(len(p.program.rows) <= SMALL_ROWS for p in self.parts)
         while failures_allowed and not self.monitor.expired:
             above = range(min(size + stride, max(self.ceiling, size + 1)), self._bound() + 1)
             size = next((s for s in above if not self._excludes(s)), 0)
@@ -94,15 +100,15 @@ class Search:
             elif not self._attempt(size, effort) and not self._excludes(size):
                 failures_allowed -= 1
 
-    def _efforts(self, first: int) -> Iterator[int]:
-        yield from range(first, 2)
+    def _efforts(self) -> Iterator[int]:
+        yield from (0, 1)
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
-        if not self.best or any(part.program.cap.max() > 1 for part in self.parts):
-            yield 2
-        effort = 2
-        while self.monitor.time_limit is not None and not self.monitor.expired:
+        generous = not self.best or any(part.program.cap.max() > 1 for part in self.parts)
+        for effort in itertools.count(2):
+            unlimited = self.monitor.time_limit is None
+            if self.monitor.expired or (unlimited and effort > 1 + generous):
+                return
             yield min(effort, 20)
-            effort += 1
 
     def _attempt(self, size: int, effort: int) -> bool:
         self.monitor.map(lambda part: part.attempt(size, effort), self.parts, self._n_rows)

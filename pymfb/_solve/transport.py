@@ -25,7 +25,7 @@ def closest_pairs(
     # With one match each, or one use each, no pair can arise twice: it is an assignment.
     is_assignment = ratio == 1 or counts.max() == 1
     if is_assignment and len(given[0]) <= MAX_ASSIGNMENT:
-        return given[0], _assign(focal, pool, *given), True
+        return given[0], monitor.wait_for(lambda: _assign(focal, pool, *given)), True
 
     # A unit that every focal unit must use leaves nothing to choose.
     forced = (counts == len(focal))[given[1]]

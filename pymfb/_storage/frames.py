@@ -60,7 +60,8 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
         names = _encode_each(index.names)
         if isinstance(index, pd.RangeIndex):
             return {"names": names, "range": [index.start, index.stop, index.step]}
-        levels = [pd.Series(index.get_level_values(k)) for k in range(index.nlevels)]
+        unnamed = index.set_names([None] * index.nlevels)  # A name could be taken for a position.
+        levels = [pd.Series(unnamed.get_level_values(k)) for k in range(index.nlevels)]
         return {"names": names, "levels": [_encode_values(level) for level in levels]}
     except TypeError as error:
         raise DataError(

@@ -112,6 +112,7 @@ def _encode_match(match: Match) -> dict[str, Any]:
         "objective": match.objective,
         "bound": match.bound,
         "match_notes": match.notes,
+        "seconds": match.seconds,
         "pairing": _encode(match.pairing),
         "tuning": None if match.tuning is None else encode_frame(match.tuning),
     }
@@ -146,6 +147,7 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         objective=entry["objective"],
         bound=entry["bound"],
         notes=entry["match_notes"],
+        seconds=entry["seconds"],
         pairing=_decode(Pairing, entry["pairing"]),
         tuning=None if entry["tuning"] is None else decode_frame(entry["tuning"]),
     )
