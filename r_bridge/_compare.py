@@ -1,0 +1,236 @@
+"""Solve a result's own problem in R, and set the two answers side by side."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pymfb
+from pymfb import Design, Results
+from r_bridge import _peers, _session
+from r_bridge._comparison import Comparison
+from r_bridge._peers import Answer, Floats, Mask, Problem
+from r_bridge._setup import RError
+from r_bridge._to_r import design_of
+
+
+def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> Comparison:
+    """Solve the same problem with designmatch's ``cardmatch`` or ``profmatch``, and compare.
+
+    designmatch lacks the paper's method. For that, both packages solve cardinality matching under
+    the result's tolerances, and M is checked against the size of ``profmatch``'s subset.
+
+    Parameters
+    ----------
+    result : Results or Design
+    time_limit : float
+        Seconds for R's solves together. R is stopped if it overruns by three seconds.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    RError
+        If something is not installed, or designmatch cannot express the design.
+    """
+    return _compare("designmatch", ["designmatch"], result, time_limit)
+
+
+def compare_matchit(result: Results | Design, *, time_limit: float = 60) -> Comparison:
+    """Do as `compare_designmatch` does, with MatchIt's cardinality and profile matching."""
+    return _compare("MatchIt", ["MatchIt", "Rglpk"], result, time_limit)
+
+
+def _compare(package: str, needs: list[str], result: Results | Design, limit: float) -> Comparison:
+    design = design_of(result)
+    if not isinstance(limit, Real) or not 0 < limit < math.inf:
+        raise pymfb.OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
+    problem = Problem.of(design)
+    if reason := _inexpressible(package, design, problem):
+        raise RError(f"{package} cannot express this design: {reason}.")
+    version = _session.require(needs)[package]
+    treated = problem.treated
+    pools = {"ATT": [~treated], "ATC": [treated]}.get(design.estimand, [treated, ~treated])
+
+    ours: dict[str, Design | None] = {"pymfb": design}
+    subsets: list[Answer] = []
+    if design.method != "cardinality":
+        share = limit / (len(pools) + (design.method == "balance"))
+        subsets = [_peers.profile(package, problem, pool, share) for pool in pools]
+    if design.method == "profile":
+        theirs = _joined(subsets)
+    else:
+        ratio = design.ratio if design.method == "cardinality" else 1
+        theirs = _peers.cardinality(package, problem, ratio or 1, limit / (1 + len(subsets)))
+    if design.method == "balance":
+        ours["pymfb 1:1"] = _rematched(design, "cardinality")
+    like = list(ours.values())[-1]
+
+    size = int((theirs.kept if design.method == "profile" else theirs.kept & treated).sum())
+    agrees, verdict = _verdict(package, like, theirs, size)
+    notes = ["Both standard errors are pymfb's, so that only the matches differ."]
+    if design.method == "balance":
+        holds, check = _check_ratio(package, design, subsets)
+        agrees, verdict = agrees and holds, f"In cardinality matching (1:1): {verdict} {check}"
+        notes.append(
+            f"The first column is the paper's method, which {package} lacks: its size is M, and it "
+            f"estimates the {design.estimand} with replacement. The others use each unit once, may "
+            "leave treated units out, and estimate the effect in their own matched sample."
+        )
+    kept = theirs.kept | (~pools[0] if design.method == "profile" and len(pools) == 1 else False)
+    kept &= theirs.kept.any()
+    columns = {name: _column(own, result, kept) for name, own in ours.items()}
+    columns[package] = _r_column(like, result, theirs, size, kept)
+    weights = {name: own.weights.to_numpy() for name, own in ours.items() if own}
+    differences = {
+        name: _differences(design, w)
+        for name, w in {"before": np.ones(len(kept)), **weights, package: 1.0 * kept}.items()
+    }
+    for name, column in columns.items():
+        column["imbalance"] = differences[name].abs().max() if name in differences else np.nan
+    rows = ["size", "bound", "treated", "controls", "imbalance", "effect", "std_error"]
+    return Comparison(
+        package=f"{package} {version}",
+        agrees=agrees,
+        timed_out=any(answer.timed_out for answer in [theirs, *subsets]),
+        verdict=verdict,
+        table=pd.DataFrame(columns, index=[*rows, "in_common", "seconds"], dtype=float),
+        balance=pd.DataFrame({"tol": design.tol, **differences}),
+        kept=pd.Series(kept, design.counts.index, name="kept"),
+        notes=tuple(notes),
+    )
+
+
+def _inexpressible(package: str, design: Design, problem: Problem) -> str | None:
+    if design.method == "balance" and not design.replace:
+        return "it cannot maximise M without replacement. Compare method='cardinality' instead"
+    if design.method != "cardinality":
+        return None
+    if package == "designmatch" and design.ratio != 1:
+        return "cardmatch matches only 1:1. Use ratio=1, or compare_matchit"
+    if package == "MatchIt" and problem.target is not None:
+        off = np.abs(problem.target - problem.x.mean(axis=0)) > 1e-9 * problem.x.std(axis=0)
+        if off.any() or problem.groups.size:
+            return (
+                "its only target is the whole sample, with no fine or exact columns. Use "
+                "compare_designmatch"
+            )
+    return None
+
+
+def _joined(answers: list[Answer]) -> Answer:
+    """Join the pools' subsets. One that is empty leaves no match."""
+    kept = np.any([a.kept for a in answers], axis=0) & all(a.kept.any() for a in answers)
+    fault = next((a.fault for a in answers if a.fault), None)
+    return Answer(kept, any(a.timed_out for a in answers), sum(a.seconds for a in answers), fault)
+
+
+def _rematched(design: Design, method: str) -> Design | None:
+    """Match again under the same raw tolerances, or give None if nothing is found."""
+    basis = design.basis.set_axis([f"x{k}" for k in range(len(design.tol))], axis=1)
+    options: dict[str, Any] = {"tol": dict(zip(basis, design.tol * design.scale, strict=True))}
+    if method == "balance":
+        options["estimand"] = design.estimand
+    else:
+        groups = {f"g{k}": g.to_numpy() for k, (_, g) in enumerate(design.groupings.items())}
+        basis, options["fine"] = basis.assign(**groups), list(groups)
+    treatment = design.treatment.rename("treated")
+    model = pymfb.MatchingForBalance(None, treatment, basis, method=method, scale="raw", **options)  # type: ignore[arg-type]
+    try:
+        return model.match()
+    except (pymfb.InfeasibleError, pymfb.SolverError):
+        return None
+
+
+def _verdict(package: str, ours: Design | None, theirs: Answer, size: int) -> tuple[bool, str]:
+    late = f"{package} timed out. " if theirs.timed_out else ""
+    own = ours.objective if ours else 0
+    if theirs.fault:
+        return False, f"{late}{package}'s answer failed the recheck: {theirs.fault}."
+    if not size and not own:
+        return not late, f"{late}Neither package found a match."
+    if size == own:
+        return True, f"{late}They agree: both found a valid match of size {own:,}."
+    if size > own:
+        return False, (
+            f"{late}{package} did better: {size:,} against {own:,}. A longer time_limit in pymfb "
+            "may close the gap."
+        )
+    found = f"{size:,}" if size else "no match"
+    return False, f"{late}pymfb did better: {own:,} against {found}."
+
+
+def _check_ratio(package: str, design: Design, subsets: list[Answer]) -> tuple[bool, str]:
+    """Check M against R's subsets: giving a balanced subset to every focal unit is a match."""
+    if not all(answer.is_match for answer in subsets):
+        why = (
+            "timed out" if any(answer.timed_out for answer in subsets) else "found no valid subset"
+        )
+        return True, f"M could not be checked, since {package}'s profile matching {why}."
+    least = min(int(answer.kept.sum()) for answer in subsets)
+    ratio, whose = design.objective, "M"
+    if ratio < least and design.status == "optimal":
+        largest = _rematched(design, "balance")
+        ratio = largest.objective if largest else 0
+        whose = "With no fixed ratio and no fine or exact columns, M"
+    relation = "is at least, as it must be," if ratio >= least else "IS BELOW, and should not be,"
+    late = " (R timed out on it)" * any(answer.timed_out for answer in subsets)
+    return (
+        ratio >= least,
+        f"{whose} = {ratio:,} {relation} {package}'s profile size, {least:,}{late}.",
+    )
+
+
+def _column(design: Design | None, result: Results | Design, other: Mask) -> dict[str, Any]:
+    if design is None:
+        return {"size": 0}
+    kept = design.weights.to_numpy() > 0
+    column = {"size": design.objective, "bound": design.bound, "seconds": design.seconds}
+    column |= {"in_common": (kept & other).sum()}
+    return column | _arms(design, kept) | _effect(design, result)
+
+
+def _r_column(
+    like: Design | None, result: Results | Design, answer: Answer, size: int, kept: Mask
+) -> dict[str, Any]:
+    column: dict[str, Any] = {"size": size, "seconds": answer.seconds}
+    column |= _arms(design_of(result), kept) | {"bound": None if answer.timed_out else size}
+    if like and answer.is_match:
+        column |= _effect(like.with_counts(answer.kept), result)
+    return column
+
+
+def _arms(design: Design, kept: Mask) -> dict[str, int]:
+    treated = design.treatment.to_numpy()
+    return {"treated": int((kept & treated).sum()), "controls": int((kept & ~treated).sum())}
+
+
+def _effect(design: Design, result: Results | Design) -> dict[str, float]:
+    """Estimate the first outcome's effect as `result` did."""
+    if not isinstance(result, Results):
+        return {}
+    outcome = result.outcomes.iloc[:, 0]
+    if outcome[design.weights.to_numpy() > 0].isna().any():
+        return {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pymfb.PymfbWarning)
+        fit = design.estimate(
+            outcome, adjust=result.adjust, cov_type=result.cov_type, groups=result.groups
+        )
+    return {"effect": fit.params.iloc[0], "std_error": fit.bse.iloc[0]}
+
+
+def _differences(design: Design, weights: Floats) -> pd.Series:
+    basis, treated = design.basis.to_numpy(dtype=float), design.treatment.to_numpy()
+    arms = np.array([weights * treated, weights * ~treated])
+    if not arms.any(axis=1).all():
+        return design.scale * np.nan
+    means = arms @ basis / arms.sum(axis=1, keepdims=True)
+    return (means[0] - means[1]) / design.scale

@@ -1,0 +1,61 @@
+"""The Python side of mfb.R. Only plain lists cross, since reticulate garbles NA in anything else."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pymfb
+
+
+def r_script() -> str:
+    """Return the path of the R file that defines ``mfb()``, for R's ``source``."""
+    return str(Path(__file__).with_name("mfb.R"))
+
+
+def fit(formula: str, table: dict[str, Any], options: dict[str, Any] | list[Any]) -> dict[str, Any]:
+    given = {name: _option(name, value) for name, value in dict(options).items()}
+    frame = _frame(table)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pymfb.PymfbWarning)
+        try:
+            res = pymfb.mfb(formula, frame, **given)
+        except pymfb.PymfbError as error:
+            return {"error": str(error), "kind": type(error).__name__}
+    design = res.design
+    return {
+        "warnings": [str(w.message) for w in caught if w.category is pymfb.PymfbWarning],
+        "names": res.params.index.tolist(),
+        "coef": res.params.tolist(),
+        "vcov": res.cov_params().to_numpy().ravel().tolist(),
+        "df": float(res.df_resid or "inf"),
+        "rows": (design.weights.index + 1).tolist(),
+        "weights": design.weights.tolist(),
+        "estimand": res.estimand,
+        "status": design.status,
+        "objective": design.objective,
+        "summary": res.summary().as_text(),
+        "balance": res.balance_summary().as_text(),
+    }
+
+
+def _frame(table: dict[str, Any]) -> pd.DataFrame:
+    columns = []
+    for column in table["columns"]:
+        values = pd.Series(column["values"], dtype=object)
+        if column["kind"] == "factor":
+            values = values.astype(pd.CategoricalDtype(column["levels"], column["ordered"]))
+        elif column["kind"] != "character":
+            values = values.astype("boolean" if column["kind"] == "logical" else float)
+        columns.append(values.rename(column["name"]))
+    return pd.concat(columns, axis=1)
+
+
+def _option(name: str, value: Any) -> Any:
+    if isinstance(value, dict) and value.get("is_frame") is True:
+        return _frame(value)
+    is_count = name in ("ratio", "seed") and isinstance(value, float) and value.is_integer()
+    return int(value) if is_count else value

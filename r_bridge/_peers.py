@@ -1,0 +1,120 @@
+"""Put one matching problem to designmatch or MatchIt, and recheck what comes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymfb import Design
+from r_bridge import _session
+from r_bridge._setup import RError
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The units that R kept. `fault` says why they are no valid match, if they are not."""
+
+    kept: Mask
+    timed_out: bool
+    seconds: float
+    fault: str | None
+
+    @property
+    def is_match(self) -> bool:
+        return bool(self.kept.any()) and not self.fault
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A design's constraints in raw units. `groups` codes its fine and exact columns."""
+
+    x: Floats
+    tol: Floats
+    treated: Mask
+    target: Floats | None
+    groups: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, design: Design) -> Problem:
+        x, tol = design.basis.to_numpy(dtype=float), (design.tol * design.scale).to_numpy()
+        columns = np.flatnonzero((np.ptp(x, axis=0) > 0) & np.isfinite(tol))
+        if not len(columns):
+            raise RError("The design constrains no column, so there is nothing for R to solve.")
+        if len(columns) == 1:  # profmatch crashes on one column, and a twin changes nothing.
+            columns = np.repeat(columns, 2)
+        target = None if design.target is None else design.target.to_numpy()[columns]
+        codes = [levels.factorize()[0] for _, levels in design.groupings.items()]
+        groups = np.array(codes, dtype=np.int64).reshape(-1, len(x)).T
+        return cls(x[:, columns], tol[columns], design.treatment.to_numpy(), target, groups)
+
+    def goal(self, pool: Mask) -> Floats:
+        return self.x[~pool].mean(axis=0) if self.target is None else self.target
+
+    def excess(self, kept: Mask, goal: Floats) -> str | None:
+        gap = np.abs((self.x[kept] - goal).mean(axis=0))
+        over = gap > self.tol * (1 + 1e-9) + 1e-12 * self.x.std(axis=0)
+        if not over.any():
+            return None
+        return f"a mean is off by {gap[over][0]:.6g}, and its tolerance is {self.tol[over][0]:.6g}"
+
+
+def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> Answer:
+    p = problem
+    order = np.argsort(~p.treated, kind="stable")  # cardmatch assumes that the treated come first.
+    levels = [column[:, None] == np.unique(column) for column in p.groups.T]
+    if package == "designmatch":
+        groups = p.groups[order] if levels else None
+        own: dict[str, Any] = {"x": p.x[order], "tol": p.tol, "target": p.target, "groups": groups}
+    else:  # MatchIt has no fine balance, but indicators with no tolerance amount to it.
+        x = np.hstack([p.x, *levels])
+        tol = np.pad(p.tol, (0, x.shape[1] - len(p.tol)))
+        own = {"x": x[order], "tol": tol, "ratio": ratio, "to_sample": p.target is not None}
+    said = _session.call(
+        f"{package.lower()}_cardinality", package, seconds, treated=p.treated[order], **own
+    )
+    kept, timed_out, taken = _read(said, package, order, len(p.x), seconds)
+    arms, fault = (kept & p.treated, kept & ~p.treated), None
+    if ratio * arms[0].sum() != arms[1].sum():
+        fault = f"it has {arms[0].sum():,} treated units and {arms[1].sum():,} controls"
+    elif any((ratio * level[arms[0]].sum(0) != level[arms[1]].sum(0)).any() for level in levels):
+        fault = "it is not finely balanced"
+    elif kept.any():
+        goal = p.x[arms[0]].mean(axis=0) if p.target is None else p.target
+        fault = p.excess(arms[0], goal) or p.excess(arms[1], goal)
+    return Answer(kept, timed_out, taken, fault)
+
+
+def profile(package: str, problem: Problem, pool: Mask, seconds: float) -> Answer:
+    goal, function = problem.goal(pool), f"{package.lower()}_profile"
+    said = _session.call(
+        function, package, seconds, x=problem.x[pool], tol=problem.tol, target=goal
+    )
+    kept, timed_out, taken = _read(said, package, np.flatnonzero(pool), len(pool), seconds)
+    return Answer(kept, timed_out, taken, problem.excess(kept, goal) if kept.any() else None)
+
+
+def _read(
+    said: dict[str, Any] | None, package: str, sent: NDArray[np.intp], n: int, seconds: float
+) -> tuple[Mask, bool, float]:
+    """Map R's row numbers back to the data's. A time-out shows only in what R printed."""
+    kept = np.zeros(n, dtype=bool)
+    if said is None:
+        return kept, True, seconds
+    rows, taken, failure = np.array(said["rows"], dtype=int), said["seconds"][0], said["failure"][0]
+    words = said["said"][0].lower()
+    timed_out = (
+        "time limit" in words or "in the time" in words or (taken >= seconds and bool(failure))
+    )
+    none_exists = any(sign in failure.lower() + words for sign in ("infeasible", "no units were"))
+    if failure and not (timed_out or none_exists):
+        raise RError(f"{package} failed: {failure}")
+    if len(set(rows)) < len(rows) or ((rows < 1) | (rows > len(sent))).any():
+        raise RError(f"{package} returned row numbers that repeat or do not exist.")
+    kept[sent[rows - 1]] = True
+    return kept, timed_out, taken

@@ -1,0 +1,83 @@
+# pymfb from R. Load it with: source(reticulate::import("r_bridge")$r_script())
+
+# Match for balance and estimate the effect, as in mfb(y ~ treat | poly(x1, 3) + x2, data).
+# Further named arguments are those of pymfb.mfb; give tolerances by term as a named vector.
+mfb <- function(formula, data, ...) {
+  if (!requireNamespace("reticulate", quietly = TRUE)) {
+    stop('mfb() needs reticulate. Run: install.packages("reticulate")', call. = FALSE)
+  }
+  if (!is.data.frame(data)) stop("data must be a data frame.", call. = FALSE)
+
+  # Plain lists with NULL for NA are the only form that every reticulate passes intact.
+  plain <- function(x) {
+    values <- as.list(x)
+    values[is.na(x)] <- list(NULL)
+    values
+  }
+  column <- function(x, name) {
+    if (!is.null(dim(x)) && NCOL(x) > 1 || is.list(x)) {
+      stop(sprintf("Column '%s' is a matrix or a list. Drop it or split it.", name), call. = FALSE)
+    }
+    if (inherits(x, "POSIXct")) x <- as.numeric(x) / 86400
+    if (inherits(x, "difftime")) x <- as.numeric(x, units = "days")
+    kind <- if (is.factor(x)) "factor" else if (is.character(x) || is.logical(x)) typeof(x) else "numeric"
+    values <- switch(kind, numeric = as.numeric(x), logical = as.logical(x), enc2utf8(as.character(x)))
+    list(
+      name = name, kind = kind, values = plain(values), ordered = is.ordered(x),
+      levels = as.list(levels(x)[!is.na(levels(x))])
+    )
+  }
+  table <- function(x) list(is_frame = TRUE, columns = unname(Map(column, x, names(x))))
+  option <- function(x) {
+    if (is.data.frame(x)) return(table(x))
+    if (is.factor(x)) x <- as.character(x)
+    if (length(x) > 1 || !is.null(names(x))) plain(x) else x
+  }
+
+  options <- list(...)
+  if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
+    stop("Name every option, as in estimand = \"ATT\".", call. = FALSE)
+  }
+  text <- if (is.character(formula)) formula else paste(deparse(formula, 500, control = NULL), collapse = " ")
+  fit <- reticulate::import("r_bridge._from_r")$fit(text, table(data), lapply(options, option))
+  if (!is.null(fit[["error"]])) stop(errorCondition(fit[["error"]], class = c(fit[["kind"]], "PymfbError")))
+  for (message in fit[["warnings"]]) warning(message, call. = FALSE)
+
+  terms <- unlist(fit[["names"]])
+  weights <- rep(NA_real_, nrow(data))
+  weights[unlist(fit[["rows"]])] <- unlist(fit[["weights"]])
+  result <- list(
+    coefficients = stats::setNames(unlist(fit[["coef"]]), terms),
+    vcov = matrix(unlist(fit[["vcov"]]), length(terms), dimnames = list(terms, terms)),
+    weights = weights
+  )
+  structure(c(result, fit[c("df", "estimand", "status", "objective", "summary", "balance")]), class = "mfb")
+}
+
+print.mfb <- function(x, ...) {
+  cat(x$summary, "\n", sep = "")
+  invisible(x)
+}
+
+summary.mfb <- function(object, ...) {
+  structure(object[c("summary", "balance")], class = "summary.mfb")
+}
+
+print.summary.mfb <- function(x, ...) {
+  cat(x$summary, "\n\n", x$balance, "\n", sep = "")
+  invisible(x)
+}
+
+coef.mfb <- function(object, ...) object$coefficients
+
+vcov.mfb <- function(object, ...) object$vcov
+
+# One weight for each row of the data; NA for a row that was dropped.
+weights.mfb <- function(object, ...) object$weights
+
+confint.mfb <- function(object, parm, level = 0.95, ...) {
+  tails <- c(1 - level, 1 + level) / 2
+  limits <- object$coefficients + sqrt(diag(object$vcov)) %o% stats::qt(tails, object$df)
+  dimnames(limits) <- list(names(object$coefficients), paste(format(100 * tails, trim = TRUE), "%"))
+  if (missing(parm)) limits else limits[parm, , drop = FALSE]
+}

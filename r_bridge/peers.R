@@ -1,0 +1,77 @@
+# Calls of designmatch and MatchIt on plain numbers. No name or value of the user's becomes code.
+
+version_of <- function(package) {
+  loads <- suppressMessages(suppressWarnings(requireNamespace(package, quietly = TRUE)))
+  if (loads) as.character(utils::packageVersion(package)) else ""
+}
+
+# Evaluate `kept`, the rows that a package chose, and gather everything that the package says.
+observed <- function(kept) {
+  said <- character()
+  failure <- ""
+  start <- proc.time()[["elapsed"]]
+  printed <- utils::capture.output(
+    rows <- withCallingHandlers(
+      tryCatch(kept, error = function(e) {
+        failure <<- conditionMessage(e)
+        numeric()
+      }),
+      warning = function(w) {
+        said <<- c(said, conditionMessage(w))
+        invokeRestart("muffleWarning")
+      }
+    )
+  )
+  list(
+    rows = as.numeric(rows[!is.na(rows)]),
+    said = paste(c(printed, said), collapse = "\n"),
+    failure = failure,
+    seconds = proc.time()[["elapsed"]] - start
+  )
+}
+
+designmatch_solver <- function(seconds) {
+  name <- if (utils::packageVersion("designmatch") >= "0.5") "highs" else "glpk"
+  list(name = name, t_max = seconds, approximate = 0, round_cplex = 0, trace = 0)
+}
+
+designmatch_cardinality <- function(treated, x, tol, seconds, target = NULL, groups = NULL) {
+  observed({
+    fine <- if (!is.null(groups)) list(covs = groups)
+    mom <- list(covs = x, tols = tol, targets = target)
+    found <- designmatch::cardmatch(treated, mom, fine, designmatch_solver(seconds))
+    c(found$t_id, found$c_id)
+  })
+}
+
+# Under GLPK, profmatch's ids are right only for a single group that is coded 1.
+designmatch_profile <- function(x, tol, seconds, target) {
+  observed({
+    mom <- list(covs = x, tols = tol, targets = target)
+    designmatch::profmatch(rep(1, nrow(x)), mom, designmatch_solver(seconds))$id
+  })
+}
+
+matchit_rows <- function(treated, x, tol, seconds, estimand, ratio) {
+  data <- data.frame(treated, x)
+  found <- MatchIt::matchit(
+    treated ~ ., data = data, method = "cardinality", estimand = estimand, ratio = ratio,
+    tols = tol, std.tols = FALSE, solver = "glpk", time = seconds
+  )
+  which(found$weights > 0)
+}
+
+# For the ATE, MatchIt holds each arm within half of its tolerance of the whole sample.
+matchit_cardinality <- function(treated, x, tol, seconds, ratio, to_sample) {
+  estimand <- if (to_sample) "ATE" else "ATT"
+  observed(matchit_rows(treated, x, tol * (1 + to_sample), seconds, estimand, ratio))
+}
+
+# MatchIt takes its target from the treated, so two treated rows at the target stand for it.
+matchit_profile <- function(x, tol, seconds, target) {
+  observed({
+    treated <- c(rep(0, nrow(x)), 1, 1)
+    rows <- matchit_rows(treated, unname(rbind(x, target, target)), tol, seconds, "ATT", NA)
+    rows[rows <= nrow(x)]
+  })
+}

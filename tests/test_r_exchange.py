@@ -1,0 +1,134 @@
+"""Data and results between R and Python, and our statistics against R's."""
+
+import datetime
+import io
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import r_bridge
+from pymfb import match, mfb
+from tests.r import need, rscript
+
+
+def numbers(printed):
+    return np.loadtxt(io.StringIO(printed))
+
+
+def test_matched_data_arrives_with_its_types_and_gaps(data, tmp_path):
+    need()
+    cycle = lambda *values: list(values) * 100  # noqa: E731
+    data = data.assign(
+        **{
+            "f": pd.Categorical(cycle("lo", "hi", None), ["lo", "mid", "hi"], ordered=True),
+            "codes": pd.Categorical(cycle(3, 1, None)),
+            "count": pd.array(cycle(1, None, 2), dtype="Int64"),
+            "big": pd.array(cycle(2**40, None, 2), dtype="Int64"),
+            "flag": pd.array(cycle(True, None, False), dtype="boolean"),
+            "real": cycle(0.5, np.nan, 1),
+            "day": cycle(datetime.date(2020, 1, 2), None, datetime.date(2021, 1, 2)),
+            "when": pd.to_datetime(cycle("2020-01-02 03:00", None, "2021-01-02 03:00")),
+            'a"); stop("é': cycle("NA", None, "stop('x')"),
+        }
+    )
+    design, before = match("~ treat | x1", data, method="cardinality"), dict(os.environ)
+    r_bridge.write_rds(design, tmp_path / "m.rds")
+    assert os.environ.get("LD_LIBRARY_PATH") == before.get("LD_LIBRARY_PATH")
+    expected = design.matched_data()
+    printed = rscript(
+        """
+        d <- readRDS(args[1])
+        stopifnot(
+          identical(levels(d$f), c("lo", "mid", "hi")), is.ordered(d$f), is.factor(d$codes),
+          is.integer(d$count), max(d$big, na.rm = TRUE) == 2^40, is.logical(d$flag),
+          !any(is.nan(d$real)), min(d$day, na.rm = TRUE) == as.Date("2020-01-02"),
+          format(min(d$when, na.rm = TRUE)) == "2020-01-02 03:00:00",
+          "NA" %in% d[['a"); stop("é']], all(table(d$matched_set) == 2)
+        )
+        cat(colSums(is.na(d)), sum(as.numeric(rownames(d))), sum(d$weights))
+        """,
+        tmp_path / "m.rds",
+    )
+    assert numbers(printed).tolist() == [*expected.isna().sum(), sum(expected.index), len(expected)]
+    assert r_bridge.to_r(design).nrow == len(expected)
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+def test_balance_statistics_equal_matchits(data, tmp_path, estimand):
+    need("MatchIt")
+    scale = "treated" if estimand == "ATT" else "pooled"
+    design = match("~ treat | x1 + age", data, estimand=estimand, scale=scale, tol=0.05)
+    data.assign(w=design.weights).to_csv(tmp_path / "d.csv")
+    printed = rscript(
+        """
+        d <- read.csv(args[1])
+        m <- MatchIt::matchit(treat ~ x1 + age + x3, d, method = NULL, estimand = args[2])
+        m$weights <- d$w
+        m$info$method <- "cardinality"
+        s <- summary(m)
+        wanted <- c("Std. Mean Diff.", "Var. Ratio", "eCDF Max")
+        rows <- c("x1", "age", "x3")
+        cat(sprintf("%.12g", c(t(cbind(s$sum.all[rows, wanted], s$sum.matched[rows, wanted])))))
+        cat("", sprintf("%.12g", s$nn["Matched (ESS)", c("Treated", "Control")]))
+        """,
+        tmp_path / "d.csv",
+        estimand,
+    )
+    table = design.balance_table("x3").filter(regex="std_diff|var_ratio|ks")
+    sizes = design.estimate("y").tidy()[["ess_treated", "ess_control"]]
+    assert numbers(printed) == pytest.approx([*table.to_numpy().ravel(), *sizes.iloc[0]])
+
+
+def test_poly_and_the_adjusted_error_equal_rs(data, tmp_path):
+    need("sandwich")
+    data.to_csv(tmp_path / "d.csv")
+    poly = rscript('cat(sprintf("%.15g", poly(read.csv(args[1])$age, 4)))', tmp_path / "d.csv")
+    basis = match("~ treat | poly(age, 4)", data).basis
+    assert numbers(poly) == pytest.approx(basis.to_numpy().ravel(order="F"), abs=1e-12)
+
+    res = mfb("y ~ treat | x1", data, method="profile", target={"x1": 0}, adjust=True, tol=0.1)
+    r_bridge.write_rds(res, tmp_path / "m.rds")
+    printed = rscript(
+        """
+        fit <- lm(y ~ treat * x1, readRDS(args[1]), weights = weights)
+        cat(sprintf("%.12g", c(coef(fit)[2], sqrt(sandwich::vcovHC(fit, "HC3")[2, 2]))))
+        """,
+        tmp_path / "m.rds",
+    )
+    assert numbers(printed) == pytest.approx([*res.params, *res.bse])
+
+
+def test_mfb_in_r_gives_pythons_result(data, tmp_path):
+    need("reticulate")
+    data = data.assign(married=data["married"] == 1).astype({"age": "Int64", "married": "boolean"})
+    data.loc[0, "age"] = data.loc[1, "region"] = data.loc[2, "married"] = None
+    data.to_csv(tmp_path / "d.csv", index=False)
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        d <- read.csv(args[1], stringsAsFactors = TRUE, na.strings = "")
+        d$married <- d$married == "True"
+        said <- NULL
+        fit <- withCallingHandlers(
+          mfb(y ~ treat | poly(x1, 3) + I(age^2) + region + married, d,
+              estimand = "ATT", ratio = 20, tol = c(region = 0.05)),
+          warning = function(w) { said <<- conditionMessage(w); invokeRestart("muffleWarning") }
+        )
+        stopifnot(
+          grepl("Dropped 3 of 300", said), names(coef(fit)) == "treat",
+          identical(which(is.na(weights(fit))), 1:3),
+          any(grepl("M = 20", capture.output(print(fit)))),
+          any(grepl("region\\\\[west\\\\]", capture.output(summary(fit)))),
+          tryCatch(mfb(y ~ treat | agee, d), FormulaError = function(e) grepl("age", e$message)),
+          mfb(y ~ treat | x1, d, method = "profile", target = d[1:50, ])$status == "optimal"
+        )
+        cat(sprintf("%.12g", c(coef(fit), vcov(fit), confint(fit, level = 0.9), weights(fit)[-(1:3)])))
+        """,
+        tmp_path / "d.csv",
+    )
+    formula = "y ~ treat | poly(x1, 3) + I(age^2) + region + married"
+    res = mfb(formula, data, estimand="ATT", ratio=20, tol={"region": 0.05})
+    expected = [*res.params, *res.bse**2, *res.conf_int(0.1).iloc[0], *res.design.weights]
+    assert numbers(printed) == pytest.approx(expected)
