@@ -1,0 +1,19 @@
+import matplotlib
+import numpy as np
+import pytest
+
+from pymfb import datasets
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def data():
+    """Three hundred rows with a covariate of every common kind."""
+    frame = datasets.simulate(300, seed=1)
+    rng = np.random.default_rng(1)
+    return frame.assign(
+        age=rng.integers(18, 60, 300),
+        region=rng.choice(["north", "south", "west"], 300),
+        married=rng.integers(0, 2, 300),
+    )

@@ -1,0 +1,112 @@
+"""The package as a whole: its layers, its imports, its data sets, and how it behaves when slow."""
+
+import ast
+import inspect
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import pymfb
+import r_bridge
+from pymfb import _monitor, datasets
+from tests.studies import ROOT
+
+# A module imports only from its own layer and those before it.
+LAYERS = ["_lazy", "_errors", "_matrix", "_monitor", "_options", "datasets", "_study", "_solve", "_matching", "_inference", "_analysis", "_diagnostics", "_report", "_storage", "_sensitivity", "_results", "_design", "_model", "__init__"]
+CONFINED = {"formulaic": "_study", "patsy": "_study", "highspy": "_solve", "pulp": "_solve"}
+
+
+def imports(path):
+    """The modules that a file imports when it runs."""
+    tree = ast.parse(path.read_text("utf-8"))
+    tree.body = [
+        n for n in tree.body if "TYPE_CHECKING" not in ast.unparse(getattr(n, "test", ast.Pass()))
+    ]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "pymfb").rglob("*.py"):
+        layer = path.relative_to(ROOT / "pymfb").parts[0].removesuffix(".py")
+        for package, *rest in imports(path):
+            assert CONFINED.get(package, layer) == layer, path
+            assert package not in ("r_bridge", "rpy2"), path
+            assert package != "pandas" or layer not in ("_solve", "_inference"), path
+            assert package != "pymfb" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
+    for path in (ROOT / "r_bridge").glob("*.py"):
+        assert all(n[0] != "pymfb" or set(n[1:]) <= set(pymfb.__all__) for n in imports(path)), path
+
+
+def test_importing_loads_no_optional_or_heavy_package():
+    code = "import sys, pymfb; print({'matplotlib', 'pulp', 'rpy2', 'highspy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for package in (pymfb, datasets, r_bridge):
+        for name in package.__all__:
+            value = getattr(package, name)
+            members = vars(value) if inspect.isclass(value) else {}
+            for part in [name, *(member for member in members if not member.startswith("_"))]:
+                assert inspect.getdoc(value if part == name else getattr(value, part)), part
+                assert part in reference, part
+
+
+def test_the_simulators_stated_effects_are_true():
+    data = datasets.simulate(400_000, effect=1, seed=3)
+    for estimand, rows in (("ATT", data["treat"] == 1), ("ATC", data["treat"] == 0)):
+        assert data.attrs[estimand] == pytest.approx(1 + 0.5 * data["x1"][rows].mean(), abs=0.005)
+    assert datasets.simulate(9, seed=1).equals(datasets.simulate(9, seed=1))
+
+
+def test_the_real_studies():
+    assert datasets.nsw_cps()["treat"].value_counts().to_dict() == {0: 15_992, 1: 185}
+    assert (len(datasets.nhefs()), datasets.nhefs()["wt82_71"].isna().sum()) == (1629, 63)
+
+
+def test_progress_shows_only_when_asked_or_in_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(_monitor, "QUIET_SECONDS", 0)
+    for progress in (None, True):
+        with _monitor.Monitor(progress=progress) as monitor:
+            monitor.stage, monitor.best, monitor.bound = "closing the gap", 1200, 1203
+            shown = ""
+            for _ in range(100 if progress else 3):
+                time.sleep(0.1)
+                if "best" in (shown := shown + capsys.readouterr().err):
+                    break
+        assert ("closing the gap, best 1,200, bound 1,203" in shown) == bool(progress)
+
+
+HARD = """
+import numpy as np, pandas as pd, pymfb
+rng = np.random.default_rng(0)
+data = pd.DataFrame(rng.normal(size=({n}, 25))).add_prefix("x").assign(t=rng.random({n}) < 0.4)
+model = pymfb.MatchingForBalance.from_formula("~ t | .", data, tol=1e-9, time_limit=3600)
+model.match(progress=True, {options})
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [(60_000, "ratio=1"), (300, "method='profile'"), (300, "method='profile', solver='highs'")],
+)
+def test_ctrl_c_stops_an_endless_solve(n, options):
+    code = HARD.format(n=n, options=options)
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as child:
+        try:
+            seen = b""
+            while b", bound" not in seen and child.poll() is None:
+                seen += child.stderr.read(1)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()

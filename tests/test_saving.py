@@ -1,0 +1,139 @@
+"""Saved and pickled results."""
+
+import datetime
+import io
+import json
+import pickle
+import zipfile
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymfb import DataError, Design, Results, datasets, load, match, mfb
+from tests.studies import FIXTURES
+
+
+def assert_alike(copy, res):
+    assert isinstance(copy, Results)
+    assert str(copy.summary()) == str(res.summary())
+    pd.testing.assert_frame_equal(copy.balance_table("x3"), res.balance_table("x3"))
+    pd.testing.assert_frame_equal(copy.cov_params(), res.cov_params())
+    pd.testing.assert_frame_equal(copy.design.matched_data(), res.design.matched_data())
+    pd.testing.assert_frame_equal(
+        copy.design.estimate("x3").tidy(), res.design.estimate("x3").tidy()
+    )
+    if res.design.ratio:
+        pd.testing.assert_frame_equal(copy.design.pairs(), res.design.pairs())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"tol": {"x1": np.inf}, "adjust": True, "cov_type": "cluster", "groups": "age"},
+        {"tol": "tune", "estimand": "ATT"},
+        {"method": "cardinality", "fine": "married", "exact": "region"},
+        {"method": "profile", "target": datasets.simulate(50)},
+    ],
+)
+def test_a_result_comes_back_whole(data, tmp_path, options):
+    def own(x):
+        return x**2
+
+    res = mfb("y ~ treat | x1 + own(x2)", data, **options)
+    res.save(tmp_path / "r.mfb")
+    assert_alike(load(tmp_path / "r.mfb"), res)
+    assert_alike(pickle.loads(pickle.dumps(res)), res)
+
+
+def test_every_kind_of_column_and_label_survives(data, tmp_path):
+    days = pd.date_range("2020-01-01", periods=300, freq="h")
+    data = data.assign(
+        nullable=pd.array([1, None, 2**60] * 100, dtype="Int64"),
+        arrow=pd.array([1.5, None, 2] * 100, dtype="double[pyarrow]"),
+        text=pd.array(["é", None, "$array"] * 100, dtype="string"),
+        binned=pd.cut(data["x1"], 3),
+        zoned=days.tz_localize("UTC").tz_convert("America/New_York"),
+        month=days.to_period("M"),
+        span=days - days[0],
+        mixed=[Decimal("1.10"), datetime.date(2020, 1, 2), None, (1, "a"), {"$array": [1]}] * 60,
+    ).set_index([data["region"].rename("r"), days.rename(0)])
+    design = match("~ treat | x1 + C(age)", data, method="cardinality", tol=0.3).rematch("x2")
+    design.save(tmp_path / "d.mfb")
+    copy = load(tmp_path / "d.mfb")
+    assert isinstance(copy, Design)
+    pd.testing.assert_frame_equal(copy.data, data)
+    assert_alike(copy.estimate("y"), design.estimate("y"))
+
+
+def test_a_version_1_file_opens():
+    res = load(FIXTURES / "version1.mfb")
+    recorded = json.loads((FIXTURES / "version1.json").read_text())
+    assert res.params.tolist() == recorded["params"]
+    assert res.bse.tolist() == pytest.approx(recorded["bse"])
+    assert res.design.counts.tolist() == recorded["counts"]
+    assert res.design.pairs()["match"].tolist() == recorded["matches"]
+    assert res.balance_table()["std_diff_after"].tolist() == pytest.approx(recorded["after"])
+    assert "Dropped 1 of 160 rows" in str(res.summary())
+    again = res.design.estimate(res.outcomes, cov_type="cluster", groups=res.groups)
+    assert again.bse.tolist() == pytest.approx(recorded["bse"])
+
+
+@pytest.fixture
+def saved(data, tmp_path):
+    mfb("y ~ treat | x1", data).save(tmp_path / "r.mfb")
+    return tmp_path / "r.mfb"
+
+
+def rewrite(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    change(manifest, members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+
+
+def test_damage_is_reported(saved):
+    whole = saved.read_bytes()
+    flipped = whole[:1000] + bytes([whole[1000] ^ 255]) + whole[1001:]
+    for content in (b"", whole[:-200], flipped, pickle.dumps(1)):
+        saved.write_bytes(content)
+        with pytest.raises(DataError, match="damaged"):
+            load(saved)
+    with pytest.raises(DataError, match="Cannot open"):
+        load(saved.with_name("absent"))
+
+
+def test_a_newer_version_asks_for_an_upgrade(saved):
+    rewrite(saved, lambda manifest, _: manifest.update(version=2))
+    with pytest.raises(DataError, match="version 2.*Upgrade"):
+        load(saved)
+
+
+@pytest.mark.parametrize("counts", [np.array([{}], dtype=object), np.ones(300, dtype=int)])
+def test_a_pickled_array_or_an_invalid_match_is_refused(saved, counts):
+    def replace(manifest, members):
+        np.save(buffer := io.BytesIO(), counts)
+        members[manifest["design"]["counts"]["$array"]] = buffer.getvalue()
+
+    rewrite(saved, replace)
+    with pytest.raises(DataError, match="damaged"):
+        load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(data, saved, monkeypatch):
+    before = saved.read_bytes()
+    with pytest.raises(DataError, match="Column 'code' holds objects of type"):
+        mfb("y ~ treat | x2", data.assign(code=[len] * 300)).save(saved)
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(DataError, match="No space left"):
+        mfb("y ~ treat | x2", data).save(saved)
+    assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
