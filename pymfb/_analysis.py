@@ -63,7 +63,7 @@ class Analysis:
         clusters = self.variance.clusters
         if clusters is None:
             return np.inf
-        return max(1, np.count_nonzero(np.bincount(clusters, self.match.weights)) - 1)
+        return max(1, int(np.count_nonzero(np.bincount(clusters, self.match.weights))) - 1)
 
     def critical_value(self, alpha: float) -> float:
         finite = np.isfinite(self.df)
@@ -93,7 +93,7 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
     require_known(outcomes, match.weights > 0)
     estimator = estimator_of(match, variance)
     estimate = estimator(outcomes.values)
-    cautions = _size_cautions(match, estimator, estimate)
+    cautions = _size_cautions(match, estimator)
     errors = np.sqrt(np.diag(estimate.effect_covariance))
     noise = 1e-12 * np.abs(estimate.means).max(axis=0)
     for name, bias, error, floor in zip(outcomes.names, estimate.bias, errors, noise, strict=True):
@@ -110,13 +110,13 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
     return Analysis(match, outcomes, variance, estimate, cautions)
 
 
-def _size_cautions(match: Match, estimator: Estimator, estimate: Estimate) -> list[str]:
+def _size_cautions(match: Match, estimator: Estimator) -> list[str]:
     cautions = []
-    undefined = np.isnan(np.diag(estimate.covariance)).reshape(2, -1).any(axis=1)
-    for arm, size, fit, lacking in zip(
-        ARMS, match.effective_sizes, estimator.fits, undefined, strict=True
+    for arm, size, fit, weights in zip(
+        ARMS, match.effective_sizes, estimator.fits, estimator.sample.weights, strict=True
     ):
         parameters = fit.n_parameters if fit else 1
+        lacking = np.count_nonzero(weights) <= parameters
         if lacking or size < max(_FEW_UNITS, 2 * parameters):
             fitted = f" for {parameters} fitted parameters" if fit else ""
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
@@ -131,6 +131,6 @@ def _size_cautions(match: Match, estimator: Estimator, estimate: Estimate) -> li
             cautions.append(
                 f"There are few clusters: {total} in the match, {treated} with treated units and "
                 f"{control} with controls. The standard error is unreliable with fewer than "
-                f"{_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm."
+                f"{_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined with one."
             )
     return cautions

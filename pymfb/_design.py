@@ -192,7 +192,9 @@ class Design:
             ``mean_target`` if there is a target.
         """
         study = self._match.problem.study
-        return balance.balance_table(self._match, study.extra_basis(extra) if extra else None)
+        return balance.balance_table(
+            self._match, None if extra is None or np.size(extra) == 0 else study.extra_basis(extra)
+        )
 
     def balance_summary(
         self,
@@ -277,7 +279,7 @@ class Design:
         """
         problem = self._match.problem
         options.choice("distance", distance, list(rematch.DISTANCES))
-        covariates = problem.study.extra_basis(on) if on else problem.study.basis
+        covariates = problem.study.basis if on is None else problem.study.extra_basis(on)
         with Monitor(progress=problem.plan.progress) as monitor:
             match, exact = rematch.rematch(self._match, covariates, distance, monitor)
         if not exact:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csr_array
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -23,11 +24,11 @@ def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
-def indicators(codes: Ints, n_levels: int, values: Floats | None = None) -> sparse.csr_array:
+def indicators(codes: Ints, n_levels: int, values: Floats | None = None) -> csr_array:
     """Make one sparse column for each level, holding `values` (or 1) in that level's rows."""
     n = len(codes)
     values = np.ones(n) if values is None else values
-    return sparse.csr_array((values, codes, np.arange(n + 1)), shape=(n, n_levels))
+    return csr_array((values, codes, np.arange(n + 1)), shape=(n, n_levels))
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Matrix:
     """
 
     dense: Floats
-    sparse: sparse.csr_array | None = None
+    sparse: csr_array | None = None
 
     def __len__(self) -> int:
         return len(self.dense)
@@ -66,9 +67,9 @@ class Matrix:
             return self.dense
         return np.hstack([self.dense, self.sparse.toarray()])
 
-    def to_sparse(self) -> sparse.csr_array:
-        parts = [sparse.csr_array(self.dense)] + ([] if self.sparse is None else [self.sparse])
-        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+    def to_sparse(self) -> csr_array:
+        parts = [csr_array(self.dense)] + ([] if self.sparse is None else [self.sparse])
+        return csr_array(sparse.hstack(parts, format="csr"))
 
     def dot(self, coefficients: Floats) -> Floats:
         """Compute ``A @ coefficients``."""
@@ -98,7 +99,7 @@ class Matrix:
         if self.sparse is not None:
             tail = self.sparse
             values = tail.data * np.repeat(weights, np.diff(tail.indptr))
-            weighted = sparse.csr_array((values, tail.indices, tail.indptr), shape=tail.shape).T
+            weighted = csr_array((values, tail.indices, tail.indptr), shape=tail.shape).T
             out[k:, :k] = weighted @ self.dense
             out[:k, k:] = out[k:, :k].T
             out[k:, k:] = (weighted.tocsr() @ tail).toarray()

@@ -25,7 +25,7 @@ from pymfb._study.columns import to_frame
 from pymfb._study.formula import Formula, parse_formula
 from pymfb._study.matrices import from_matrices
 from pymfb._study.outcomes import evaluate_outcomes
-from pymfb._study.study import read_study, with_term_names
+from pymfb._study.study import Study, read_study, with_term_names
 
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
 
@@ -151,6 +151,8 @@ class MatchingForBalance:
         As for `mfb`.
     """
 
+    _study: Study
+
     def __init__(self, endog: Any, treatment: Any, basis: Any, **options: Unpack[Keywords]) -> None:
         reading = self._take(options)
         formula, frame, term_of = from_matrices(
@@ -194,7 +196,9 @@ class MatchingForBalance:
 
     def match(self, **options: Unpack[DesignKeywords]) -> Design:
         """Match without estimating. The options are as for `fit`."""
-        plan = _options.read_plan(self._override(options, DESIGN_NAMES))
+        given = self._override(options, DESIGN_NAMES)
+        _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
+        plan = _options.read_plan(given)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
             return Design(self._find(plan, monitor))
 

@@ -1,4 +1,4 @@
-"""The Python side of mfb.R. Only plain lists cross, since reticulate garbles NA in anything else."""
+"""The Python side of mfb.R. Only plain lists cross, since reticulate garbles NA in others."""
 
 from __future__ import annotations
 

@@ -80,7 +80,7 @@ def largest_cardinality(z, treated, ratio, tol, goal=None, fine=None):
 
 
 def least_distance(distance, ratio, counts):
-    """The least total over all ways to give each row `ratio` columns, column j `counts[j]` times."""
+    """The least total of giving each row `ratio` columns, using column j `counts[j]` times."""
     if not len(distance):
         return 0.0
     totals = [np.inf]

@@ -15,7 +15,10 @@ from pymfb import _monitor, datasets
 from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
-LAYERS = ["_lazy", "_errors", "_matrix", "_monitor", "_options", "datasets", "_study", "_solve", "_matching", "_inference", "_analysis", "_diagnostics", "_report", "_storage", "_sensitivity", "_results", "_design", "_model", "__init__"]
+LAYERS = """
+    _lazy _errors _matrix _monitor _options datasets _study _solve _matching _inference _analysis
+    _diagnostics _report _storage _sensitivity _results _design _model __init__
+""".split()
 CONFINED = {"formulaic": "_study", "patsy": "_study", "highspy": "_solve", "pulp": "_solve"}
 
 

@@ -124,7 +124,8 @@ def test_mfb_in_r_gives_pythons_result(data, tmp_path):
           tryCatch(mfb(y ~ treat | agee, d), FormulaError = function(e) grepl("age", e$message)),
           mfb(y ~ treat | x1, d, method = "profile", target = d[1:50, ])$status == "optimal"
         )
-        cat(sprintf("%.12g", c(coef(fit), vcov(fit), confint(fit, level = 0.9), weights(fit)[-(1:3)])))
+        found <- c(coef(fit), vcov(fit), confint(fit, level = 0.9), weights(fit)[-(1:3)])
+        cat(sprintf("%.12g", found))
         """,
         tmp_path / "d.csv",
     )

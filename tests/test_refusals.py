@@ -7,7 +7,7 @@ import pytest
 from pymfb import DataError, FormulaError, MatchingForBalance, OptionError, datasets, match, mfb
 
 agee = np.arange(300)  # A caller's variables, which must never stand in for a column.
-marriedd = 1
+marriedd = income = 1
 
 
 @pytest.mark.parametrize(
@@ -29,6 +29,13 @@ marriedd = 1
         ("y ~ treat | poly(agee, 2)", "Did you mean 'age'"),
         ("y ~ treat | I(x1 * agee)", "Did you mean 'age'"),
         ("y ~ treat | I(x1 * marriedd)", "Did you mean 'married'"),
+        ("y ~ treat | (. - agee)^2", "Did you mean 'age'"),
+        ("y ~ treat | I(x1 * income)", "no column 'income'.*not used in its place"),
+        ("y ~ I(log(x2) > 0) | x1", "undefined in"),
+        ("y ~ treat | I(region == 1)", "compares a number with text"),
+        ("y ~ treat | I(age == '30')", "compares numbers with '30'"),
+        ("y ~ treat | I(married & x1)", "true or false values"),
+        ("y ~ treat | sqrt(age, x1)", "cannot be computed"),
         ("y ~ treat | . - agee", "Did you mean 'age'"),
         ("y ~ treat | `Age `", "Did you mean 'age'"),
         ("Y ~ treat | x1", "Did you mean 'y'"),
@@ -68,6 +75,7 @@ def one_odd(value):
         ("x1", lambda d: [f"${a}" for a in d["married"]], r"such as '\$0'"),
         ("x1", lambda d: [f"{a}%" for a in d["age"]], "numbers stored as text"),
         ("x1", lambda d: pd.Categorical([f"{x:.3f}" for x in d["x1"]]), "numbers stored as text"),
+        ("x1", lambda d: [f"{a} yrs" for a in d["age"]], "without the unit"),
         ("x1", one_odd("."), r"such as '\.'"),
         ("x1", one_odd("n/a"), "such as 'n/a'"),
         ("x1", lambda d: [f"2020-01-{a % 9 + 1:02}" for a in d["age"]], "pandas.to_datetime"),
@@ -99,6 +107,9 @@ def test_other_faults_of_the_data(data):
         (data.assign(x1=data["x1"].shift()), "x1", {"missing": "raise"}, "x1: 1"),
         (data.reset_index(), ".", {}, "'index', which numbers the rows"),
         (data.rename(columns={"x2": "x1"}), "x1", {}, "several columns called 'x1'"),
+        (data.assign(x1=one_odd(".")), "I(x1 > 0)", {}, "numbers stored as text"),
+        (data.assign(key=7 * data.index + 9), ".", {}, "'key', which numbers the rows"),
+        (pd.DataFrame({"y;treat;x1": ["1;0;2"]}), "x1", {}, "sep="),
         (data[:0], "x1", {}, "no rows"),
         ("data.csv", "x1", {}, "Read a file first"),
         ({"y": [1], "treat": [0, 1]}, "x1", {}, "one length"),
@@ -156,8 +167,14 @@ def test_a_design_and_its_outcomes(data):
         match("~ treat | x1", data, adjust=True)
     with pytest.raises(FormulaError, match="outcome 'y' is also among"):
         match("~ treat | .", data, tol=0.3).estimate("y")
+    with pytest.raises(FormulaError, match="outcome 'y' is also among"):
+        match("~ treat | .", data, tol=0.3).estimate(data["y"])
+    with pytest.raises(OptionError, match="design.estimate"):
+        MatchingForBalance.from_formula("y ~ treat | x1", data, adjust=True).match()
 
     design = match("~ treat | x1", data, method="cardinality")
+    with pytest.raises(DataError, match="missing for"):
+        design.estimate(np.ma.masked_greater(data["y"].to_numpy(), 2))
     unused = data["y"].where(design.weights > 0)
     assert design.estimate(unused).params.equals(design.estimate("y").params)
     with pytest.raises(DataError, match="missing for 1 matched units"):

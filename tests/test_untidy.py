@@ -127,11 +127,41 @@ def square(x):
         ("square(x1)", "I(x1 ** 2)"),
         ("I((x1 > 0) + (x2 > 0))", "I(1.0 * (x1 > 0) + 1.0 * (x2 > 0))"),
         ("x1 + I(0 * x2 + 0.1) + I(x1) + I(3 - 2 * x1)", "x1"),
+        (
+            "I(married & (x1 > 0)) + I(~married | (x2 > 0))",
+            "I(married * (x1 > 0)) + I(married * (x2 <= 0))",
+        ),
+        ("log(age, 2)", "log2(age)"),
         ("0 + x1\n + x2", "x1 + x2"),
     ],
 )
 def test_formulas_that_mean_the_same(data, written, meant):
     same(*(mfb(f"y ~ treat | {terms}", data) for terms in (written, meant)), within=0.02)
+
+
+def test_bands_dates_and_long_codes(data):
+    band = pd.cut(data["age"], [0, 24, 34, 99], labels=["18-24", "25-34", ">=35"]).astype(str)
+    data = data.assign(band=band, day=DAY + pd.to_timedelta(data["age"], "D"))
+    data["code"] = 2**60 + data["age"] % 3
+    design = match("~ treat | band + I(day > '2020-01-31')", data, exact="code")
+    assert design.basis.iloc[:, 3].tolist() == (data["age"] > 30).tolist()
+    assert design.groupings.nunique().tolist() == [3]
+
+
+def test_comparisons_that_look_mistaken_warn(data):
+    with pytest.warns(PymfbWarning, match="False in every row"):
+        match("~ treat | x1 + I(region == 'North')", data)
+    data.loc[:40, "region"] = "North"
+    with pytest.warns(PymfbWarning, match="differ only by case"):
+        match("~ treat | I(region == 'north')", data)
+
+
+def test_an_edited_model_matrix_keeps_its_columns(data):
+    basis = patsy.dmatrix("x1 + x2", data, return_type="dataframe")
+    del basis["Intercept"]
+    basis.insert(0, "age", data["age"])
+    design = MatchingForBalance(None, data["treat"], basis).match()
+    assert design.balance_table(data.columns[2:4]).index.tolist() == ["age", "x1", "x2"]
 
 
 def test_the_callers_settings_and_functions(data):

@@ -9,7 +9,7 @@ from pymfb._matrix import Floats, Mask, Matrix
 
 
 def holdout_errors(basis: Matrix, sd: Floats, treated: Mask, y: Floats, held: Mask) -> list[float]:
-    """Give the held rows' root mean squared error: from basis and treatment, and from the arm alone.
+    """Give the held rows' root mean squared error, with the basis and with treatment alone.
 
     Rows whose outcome is NaN are used on neither side.
     """

@@ -45,7 +45,7 @@ def _statistics(match: Match, basis: Basis, scale: Floats) -> pd.DataFrame:
     weights = np.vstack([members / members.sum(axis=1, keepdims=True), match.arm_weights()])
     mean, spread = basis.matrix.moments(weights)
     ks = _ks_distances(basis.matrix, weights[0::2] - weights[1::2])
-    columns = {}
+    columns: dict[str, Floats] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = spread / (1 - np.square(weights).sum(axis=1, keepdims=True))
         for i, when in enumerate(("before", "after")):

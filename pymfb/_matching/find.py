@@ -120,7 +120,7 @@ def with_remarks(match: Match) -> Match:
     for factor in groupings(study).values() if plan.method == "cardinality" else ():
         n = len(factor.labels)
         lone = np.bincount(factor.codes, treated, n) == 0
-        lone |= np.bincount(factor.codes, ~treated, n) < match.ratio
+        lone |= np.bincount(factor.codes, ~treated, n) < (match.ratio or 1)
         if lone.any():
             notes.append(
                 f"Left out {listing(np.array(factor.labels)[lone], 20)}, where one arm has too "

@@ -7,6 +7,7 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from itertools import zip_longest
 
@@ -16,6 +17,7 @@ WIDTH = 80
 _NARROWEST_NAMES = 14
 _LATEX_PAGE_ROWS = 36
 _LATEX_LONG_NAME = 26
+_GREEK = "αβγδεζηθκμνξπρστφχψω"
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: "{" + char + "}" for char in "[]*"},
@@ -30,14 +32,8 @@ _LATEX = {
     "-": "-{}",
     "≤": r"$\le$",
     "≥": r"$\ge$",
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΠΣΦΩ",
-            ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "kappa", "lambda", "mu", "nu", "xi", "pi", "rho", "sigma", "tau", "phi", "chi", "psi", "omega", "Gamma", "Delta", "Theta", "Lambda", "Pi", "Sigma", "Phi", "Omega"],
-            strict=True,
-        )
-    },
+    **{char: f"$\\{unicodedata.name(char).split()[-1].lower()}$" for char in _GREEK},
+    "λ": r"$\lambda$",
 }
 
 

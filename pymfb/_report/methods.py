@@ -89,6 +89,6 @@ def _size_sentence(match: Match) -> str:
             )
         return f"Matching 1:{match.ratio} without replacement kept {treated:,} treated units{proof}"
     who = {"ATT": "treated unit", "ATC": "control unit"}.get(match.estimand, "unit")
-    how = "With" if plan.replace else "Without"
-    scope = " in the larger arm" if not plan.replace and plan.estimand == "ATE" else ""
-    return f"{how} replacement{scope}, each {who} was matched to {match.ratio:,} of the other arm{proof}"
+    how = "With replacement" if plan.replace else "Without replacement"
+    how += " in the larger arm" if not plan.replace and plan.estimand == "ATE" else ""
+    return f"{how}, each {who} was matched to {match.ratio:,} of the other arm{proof}"

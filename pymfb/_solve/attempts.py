@@ -13,7 +13,7 @@ from pymfb._solve.swaps import flexible_rows, polish, repair
 
 SMALL_ROWS = 80
 _TINY_ROWS = 40
-_FIRST_STEPS, _QUICK_STEPS, _PATIENT_STEPS = 30, 300, 4_000
+_FIRST_STEPS, _QUICK_STEPS, _PATIENT_STEPS = 30, 300, 1_500
 _STEPS_PER_LIMIT = 80
 _CORE_ROWS = 300
 _NODES = 200
@@ -100,10 +100,10 @@ class Attempts:
         return repair(self.program, size, start, spread, steps, self.rng, self.monitor)
 
     def _inside(self, size: int, spread: Spread, share: float) -> Spread:
-        """Stay inside by the rounding error's size, or by what a share of the spare size pays for."""
+        """Stay inside by a share of the rounding error, or of what the spare size pays for."""
         program, cut = self.program, self.relaxation.cut
         low, high = program.limits(size)
-        price = np.abs(cut.prices) @ (program.magnitude * (high > low))
+        price = float(np.abs(cut.prices) @ (program.magnitude * (high > low)))
         n_fractional = np.count_nonzero(np.abs(spread.counts - np.rint(spread.counts)) > 0.01)
         error = np.sqrt(n_fractional) / 2 + 1e-10 * size * program.per_size
         margin = share * min(error, cut.spare(low, high) / max(price, 1e-300))

@@ -163,16 +163,18 @@ class _Newton:
 
         # Residuals of feasibility, and of stationarity in y, u and t.
         self.r_sums = p.rows.total(p.mass * y) - p.base - t * p.slope - p.width * u
-        if p.response is not None:
+        if p.response is not None and p.anchor is not None:
             self.r_sums += p.response @ (prices - p.anchor)
         self.r_y = self.scores - p.curvature * y + dual[lower] - dual[upper]
         self.r_u = p.width * prices + self.small * (dual[plus] - dual[minus])
         self.r_t = p.cost + p.slope @ prices - self.small * dual[2 * n :].sum() if p.cost else 0.0
-        price_size = 1 + np.abs(prices) @ p.magnitude
+        price_size = 1 + float(np.abs(prices) @ p.magnitude)
         self.gap_unit = 1.0 if p.cost else price_size
         unsettled = max(np.abs(self.r_y).max(), np.abs(self.r_u).max(), abs(self.r_t))
         drift = np.abs(slack[plus] + slack[minus] - 2 * t).max()
-        self.error = max(np.abs(self.r_sums / p.magnitude).max(), unsettled / price_size, drift)
+        self.error: float = max(
+            np.abs(self.r_sums / p.magnitude).max(), unsettled / price_size, drift
+        )
 
         self.give = 1 / (p.curvature + ratio[lower] + ratio[upper])
         self.stiff = self.small * (ratio[plus] + ratio[minus])
@@ -198,11 +200,12 @@ class _Newton:
 
     def proves_infeasible(self) -> bool:
         p = self.p
-        if p.response is not None:  # No proof is at hand, but prices that explode are a sign.
+        if p.response is not None and p.anchor is not None:
+            # No proof is at hand, but prices that explode are a sign.
             return bool(
                 np.abs(self.prices) @ p.magnitude > 1e4 * (1 + np.abs(p.anchor) @ p.magnitude)
             )
-        per_t = self.prices @ p.slope - np.abs(self.prices) @ p.width
+        per_t = float(self.prices @ p.slope - np.abs(self.prices) @ p.width)
         supply = (p.mass * p.cap) @ np.maximum(self.scores, 0)
         least = min(0, per_t * (1e6 if p.cost > 0 else 2)) if p.cost else per_t
         shortfall = self.prices @ p.base + least - supply

@@ -63,7 +63,7 @@ class Program:
         """How unusual each row is: the root of its leverage, scaled to average about one."""
         some = np.arange(0, len(self.rows), 1 + len(self.rows) // (200 * len(self.centre) + 20_000))
         gram = self.rows.take(some).gram(self.copies[some] / self.copies[some].sum())
-        inverse = np.linalg.inv(gram + np.diag(1e-7 * self.magnitude**2))
+        inverse = np.linalg.inv(gram + np.diag(1e-7 * self.magnitude**2)).astype(np.float64)
         return np.sqrt(np.maximum(self.rows.quadratic(inverse) / len(self.centre), 1e-6))
 
     @lazy

@@ -49,7 +49,7 @@ class Relaxation:
         return self.cut.largest_size(self.program)
 
     def spread(self, size: int, margin: float = 0.0) -> Spread:
-        """Minimise the sum of squared counts at `size`, staying `margin` counts inside the limits."""
+        """Minimise the sum of squared counts at `size`, `margin` counts inside the limits."""
         low, high = self.program.limits(size)
         inset = np.minimum((high - low) / 2, margin * self.program.magnitude)
         point = self._spread(size, low + inset, high - inset)
@@ -74,7 +74,7 @@ class Relaxation:
             base=program.centre / program.per_size,
             width=width / stretch,
         )
-        guess = self._coarse and self._coarse.least_imbalance(size, width)
+        guess = self._coarse.least_imbalance(size, width) if self._coarse else None
         point = self._solve(problem, guess)
         return replace(point, t=point.t * program.per_size / stretch)
 
@@ -86,7 +86,7 @@ class Relaxation:
             slope=program.centre / program.per_size,
             width=program.allowed / program.per_size,
         )
-        return self._solve(problem, self._coarse and self._coarse._largest)
+        return self._solve(problem, self._coarse._largest if self._coarse else None)
 
     def _spread(self, size: float, low: Floats, high: Floats) -> Point:
         total = size * self.program.per_size

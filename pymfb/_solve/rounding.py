@@ -26,7 +26,7 @@ def round_counts(
         return None
     # Large counts go to the nearest integer, which keeps closest to the tie-break. With small ones
     # that would always favour the same kind of unit, so they are drawn in proportion.
-    nearest = counts @ counts > 3 * counts @ program.copies
+    nearest = bool(counts @ counts > 3 * counts @ program.copies)
     rounded = _round_within_cells(counts, program.capacity, program.cells, totals, rng, nearest)
     free = np.flatnonzero((counts > 0.05) & (counts < program.capacity - 0.05))
     if len(free) < 4 * len(program.centre) or program.accepts(rounded, size):

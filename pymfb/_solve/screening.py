@@ -35,7 +35,7 @@ def is_large(n_rows: int, n_columns: int) -> bool:
 def solve_screened(
     problem: Convex, guess: Floats, row_length: Floats, monitor: Monitor, size: int | None = None
 ) -> Point:
-    """Solve a problem from a guess at its prices, with a first core of `size` rows if that is known.
+    """Solve a problem from a guess at its prices, with a first core of `size` rows if given.
 
     Each round is a Newton step on the dual in which the core is modelled exactly. If the step
     misplaces many other rows, the next is damped by how near those rows are to changing sides.
@@ -66,7 +66,7 @@ def solve_screened(
         new = np.clip(wanted + change, 0, p.cap)
         misplaced = ~core * np.abs(new - y - between * change)
         wrong = misplaced > 1e-7
-        n_wrong = np.count_nonzero(wrong)
+        n_wrong = int(np.count_nonzero(wrong))
         # Of a linear problem only the value matters, and rows that are indifferent leave it alone.
         if p.cost and p.curvature * (p.mass * misplaced) @ np.abs(change) < 1e-3 / len(y):
             n_wrong = 0

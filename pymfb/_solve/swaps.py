@@ -73,9 +73,9 @@ def polish(
     walk, idle = _Walk(program, size, start, spread, rng), 0
     for step in range(_POLISH_STEPS):
         idle += 1
-        if walk.swap(step, _TIGHT_FIDELITY, pull=_PULL) and distance(found := walk.all()) < least:
-            if program.accepts(found, size):
-                best, least, idle = found, distance(found), 0
+        valid = walk.swap(step, _TIGHT_FIDELITY, pull=_PULL)
+        if valid and distance(found := walk.all()) < least and program.accepts(found, size):
+            best, least, idle = found, distance(found), 0
         if least <= enough or idle > _POLISH_PATIENCE * least / enough:
             break
     return best

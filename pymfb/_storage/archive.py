@@ -7,7 +7,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +25,8 @@ PathLike = str | os.PathLike[str]
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
     """Save nested dicts, lists, scalars and arrays. The file appears whole or not at all."""
-    path = Path(path)
-    draft = path.with_name(f".pymfb-{uuid.uuid4().hex}.tmp")
+    path = _as_path(path)
+    draft = path.parent / f".pymfb-{uuid.uuid4().hex}.tmp"
     try:
         with draft.open("xb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -50,7 +50,14 @@ def write(path: PathLike, content: dict[str, Any]) -> None:
             "can be written to."
         ) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Give the file's path, not a {type(path).__name__}.")
+    return Path(path)
 
 
 @contextmanager
@@ -58,7 +65,7 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
     """Give a file's content. Whatever goes wrong in decoding it is reported as damage."""
     name = repr(str(path))
     try:
-        file = Path(path).open("rb")  # noqa: SIM115
+        file = _as_path(path).open("rb")
     except OSError as error:
         raise DataError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
     try:

@@ -127,12 +127,13 @@ def _decode_values(entry: dict[str, Any]) -> pd.Series:
 
 
 def _zone_name(series: pd.Series) -> str:
-    zone = series.dt.tz
+    """Name the time zone, or give UTC for one that has no portable name. The instants are kept."""
+    name = str(series.dt.tz).rstrip("')").split("zoneinfo/")[-1]
     try:
-        pd.Timestamp(0, tz=str(zone))
+        pd.Timestamp(0, tz=name)
     except (KeyError, ValueError):
         return "UTC"
-    return str(zone)
+    return name
 
 
 def _encode_each(values: Any) -> list[Any]:

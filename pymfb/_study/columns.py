@@ -7,7 +7,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,15 @@ from pandas.api import types
 from pymfb._errors import DataError, FormulaError, listing, suggestion, warn
 from pymfb._matrix import Floats, Mask
 
-Column = Floats | pd.Categorical
+Column: TypeAlias = Floats | pd.Categorical
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_NUMBER = re.compile(r"[(<>~+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
-_DATE = re.compile(r"\s*\d{1,4}[-/. ]?(\d{1,2}[-/.]|[A-Za-z]{3,9}[-/. ]?)\d{2,4}([ T][\d:.+Z-]+)?")
+_NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
+_QUANTITY = re.compile(_NUMBER.pattern + r"[^\W\d]{1,6}\.?\s*")
+_DATE = re.compile(
+    r"\s*\d{1,4}([-/.]\d{1,2}[-/.]|[-/. ]?[A-Za-z]{3,9}[-/. ]?)\d{1,4}([ T][\d:.+Z-]+)?\s*"
+)
+_FEW_LEVELS = 12
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
@@ -38,7 +42,7 @@ def to_frame(data: Any, what: str = "data") -> pd.DataFrame:
             frame = pd.DataFrame(dict(data), copy=True)
         except (ValueError, TypeError) as error:
             raise DataError(f"The {what} must hold columns of one length: {error}.") from error
-    elif hasattr(data, "to_pandas"):
+    elif hasattr(data, "to_pandas") and hasattr(data, "columns"):
         try:
             frame = snapshot(data.to_pandas())
         except ImportError:  # polars needs pyarrow for that
@@ -50,6 +54,8 @@ def to_frame(data: Any, what: str = "data") -> pd.DataFrame:
         )
     if not len(frame):
         raise DataError(f"The {what} has no rows. Check any filter that you applied to it.")
+    if frame.shape[1] == 1 and re.search(r"\w[;\t|].*[;\t|]", str(frame.columns[0])):
+        raise DataError(f"The {what} has one column, {frame.columns[0]!r}. Pass read_csv its sep=.")
     return frame
 
 
@@ -90,6 +96,8 @@ def clean(series: pd.Series, name: str) -> Column:
         return (plain.to_numpy() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
     if dtype.kind == "m":
         return pd.TimedeltaIndex(series).to_numpy() / np.timedelta64(1, "D")
+    if dtype.kind in "iu" and _merges_as_float(series):  # Such long integers are codes.
+        return pd.Categorical(series)
     if dtype.kind in "biuf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     try:
@@ -101,8 +109,16 @@ def clean(series: pd.Series, name: str) -> Column:
     return _from_distinct(codes, list(distinct), name)
 
 
+def _merges_as_float(integers: pd.Series) -> bool:
+    rounded = integers.to_numpy(dtype=np.float64, na_value=0)
+    if np.abs(rounded).max(initial=0) < 2**53:
+        return False
+    return bool(pd.Series(rounded[integers.notna()]).nunique() < integers.nunique())
+
+
 def _from_distinct(codes: Any, distinct: list[Any], name: str) -> Column:
-    if all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct):
+    is_number = all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct)
+    if is_number and len(set(map(float, distinct))) == len(distinct):
         values: Any = np.array(distinct, dtype=np.float64)
     elif all(isinstance(value, datetime.date) for value in distinct):
         values = clean(pd.Series(pd.to_datetime(distinct, utc=True)), name)
@@ -138,6 +154,8 @@ def refuse_disguised_numbers(values: pd.Categorical, name: str) -> None:
     for pattern, kind, remedy in (
         (_DATE, "dates", "pandas.to_datetime"),
         (_NUMBER, "numbers", "pandas.to_numeric, or read_csv's thousands, decimal and na_values"),
+        *[(_QUANTITY, "numbers", "pandas.to_numeric, without the unit")]
+        * (len(levels) > _FEW_LEVELS),
     ):
         like = np.array([bool(pattern.fullmatch(level)) for level in levels]) & (rows > 0)
         if 2 * rows[like].sum() > rows.sum() or 2 * like.sum() > (rows > 0).sum():

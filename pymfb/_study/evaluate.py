@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from pymfb._errors import DataError, FormulaError, nearest, suggestion
+from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning, suggestion
 from pymfb._matrix import Floats, Ints
 from pymfb._study.columns import Column, clean, label, refuse_disguised_numbers
 from pymfb._study.formula import Expression
+from pymfb._study.operators import Rewriter, helpers
 from pymfb._study.vocabulary import caller_names, vocabulary
 
 
@@ -60,6 +61,7 @@ class Evaluator:
     def __init__(self, engine: str, frame: pd.DataFrame) -> None:
         self.engine = engine
         self._column_names = [str(name) for name in frame.columns]
+        self._dates = {str(name) for name, dtype in frame.dtypes.items() if dtype.kind == "M"}
         self._n_rows = len(frame)
         self._caller = caller_names()
         self._states: dict[str, dict[str, Any]] = {}
@@ -86,28 +88,35 @@ class Evaluator:
         return Numbers(values, [f"[{s}]" for s in suffixes or range(values.shape[1])])
 
     def _run(self, expression: Expression, columns: Mapping[str, Column]) -> tuple[Any, Any]:
-        tree = ast.parse(expression.code, mode="eval")
-        names = self._resolve(expression, tree)
+        try:
+            tree = ast.parse(expression.code, mode="eval")
+        except SyntaxError as error:
+            raise FormulaError(f"{expression.name} is not valid Python. Check it.") from error
+        has_dates = not self._dates.isdisjoint(expression.variables)
+        names = self._resolve(expression, tree) | helpers(expression.name, has_dates)
         for alias, name in expression.columns.items():
-            names[alias] = pd.Series(columns[name], copy=True)
-        code = ast.unparse(_TruthAsNumber().visit(tree))
+            names[alias] = pd.Series(columns[name], name=name, copy=True)
         state = self._states.setdefault(expression.name, {})
         try:
+            code = ast.unparse(Rewriter().visit(tree))
             with np.errstate(all="ignore"):
                 if self.engine == "patsy":
                     result = _patsy_eval(code, names, state)
                 else:
                     result = stateful_eval(code, names, None, state, None)
             result, suffixes = _unwrap(result)
+        except (PymfbError, PymfbWarning):
+            raise
         except Exception as error:
             for name in expression.variables:
-                if isinstance(text := columns[name], pd.Categorical):
+                text = columns[name]
+                if isinstance(text, pd.Categorical) and text.categories.dtype.kind not in "iuf":
                     refuse_disguised_numbers(text, name)
-            hint = " Around & and |, put each comparison in brackets." * any(
-                isinstance(node, ast.BitAnd | ast.BitOr) for node in ast.walk(tree)
-            )
+            hint = " In a formula a date is a number of days; add its year or month as a column."
             reason = str(error).strip().split("\n")[0].rstrip(".")
-            raise FormulaError(f"{expression.name} cannot be computed: {reason}.{hint}") from error
+            raise FormulaError(
+                f"{expression.name} cannot be computed: {reason}.{hint * has_dates}"
+            ) from error
         if result.ndim not in (1, 2) or len(result) != len(columns[expression.variables[0]]):
             raise FormulaError(
                 f"{expression.name} does not give one value for each row. Use a function that does."
@@ -134,35 +143,41 @@ class Evaluator:
                     f"{expression.name} calls {name!r}, which is not a known function under "
                     f"engine={self.engine!r}. Define it, or use np. {suggestion(name, known)}"
                 )
-            elif name in self._caller and self._is_setting(name, own, expression):
+            elif (
+                name in self._caller and name not in _in_place_of_data(tree) and self._is_short(own)
+            ):
                 names[name] = own
             elif name in ("int", "float", "str", "bool"):
                 names[name] = getattr(builtins, name)
             else:
+                yours = " Your own variable is not used in its place: add it to the data."
                 raise FormulaError(
                     f"The data has no column {name!r}. {suggestion(name, self._column_names)}"
+                    + yours * (name in self._caller)
                 )
         if not expression.columns:
             raise FormulaError(f"{expression.name} uses no column of the data. Take it out.")
         return names
 
-    def _is_setting(self, name: str, value: object, expression: Expression) -> bool:
-        """Tell a degree, a cut-off or some knots from data, and from a misspelt column."""
+    def _is_short(self, value: Any) -> bool:
+        """Tell a degree, a cut-off or some knots from a column's worth of values."""
         is_long = np.ndim(value) > 0 and isinstance(value, Sized) and len(value) >= self._n_rows
-        if is_long or isinstance(value, pd.Series | pd.DataFrame) or not expression.columns:
-            return False
-        unused = [c for c in self._column_names if c not in expression.variables]
-        return nearest(name, unused, cutoff=0.8) is None
+        return not is_long and not isinstance(value, pd.Series | pd.DataFrame)
 
 
-class _TruthAsNumber(ast.NodeTransformer):
-    """Make ``(a > 0) + (b > 0)`` count, as in R. NumPy would take it for ``or``."""
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1))
-        return node
+def _in_place_of_data(tree: ast.AST) -> set[str]:
+    """Find the names that stand where a column could: not a later argument, power or cut-off."""
+    settings: list[ast.AST] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call):
+            is_method = isinstance(node.func, ast.Attribute) and "_c" in ast.unparse(node.func)
+            settings += [*node.args[0 if is_method else 1 :], *node.keywords]
+        elif isinstance(node, ast.Compare):
+            settings += node.comparators
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+            settings.append(node.right)
+    inside = {node for setting in settings for node in ast.walk(setting)}
+    return {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and n not in inside}
 
 
 def _patsy_eval(code: str, names: dict[str, Any], state: dict[str, Any]) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from pymfb._errors import FormulaError, OptionError, listing, suggestion
-from pymfb._study.syntax import Aliases, check_expansion, expand_dot, split
+from pymfb._study.syntax import Aliases, bare_names, check_expansion, expand_dot, split
 
 _SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
 
@@ -97,14 +96,17 @@ def parse_outcomes(text: str, frame: pd.DataFrame) -> list[Expression]:
     return _outcomes(aliases.hide(text), aliases)
 
 
-def parse_terms(texts: str | Sequence[str], frame: pd.DataFrame, engine: str) -> list[Term]:
-    """Parse terms written as a sum, or as a list in which a column needs no backticks."""
+def parse_terms(
+    texts: str | Sequence[str], frame: pd.DataFrame, engine: str, others: list[str]
+) -> list[Term]:
+    """Parse terms written as a sum, or a list of column names or sums. ``.`` means `others`."""
     aliases = _aliases(frame)
     pieces = [texts] if isinstance(texts, str) or not isinstance(texts, Iterable) else list(texts)
     if not all(isinstance(piece, str) for piece in pieces):
         raise OptionError("Name the terms in a string, as 'x1 + I(x1^2)', or a list of strings.")
     codes = [aliases.alias(p) if p in aliases.names else aliases.hide(p) for p in pieces]
-    return _terms(" + ".join(code.lstrip("~ ") for code in codes), aliases, engine)
+    code = " + ".join(code.lstrip("~ ") for code in codes)
+    return _terms(expand_dot(code, [aliases.alias(n) for n in others]), aliases, engine)
 
 
 def check_apart(expressions: Iterable[Expression], others: Sequence[str], role: str) -> None:
@@ -151,9 +153,7 @@ def _check_names(code: str, aliases: Aliases) -> None:
     """Refuse a backticked or free-standing name that is not a column, even one to be removed."""
     columns = aliases.names[: aliases.n_columns]
     unknown = [name for name in aliases.used(code).values() if name not in columns]
-    for piece in split(code, "+"):
-        words = [word for word in split(piece, "-") if re.fullmatch(r"[^\W\d][\w.]*", word)]
-        unknown += [word for word in words if not aliases.used(word)]
+    unknown += [name for name in bare_names(code) if not aliases.used(name)]
     if unknown:
         raise FormulaError(
             f"The data has no column {unknown[0]!r}. {suggestion(unknown[0], columns)}"

@@ -21,7 +21,7 @@ def from_matrices(
     Columns of `basis` that are named in `grouping` serve for fine or exact matching alone.
     """
     given = [(endog, "y"), (treatment, "treatment"), (basis, "x")]
-    parts = [_as_frame(values, stem) for values, stem in given if values is not None]
+    parts = [as_frame(values, stem) for values, stem in given if values is not None]
     if treatment is None or basis is None or parts[-2].shape[1] != 1:
         raise DataError("Give the treatment as one column, and the basis as one or more.")
     if len({len(part) for part in parts}) > 1:
@@ -40,7 +40,7 @@ def from_matrices(
             f"{listing(frame.columns[frame.columns.duplicated()])} appears more than once among "
             "the outcome, the treatment and the basis. Keep them apart, and name them differently."
         )
-    term_of = _terms(basis, list(parts[-1].columns))
+    term_of = _terms(basis)
     balanced = [c for c in parts[-1].columns if term_of.get(c) not in ("1", "Intercept")]
     terms = [Term(c, (Expression.of_column(c),)) for c in balanced if c not in grouping]
     if not terms:
@@ -49,11 +49,14 @@ def from_matrices(
     return Formula(outcomes, Expression.of_column(parts[-2].columns[0]), terms, []), frame, term_of
 
 
-def _as_frame(values: Any, stem: str) -> pd.DataFrame:
+def as_frame(values: Any, stem: str) -> pd.DataFrame:
+    """Make a frame of any array-like. Columns without names are named after `stem`."""
     names = None
     if hasattr(values, "design_info"):
         names = values.design_info.column_names
     elif hasattr(values, "model_spec"):
+        if not hasattr(values.model_spec, "column_names"):
+            raise DataError("The model matrix has several parts. Pass one, such as its .rhs.")
         names, values = list(values.model_spec.column_names), values.__wrapped__
     if hasattr(values, "to_pandas"):
         values = values.to_pandas() if np.ndim(values) == 1 else to_frame(values)
@@ -64,8 +67,11 @@ def _as_frame(values: Any, stem: str) -> pd.DataFrame:
         frame = to_frame(values)
     else:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
-        array = values.toarray() if sparse.issparse(values) else np.array(values)
+            values = np.ma.filled(values.astype(float), np.nan)
+        try:
+            array = values.toarray() if sparse.issparse(values) else np.array(values)
+        except ValueError:  # The rows are of unequal lengths.
+            array = np.empty(0)
         if array.ndim not in (1, 2) or not array.size:
             raise DataError(
                 "The outcome, treatment and basis must be arrays with one row for each unit. To "
@@ -78,11 +84,12 @@ def _as_frame(values: Any, stem: str) -> pd.DataFrame:
     return frame.set_axis([str(name) for name in frame.columns], axis=1)
 
 
-def _terms(basis: Any, names: list[str]) -> dict[str, str]:
+def _terms(basis: Any) -> dict[str, str]:
+    """Map columns to terms by name, since the frame may have been edited since it was built."""
     if hasattr(basis, "design_info"):
-        slices = basis.design_info.term_name_slices
+        names, slices = basis.design_info.column_names, basis.design_info.term_name_slices
         return {name: term for term, span in slices.items() for name in names[span]}
     if hasattr(basis, "model_spec"):
-        places = basis.model_spec.term_indices
+        names, places = basis.model_spec.column_names, basis.model_spec.term_indices
         return {names[k]: str(term) for term, columns in places.items() for k in columns}
     return {}

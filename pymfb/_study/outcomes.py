@@ -14,6 +14,7 @@ from pymfb._study import missing
 from pymfb._study.columns import clean, find, is_missing, refuse_disguised_numbers
 from pymfb._study.evaluate import Evaluator, Levels
 from pymfb._study.formula import Expression, check_apart, parse_outcomes
+from pymfb._study.matrices import as_frame
 from pymfb._study.study import Study
 
 
@@ -37,10 +38,12 @@ def evaluate_outcomes(expressions: list[Expression], frame: pd.DataFrame, engine
         if isinstance(value, Levels):
             text = pd.Categorical.from_codes(value.codes, pd.Index(value.labels))
             refuse_disguised_numbers(text, outcome.name)
+            remedy = "Clean its values, and recode them as numbers."
+            if len(value.labels) == 2:
+                remedy = f"For a 0/1 outcome write I({outcome.name} == {value.labels[1]!r})."
             raise DataError(
-                f"The outcome {outcome.name!r} is text ({listing(value.labels, 3)}), and must be "
-                f"a number. For a yes-or-no outcome write I({outcome.name} == "
-                f"{value.labels[-1]!r})."
+                f"The outcome {outcome.name!r} is text ({listing(value.labels, 5)}), and must be "
+                f"a number. {remedy}"
             )
         if value.values.shape[1] > 1:
             raise FormulaError(f"The outcome {outcome.name} gives several columns. Join with '+'.")
@@ -51,12 +54,16 @@ def evaluate_outcomes(expressions: list[Expression], frame: pd.DataFrame, engine
 def read_outcomes(outcome: Any, study: Study) -> Outcomes:
     """Read outcomes given as text, as a list of texts, or as values."""
     texts = [outcome] if isinstance(outcome, str) else outcome
+    taken = [*study.variables, study.treatment.name]
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
-        expressions = [part for text in texts for part in parse_outcomes(text, study.data)]
-        check_apart(expressions, [*study.variables, study.treatment.name], "outcome")
-        return evaluate_outcomes(expressions, study.data, study.engine)
-    frame = aligned(outcome, study, "outcome", "y")
-    expressions = [Expression.of_column(str(name)) for name in frame.columns]
+        frame = study.data
+        named = [part for text in texts for part in parse_outcomes(text, frame)]
+        expressions = list({part.name: part for part in named}.values())
+    else:
+        frame = aligned(outcome, study, "outcome", "y")
+        expressions = [Expression.of_column(str(name)) for name in frame.columns]
+        named = expressions if isinstance(outcome, pd.Series | pd.DataFrame) else []
+    check_apart(named, taken, "outcome")
     return evaluate_outcomes(expressions, frame, study.engine)
 
 
@@ -71,7 +78,7 @@ def require_known(outcomes: Outcomes, matched: Mask) -> None:
 
 
 def read_groups(groups: Any, study: Study) -> Ints:
-    """Number the clusters, given as a column's name or as values."""
+    """Code the clusters, given as a column's name or as values."""
     if isinstance(groups, str):
         series = find(study.data, groups)
     else:
@@ -79,12 +86,13 @@ def read_groups(groups: Any, study: Study) -> Ints:
         if frame.shape[1] != 1:
             raise DataError("groups must be one column. Combine the columns into one label.")
         series = frame.iloc[:, 0]
-    if n := int(is_missing(clean(series, "groups")).sum()):
+    labels = clean(series, "groups")
+    if n := int(is_missing(labels).sum()):
         raise DataError(
             f"The cluster column {series.name!r} is missing in {n:,} of the rows used. Give each "
             "a cluster, or drop those rows before matching."
         )
-    return pd.factorize(series)[0].astype(np.int64)
+    return Levels.of(labels).codes
 
 
 def _numeric_if_possible(series: pd.Series, name: str) -> Floats | pd.Categorical:
@@ -95,20 +103,18 @@ def _numeric_if_possible(series: pd.Series, name: str) -> Floats | pd.Categorica
 def aligned(values: Any, study: Study, what: str, name: str) -> pd.DataFrame:
     """Line values up with the rows used: by label if they have labels, else by position."""
     index = study.data.index
-    if isinstance(values, pd.Series):
-        values = values.to_frame(name if values.name is None else values.name)
-    if isinstance(values, pd.DataFrame):
-        if values.index.equals(index):
-            return values
-        if values.index.is_unique and index.isin(values.index).all():
-            return values.reindex(index)
-        if len(values) == len(study.used) and values.index[study.used].equals(index):
-            return values[study.used]
-    elif np.ndim(values) in (1, 2) and len(values) in (len(index), len(study.used)):
-        array = np.asarray(values)
-        frame = pd.DataFrame(array if len(array) == len(index) else array[study.used], index=index)
-        m = frame.shape[1]
-        return frame.set_axis([name] if m == 1 else [f"{name}{k + 1}" for k in range(m)], axis=1)
+    frame = as_frame(values, name)
+    if not frame.shape[1]:
+        raise DataError(f"The {what} has no columns. Give it at least one.")
+    if isinstance(values, pd.Series | pd.DataFrame):
+        if frame.index.equals(index):
+            return frame
+        if frame.index.is_unique and index.isin(frame.index).all():
+            return frame.reindex(index)
+        if len(frame) == len(study.used) and frame.index[study.used].equals(index):
+            return frame[study.used]
+    elif len(frame) in (len(index), len(study.used)):
+        return (frame if len(frame) == len(index) else frame[study.used]).set_axis(index)
     raise DataError(
         f"The {what} must be a column's name, or have one value for each of the {len(index):,} "
         "rows used, in their order or under their index labels."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -57,7 +58,8 @@ class Study:
 
     def extra_basis(self, text: str | Sequence[str]) -> Basis:
         """Evaluate further terms on the rows used."""
-        terms = parse_terms(text, self.data, self.engine)
+        others = [str(name) for name in self.data.columns if name != self.treatment.name]
+        terms = parse_terms(text, self.data, self.engine, others)
         columns = _read_columns(self.data, variables_of(factors_of(terms)))
         gaps = missing.find_gaps(columns)
         if gaps and self.missing != "indicator":
@@ -90,7 +92,8 @@ def read_study(formula: Formula, frame: pd.DataFrame, options: Reading) -> Study
         evaluate.forget()
         return code_treatment(expression.name, value, options.treated, truth)
 
-    gaps, notes = missing.find_gaps(columns), []
+    gaps = missing.find_gaps(columns)
+    notes: list[str] = []
     kept = np.ones(len(frame), dtype=bool)
     if gaps:
         n = len(frame)
@@ -166,6 +169,7 @@ def _refuse_row_numbers(names: Sequence[str], columns: Mapping[str, Column]) -> 
         if isinstance(values, pd.Categorical) or len(values) < 30:
             continue
         compact = np.nanmax(values) - np.nanmin(values) < 3 * len(values)
+        compact |= np.ptp(np.diff(values)) == 0 or bool(re.search(r"(?i)(^|[_. ])id$", name))
         if compact and not (values % 1 > 0).any() and pd.Index(values).dropna().is_unique:
             raise DataError(
                 f"'.' brings in {name!r}, which numbers the rows: an id, not a covariate. Write "

@@ -105,12 +105,21 @@ def expand_dot(code: str, others: Sequence[str]) -> str:
     return code
 
 
-def check_expansion(code: str, aliases: Aliases) -> None:
-    """Refuse a bare power, which a parser drops in silence, and products too large to expand."""
-    skeleton = [" "] * len(code)
+def _without_arguments(code: str, filler: str) -> str:
+    skeleton = [filler] * len(code)
     for at, _ in _operators(code):
         skeleton[at] = code[at]
-    bare = "".join(skeleton)
+    return "".join(skeleton)
+
+
+def bare_names(code: str) -> list[str]:
+    """List the names that stand alone as terms: not called, and not inside a call."""
+    return re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*\0)", _without_arguments(code, "\0"))
+
+
+def check_expansion(code: str, aliases: Aliases) -> None:
+    """Refuse a bare power, which a parser drops in silence, and products too large to expand."""
+    bare = _without_arguments(code, " ")
     for power in re.finditer(r"\*\*\s*(\d*)", bare):
         before = bare[: power.start()].rstrip()
         start, depth = len(before), 0

@@ -70,6 +70,11 @@ def _limited(spline: Callable[..., Any]) -> Callable[..., Any]:
     return limited
 
 
+def _of_one(name: str) -> Callable[[Any], Any]:
+    """Wrap a NumPy function, which would take a second argument as the place for its output."""
+    return lambda x: getattr(np, name)(x)
+
+
 _COMMON: dict[str, Any] = {
     "np": np,
     "C": _factor,
@@ -78,7 +83,8 @@ _COMMON: dict[str, Any] = {
     "FALSE": False,
     "ifelse": np.where,
     "exp10": lambda x: 10.0**x,
-    **{name: getattr(np, name) for name in ("sqrt", "log", "log2", "log10", "log1p", "exp", "abs")},
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    **{name: _of_one(name) for name in ("sqrt", "log2", "log10", "log1p", "exp", "abs")},
 }
 _FORMULAIC: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("hashed", "lag")},
