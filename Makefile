@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench coverage vignettes
+
+demo: $(VENV)/.core
+	$(BIN)/python -m vignettes.demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.test $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed $(PARTS)
+
+coverage: $(VENV)/.test
+	$(BIN)/python -m benchmarks.coverage
+
+vignettes: $(VENV)/.test
+	$(BIN)/python -m vignettes.build
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	$(BIN)/python -m pip install -q -e ".[data]"
+	touch $@
+
+# One marker for each dependency group of pyproject.toml.
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+	$(BIN)/python -m pip install -q --group $*
+	touch $@

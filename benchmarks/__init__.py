@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and coverage. Not part of the installed package."""

@@ -1,0 +1,50 @@
+"""The README's and the vignettes' code runs, and simulations do not depend on their workers."""
+
+import re
+
+import pytest
+
+from tests.r import need
+from tests.studies import ROOT, study
+from vignettes import build, draws
+
+
+def outline(text):
+    """A page without its digits and spacing, which vary with the platform and the clock."""
+    return re.sub(r"[-\d.,\s]+", " ", text)
+
+
+@pytest.mark.parametrize("page", build.PAGES, ids=lambda page: page.name)
+def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYMFB_DRAWS", "2")
+    text = page.read_text("utf-8")
+    if "compare_designmatch(" in text and page.parent.name == "vignettes":
+        need("MatchIt", "Rglpk")
+        # Debian has no designmatch, and the other tests cover it. The page's code still runs.
+        page = tmp_path / page.name
+        page.write_text(text.replace("compare_designmatch(", "compare_matchit("), "utf-8")
+    if "germancities" in text:
+        study("germancities")
+    fresh = build.render(page, tmp_path)
+    assert fresh.count("```text") == text.count("```text") > 0
+    assert all((tmp_path / file).exists() for file in re.findall(r"!\[.*\]\((.*)\)", text))
+    if page.name.startswith(("README", "1", "2")):
+        assert outline(fresh) == outline(text)
+
+
+def test_links_lead_somewhere():
+    for page in [*build.PAGES, *(ROOT / "docs").glob("*.md")]:
+        prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+        for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_draws_are_the_same_for_any_number_of_workers():
+    def draw(seed):
+        from pymfb import datasets, mfb
+
+        return [{"effect": mfb("y ~ treat | x1", datasets.simulate(99, seed=seed)).params.iloc[0]}]
+
+    alone, shared = (draws.run(draw, 25, n_jobs) for n_jobs in (1, 2))
+    assert alone.equals(shared)
+    assert alone["effect"].nunique() == 25

@@ -1,0 +1,1 @@
+"""Worked examples, and the simulations behind them. Not part of the installed package."""
