@@ -99,8 +99,8 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
     what = f"with ratio={size:,} " if size > 1 else ""
     lines = [
         f"No match {what}balances the {pool} units to {_goal_words(problem, pool)} within "
-        f"{_tolerance_words(problem)}. The smallest tolerance that could work is {smallest:.3g} "
-        f"(scale={plan.scale!r}).",
+        f"{_tolerance_words(problem)}.",
+        f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
         f"Terms in conflict: {listing(terms)}.",
     ]
     if absent.any():

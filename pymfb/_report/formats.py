@@ -87,8 +87,12 @@ class Summary:
                 parts.append(_latex_tabular(table, table.rows[start : start + _LATEX_PAGE_ROWS]))
         if self._notes:
             notes = "\\par\n".join(map(_latex, self._notes))
-            parts.append(rf"\parbox{{0.95\linewidth}}{{\footnotesize {notes}}}")
-        return "\\begin{center}\\small\n" + "\n\\par\\medskip\n".join(parts) + "\n\\end{center}\n"
+            parts.append(rf"\parbox{{\linewidth}}{{\footnotesize {notes}}}")
+        return (
+            "\\begin{center}\\small\\setlength{\\tabcolsep}{3pt}\n"
+            + "\n\\par\\medskip\n".join(parts)
+            + "\n\\end{center}\n"
+        )
 
     def as_markdown(self) -> str:
         """Return GitHub-flavoured Markdown."""
@@ -190,7 +194,8 @@ def _latex_tabular(table: Table, rows: Sequence[Sequence[str]]) -> str:
     else:
         columns = r"lp{0.68\linewidth}"
     lines += [" & ".join(row) + r" \\" for row in body]
-    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *lines, r"\bottomrule", r"\end{tabular}"])
+    begin = rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}}}"
+    return "\n".join([begin, *lines, r"\bottomrule", r"\end{tabular*}"])
 
 
 def _markdown(cell: str) -> str:

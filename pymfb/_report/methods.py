@@ -47,9 +47,10 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
     before, after = (brief(np.abs(d).max(), 2) for d in standardised_differences(match))
     between = "between the arms" if problem.target_means is None else "to the target's"
     sentences = [
-        f"We estimated the {ESTIMANDS[match.estimand]} of {listed([study.treatment.name])} "
+        f"We studied the effect of {listed([study.treatment.name])} "
         f"({study.treatment.treated_level} against {study.treatment.control_level}) on "
-        f"{listed(analysis.outcomes.names)} by {METHODS[plan.method].lower()} ({cited}), as "
+        f"{listed(analysis.outcomes.names)}. We estimated the {ESTIMANDS[match.estimand]} by "
+        f"{METHODS[plan.method].lower()} ({cited}), as "
         f"implemented in pymfb {metadata.version('pymfb')}, from {n_treated:,} treated and "
         f"{n_control:,} control units.",
         *study.notes,
