@@ -7,8 +7,9 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -52,10 +53,19 @@ class Monitor:
         if self._painter:
             self._painter.join()
 
-    def start_solve(self, share: float = 1.0) -> None:
-        """Give a new solve its share of the time limit."""
-        self._deadline = time.monotonic() + share * (self.time_limit or math.inf)
+    def start_solve(self) -> None:
+        """Give a new solve the whole time limit."""
+        self._deadline = time.monotonic() + (self.time_limit or math.inf)
+
+    @contextmanager
+    def portion(self, share: float) -> Iterator[None]:
+        """Give one search its share of the time that is left."""
+        deadline, self._deadline = self._deadline, time.monotonic() + share * self.seconds_left
         self.best = self.bound = None
+        try:
+            yield
+        finally:
+            self._deadline = deadline
 
     @property
     def elapsed(self) -> float:

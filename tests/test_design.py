@@ -49,6 +49,7 @@ def test_the_automatic_tolerance_widens_aloud_for_coarse_units_and_never_a_given
     options = {"method": "profile", "estimand": "ATT"}
     with pytest.warns(PymfbWarning, match="is 0.08, not the usual 0.01"):
         assert check(match("~ treat | x", data, **options)).objective == 7
+    assert match("~ treat | x", data, time_limit=60, **options).objective == 7
     with pytest.raises(InfeasibleError, match="whole units"):
         match("~ treat | x", data, tol=0.01, **options)
 

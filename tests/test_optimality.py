@@ -147,7 +147,7 @@ def test_identical_rows_share_evenly_and_not_in_file_order():
     assert not counts.equals(reseeded)
 
 
-def test_a_time_limit_buys_proof_and_a_gap_is_reported():
+def test_a_gap_is_reported():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(400, 14))).add_prefix("x")
     data["treat"] = rng.random(400) < 0.3 + 0.2 * np.tanh(data["x0"])
@@ -155,5 +155,14 @@ def test_a_time_limit_buys_proof_and_a_gap_is_reported():
     design = check(match("~ treat | .", data, **options))
     assert design.status == "feasible"
     assert f"gap {design.bound - design.objective}" in str(design.summary())
-    longer = check(match("~ treat | .", data, **options, time_limit=8))
-    assert longer.bound <= design.bound
+
+
+def test_a_time_limit_buys_the_proof():
+    data = datasets.simulate(200, seed=1)
+    formula = "~ treat | poly(x1, 2) + poly(x2, 2) + poly(x3, 2)"
+    quick, patient = (
+        check(match(formula, data, method="profile", estimand="ATT", time_limit=limit))
+        for limit in (None, 600)
+    )
+    assert (quick.status, patient.status) == ("feasible", "optimal")
+    assert quick.objective <= patient.objective <= quick.bound

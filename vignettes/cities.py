@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from pymfb import PymfbError, mfb
 from vignettes import draws, rivals
 
-COVARIATES = ["log2pop", "popgrowth1939", "emprate"]
+COVARIATES = ["log2pop", "popgrowth1939", "indrate"]
 ORDERS = (1, 2, 3, 4)
 TOLERANCES = (0.005, 0.01, 0.05, 0.1, 0.2)
 _KEPT_BELOW = 0.25

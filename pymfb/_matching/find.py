@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -22,36 +23,47 @@ _ACCEPTABLE_SHARE = 0.75
 
 def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
-    return _search(problem, *_relax(problem, monitor), monitor)
+    monitor.start_solve()
+    persist = problem.plan.time_limit is not None
+    return verified(_search(problem, *_relax(problem, monitor), monitor, persist))
 
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the automatic tolerance, doubled while it is finer than whole units can resolve.
 
     That is so when fractional counts meet it but whole ones fail to, or fall far short of their
-    size. A lack of overlap is never a reason to widen it.
+    size. A lack of overlap or of time is never a reason to widen it. The default effort settles
+    the tolerance, and only then does a time limit buy more.
     """
     plan, first = problem.plan, problem.tol.max()
     in_sds = problem.scale / problem.moments.unit("sample") if plan.scale == "raw" else 1.0
     size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else None
+    monitor.start_solve()
     while True:
         sides, relaxed = _relax(problem, monitor)
         growth = min(2.0, WIDEST_AUTOMATIC / (problem.tol * in_sds).max())
         try:
-            match = _search(problem, sides, relaxed, monitor)
+            match = _search(problem, sides, relaxed, monitor, persist=False)
         except (InfeasibleError, SolverError):
             if growth < 1.01 or min(r.bound for r in relaxed) < (size or 1) or monitor.expired:
                 raise
         else:
             possible = (sum if plan.method == "profile" else min)(r.bound for r in relaxed)
             is_maximum = size is None and plan.ratio != "efficient"
-            if (
-                growth < 1.01
-                or not is_maximum
-                or match.objective + 2 > _ACCEPTABLE_SHARE * possible
-            ):
+            falls_short = is_maximum and match.objective + 2 <= _ACCEPTABLE_SHARE * possible
+            if growth < 1.01 or not falls_short or monitor.expired:
                 break
         problem = replace(problem, tol=problem.tol * growth)
+    if (
+        plan.time_limit
+        and plan.solver == "auto"
+        and match.status != "optimal"
+        and not monitor.expired
+    ):
+        with suppress(SolverError):
+            longer = _search(problem, sides, relaxed, monitor, persist=True)
+            match = max(longer, match, key=lambda found: found.objective)
+    match = verified(match)
     if problem.tol.max() == first:
         return match
     note = (
@@ -69,18 +81,17 @@ def _relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxat
 
 
 def _search(
-    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
+    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor, persist: bool
 ) -> Match:
     plan = problem.plan
     # The pools of a profile match are solved apart. Those of the paper's method share M.
     groups = [[r] for r in relaxed] if plan.method == "profile" else [relaxed]
     solutions = []
-    for group in groups:
-        monitor.start_solve(share=1 / len(groups))
-        solutions.append(_solve(problem, Search(group, plan.seed, monitor)))
+    for done, group in enumerate(groups):
+        with monitor.portion(1 / (len(groups) - done)):
+            solutions.append(_solve(problem, Search(group, plan.seed, monitor, persist)))
         if not solutions[-1].bound:
             monitor.stage = "finding the smallest tolerance"
-            monitor.start_solve()
             raise explain(problem, sides, relaxed)
     bound = sum(solution.bound for solution in solutions)
     if not all(solution.size for solution in solutions):
@@ -98,7 +109,7 @@ def _search(
     ratio = size if plan.method == "balance" else plan.ratio
     assert not isinstance(ratio, str)
     monitor.stage = "verifying the match"
-    return verified(Match(problem, counts, ratio, size, bound, []))
+    return Match(problem, counts, ratio, size, bound, [])
 
 
 def verified(match: Match) -> Match:

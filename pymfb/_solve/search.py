@@ -33,10 +33,15 @@ class Solution:
 
 
 class Search:
-    """The search over sizes for programs that must share one."""
+    """The search over sizes for programs that must share one.
 
-    def __init__(self, relaxations: Sequence[Relaxation], seed: int, monitor: Monitor) -> None:
-        self.monitor = monitor
+    With `persist` it goes on until the gap closes or the time is up.
+    """
+
+    def __init__(
+        self, relaxations: Sequence[Relaxation], seed: int, monitor: Monitor, persist: bool
+    ) -> None:
+        self.monitor, self._persist = monitor, persist
         self._n_rows = sum(len(r.program.rows) for r in relaxations)
         monitor.stage = "bounding the size"
         self.parts = monitor.map(
@@ -105,8 +110,7 @@ class Search:
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
         generous = not self.best or any(part.program.cap.max() > 1 for part in self.parts)
         for effort in itertools.count(2):
-            unlimited = self.monitor.time_limit is None
-            if self.monitor.expired or (unlimited and effort > 1 + generous):
+            if self.monitor.expired or (not self._persist and effort > 1 + generous):
                 return
             yield min(effort, 20)
 
