@@ -24,7 +24,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "profile ATE": {"method": "profile"},
     "profile ATT": {"method": "profile", "estimand": "ATT"},
 }
-LARGEST_FOR_SUBSETS = 1000
+LARGEST_FOR_SUBSETS = 200  # Their searches take most of the time, and are hardest when small.
 # Each setting changes the outcome, the options, or the basis. All have 1,000 rows.
 SETTINGS: dict[str, dict[str, Any]] = {
     "adjust=True, tol=0.1": {"adjust": True, "tol": 0.1},

@@ -31,7 +31,8 @@ def sizes() -> Iterator[Case]:
     """List the default ATE at each size."""
     grid = [(500, 6), *((10**k, 20) for k in range(3, 8)), (10**5, 10), (10**5, 50), (10**5, 200)]
     for rows, columns in grid:
-        yield f"{rows:,} x {columns}", simulated("plain", rows, columns), ["pymfb", "OLS"]
+        contenders = ["pymfb", "OLS"] if rows <= 10**6 else ["pymfb"]
+        yield f"{rows:,} x {columns}", simulated("plain", rows, columns), contenders
 
 
 def shapes() -> Iterator[Case]:

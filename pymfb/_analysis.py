@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from pymfb._errors import warn
 from pymfb._inference.effect import Estimate, Estimator, Sample
@@ -66,14 +66,10 @@ class Analysis:
         return max(1, int(np.count_nonzero(np.bincount(clusters, self.match.weights))) - 1)
 
     def critical_value(self, alpha: float) -> float:
-        finite = np.isfinite(self.df)
-        return float(stats.t.isf(alpha / 2, self.df) if finite else stats.norm.isf(alpha / 2))
+        return -float(special.stdtrit(self.df, alpha / 2))
 
     def p_values(self, ratios: Floats) -> Floats:
-        finite = np.isfinite(self.df)
-        return 2 * (
-            stats.t.sf(np.abs(ratios), self.df) if finite else stats.norm.sf(np.abs(ratios))
-        )
+        return 2 * special.stdtr(self.df, -np.abs(ratios))
 
 
 def estimator_of(match: Match, variance: Variance) -> Estimator:

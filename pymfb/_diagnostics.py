@@ -30,20 +30,18 @@ def interval_columns(
     }
 
 
-def effect_table(analysis: Analysis, alpha: float) -> pd.DataFrame:
+def effect_columns(analysis: Analysis, alpha: float) -> dict[str, Floats]:
     effects, errors = analysis.estimate.effects, analysis.errors
-    table = pd.DataFrame(interval_columns(analysis, effects, errors, alpha), analysis.row_names)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = effects / errors
-    table.insert(2, "statistic", ratios)
-    table.insert(3, "p_value", analysis.p_values(ratios))
-    return table
+    tests = {"statistic": ratios, "p_value": analysis.p_values(ratios)}
+    return interval_columns(analysis, effects, errors, alpha) | tests
 
 
 def tidy(analysis: Analysis, alpha: float) -> pd.DataFrame:
     match = analysis.match
     problem = match.problem
-    table = effect_table(analysis, alpha).reset_index(drop=True)
+    table = pd.DataFrame(effect_columns(analysis, alpha))
     table.insert(0, "outcome", analysis.outcomes.names)
     table.insert(1, "term", problem.study.treatment.name)
     table.insert(2, "estimand", match.estimand)
@@ -101,7 +99,7 @@ def tolerance_path(analysis: Analysis, grid: Sequence[float], alpha: float) -> p
             if isinstance(result, Match):
                 found = analyse(result, analysis.outcomes, analysis.variance, quiet=True)
                 row |= _match_facts(result) | {"bias": found.estimate.bias[0]}
-                row |= effect_table(found, alpha).iloc[0].to_dict()
+                row |= {name: values[0] for name, values in effect_columns(found, alpha).items()}
             elif isinstance(result, InfeasibleError):
                 row["smallest_tol"] = result.smallest_tol
             rows.append(row)

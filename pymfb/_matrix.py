@@ -16,6 +16,7 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 1 << 16
+_SUM_ROWS = 8192
 
 
 def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
@@ -73,17 +74,17 @@ class Matrix:
 
     def dot(self, coefficients: Floats) -> Floats:
         """Compute ``A @ coefficients``."""
-        out = np.dot(self.dense, coefficients[: self.n_dense])
-        if self.sparse is not None:
-            out += self.sparse @ coefficients[self.n_dense :]
-        return out
+        if self.sparse is None:
+            return np.dot(self.dense, coefficients)
+        k = self.n_dense
+        return np.dot(self.dense, coefficients[:k]) + self.sparse @ coefficients[k:]
 
     def total(self, weights: NDArray[Any]) -> Floats:
         """Compute ``A.T @ weights``, in blocks, since one long sum would lose too many digits."""
         weights = np.asarray(weights, dtype=np.float64)
-        out = np.zeros(self.n_dense)
-        for rows in blocks(len(self), 8):
-            out += np.dot(weights[rows], self.dense[rows])
+        out = np.dot(weights[:_SUM_ROWS], self.dense[:_SUM_ROWS])
+        for at in range(_SUM_ROWS, len(weights), _SUM_ROWS):
+            out += np.dot(weights[at : at + _SUM_ROWS], self.dense[at : at + _SUM_ROWS])
         if self.sparse is None:
             return out
         return np.concatenate([out, self.sparse.T @ weights])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis import Analysis
-from pymfb._diagnostics import effect_table
+from pymfb._diagnostics import effect_columns
 from pymfb._matching.balance import standardised_differences
 from pymfb._matching.match import ARMS, Match
 from pymfb._matching.verify import imbalances
@@ -74,8 +74,8 @@ def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Label
     ]
     treatment = relabel([match.problem.study.treatment.name], labels)[0]
     rows: list[list[str]] = []
-    for name, row in zip(outcomes, effect_table(analysis, alpha).to_numpy(), strict=True):
-        effect, error, ratio, p, low, high = row
+    columns = effect_columns(analysis, alpha).values()
+    for name, effect, error, low, high, ratio, p in zip(outcomes, *columns, strict=True):
         numbers = alike([effect, error, low, high], digits, finest=error)
         tests = [fixed(ratio, max(digits - 2, 1)), p_value(p, max(digits - 1, 2))]
         rows.append([f"{name}:" * several + treatment, *numbers[:2], *tests, *numbers[2:]])

@@ -88,7 +88,8 @@ def solve_interior(problem: Convex, monitor: Monitor) -> Point:
             best, best_error = Point(slack[:n].copy(), t, prices, error < _ACCEPTABLE), error
         if not p.precision < error < 1e20 or stalls >= 3 or gap < 1e-4 * p.precision:
             break
-        if newton.proves_infeasible():
+        # A largest size always exists if all rows are present, since it may be zero.
+        if (p.cost >= 0 or p.anchor is not None) and newton.proves_infeasible():
             return Point(slack[:n], t, prices, False)
 
         # Predict with the affine step, then aim at the point of the path that it suggests.
@@ -183,11 +184,10 @@ class _Newton:
         system[:k, :k] = p.rows.gram(p.mass * self.give)
         if p.response is not None:
             system[:k, :k] += p.response
-        diagonal = np.arange(k)
-        system[diagonal, diagonal] += p.width**2 / self.stiff
-        size = system[diagonal, diagonal]
-        size = size + 1e-18 * (size / p.magnitude**2).max() * p.magnitude**2
-        self.scale = np.append(size**-0.5, 1.0)
+        diagonal, typical = system.ravel()[:: k + 2][:k], p.magnitude**2
+        diagonal += p.width**2 / self.stiff
+        self.scale = np.ones(k + 1)
+        self.scale[:k] = (diagonal + 1e-18 * (diagonal / typical).max() * typical) ** -0.5
         system[k, k] = 1.0
         if p.cost:
             border = p.slope + self.tilt * p.width
@@ -195,7 +195,7 @@ class _Newton:
             system[k, k] = 4 * self.small**2 * (ratio[plus] * ratio[minus] / self.stiff).sum()
             self.scale[k] = 1 / (np.abs(border * self.scale[:k]).max() + system[k, k] ** 0.5)
         system *= self.scale[:, None] * self.scale
-        system[diagonal, diagonal] += 1e-13  # Collinear columns leave some prices undetermined.
+        diagonal += 1e-13  # Collinear columns leave some prices undetermined.
         self.factors, self.pivots, _ = lapack.dgetrf(system, overwrite_a=True)
 
     def proves_infeasible(self) -> bool:

@@ -70,7 +70,7 @@ def check_aligned(labelled: list[Any]) -> None:
 
 def find(frame: pd.DataFrame, name: object, what: str = "data") -> pd.Series:
     """Look up a column by its name as text."""
-    names = [str(label) for label in frame.columns]
+    names = [str(label) for label in frame.columns.tolist()]
     if str(name) not in names:
         raise FormulaError(f"The {what} has no column {name!r}. {suggestion(name, names)}")
     if names.count(str(name)) > 1:

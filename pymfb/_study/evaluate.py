@@ -15,7 +15,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning, suggestion
 from pymfb._matrix import Floats, Ints
-from pymfb._study.columns import Column, clean, label, refuse_disguised_numbers
+from pymfb._study.columns import Column, clean, find, label, refuse_disguised_numbers
 from pymfb._study.formula import Expression
 from pymfb._study.operators import Rewriter, helpers
 from pymfb._study.vocabulary import caller_names, vocabulary
@@ -38,10 +38,8 @@ class Levels:
 
     @classmethod
     def of(cls, column: Column) -> Levels:
-        values = pd.Categorical(column)
-        used = np.bincount(values.codes, minlength=len(values.categories)) > 0
-        codes = (np.cumsum(used) - 1)[values.codes]
-        return cls(codes, [label(level) for level in values.categories[used]])
+        codes, levels = pd.factorize(column, sort=True)
+        return cls(codes.astype(np.int64), [label(level) for level in levels])
 
     @classmethod
     def crossed(cls, factors: list[Levels], separator: str) -> Levels:
@@ -60,9 +58,7 @@ class Evaluator:
 
     def __init__(self, engine: str, frame: pd.DataFrame) -> None:
         self.engine = engine
-        self._column_names = [str(name) for name in frame.columns]
-        self._dates = {str(name) for name, dtype in frame.dtypes.items() if dtype.kind == "M"}
-        self._n_rows = len(frame)
+        self._frame = frame
         self._caller = caller_names()
         self._states: dict[str, dict[str, Any]] = {}
 
@@ -92,7 +88,10 @@ class Evaluator:
             tree = ast.parse(expression.code, mode="eval")
         except SyntaxError as error:
             raise FormulaError(f"{expression.name} is not valid Python. Check it.") from error
-        has_dates = not self._dates.isdisjoint(expression.variables)
+
+        def has_dates() -> bool:
+            return any(find(self._frame, name).dtype.kind == "M" for name in expression.variables)
+
         names = self._resolve(expression, tree) | helpers(expression.name, has_dates)
         for alias, name in expression.columns.items():
             names[alias] = pd.Series(columns[name], name=name, copy=True)
@@ -115,7 +114,7 @@ class Evaluator:
             hint = " In a formula a date is a number of days; add its year or month as a column."
             reason = str(error).strip().split("\n")[0].rstrip(".")
             raise FormulaError(
-                f"{expression.name} cannot be computed: {reason}.{hint * has_dates}"
+                f"{expression.name} cannot be computed: {reason}.{hint * has_dates()}"
             ) from error
         if result.ndim not in (1, 2) or len(result) != len(columns[expression.variables[0]]):
             raise FormulaError(
@@ -151,17 +150,15 @@ class Evaluator:
                 names[name] = getattr(builtins, name)
             else:
                 yours = " Your own variable is not used in its place: add it to the data."
-                raise FormulaError(
-                    f"The data has no column {name!r}. {suggestion(name, self._column_names)}"
-                    + yours * (name in self._caller)
-                )
+                advice = suggestion(name, self._frame.columns) + yours * (name in self._caller)
+                raise FormulaError(f"The data has no column {name!r}. {advice}")
         if not expression.columns:
             raise FormulaError(f"{expression.name} uses no column of the data. Take it out.")
         return names
 
     def _is_short(self, value: Any) -> bool:
         """Tell a degree, a cut-off or some knots from a column's worth of values."""
-        is_long = np.ndim(value) > 0 and isinstance(value, Sized) and len(value) >= self._n_rows
+        is_long = np.ndim(value) > 0 and isinstance(value, Sized) and len(value) >= len(self._frame)
         return not is_long and not isinstance(value, pd.Series | pd.DataFrame)
 
 

@@ -55,7 +55,7 @@ class Rewriter(ast.NodeTransformer):
         return node
 
 
-def helpers(expression: str, has_dates: bool) -> dict[str, Callable[..., Any]]:
+def helpers(expression: str, has_dates: Callable[[], bool]) -> dict[str, Callable[..., Any]]:
     def compare(name: str, left: Any, right: Any) -> Any:
         left, right = _checked(left, right, has_dates), _checked(right, left, has_dates)
         result = getattr(operator, name)(left, right)
@@ -66,7 +66,7 @@ def helpers(expression: str, has_dates: bool) -> dict[str, Callable[..., Any]]:
     return {"_compare": compare, "_truth": _truth}
 
 
-def _checked(value: Any, other: Any, has_dates: bool) -> Any:
+def _checked(value: Any, other: Any, has_dates: Callable[[], bool]) -> Any:
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         factor = pd.Categorical(value)
         if factor.categories.dtype.kind in "iuf" and isinstance(other, Real):
@@ -78,7 +78,7 @@ def _checked(value: Any, other: Any, has_dates: bool) -> Any:
             )
         warn_of_respellings([label(level) for level in factor.categories], value.name)
     elif isinstance(value, str | datetime.date | np.datetime64) and _is_numeric(other):
-        if not has_dates:
+        if not has_dates():
             raise ValueError(f"it compares numbers with {value!r}")
         return clean(pd.Series([pd.Timestamp(value)]), "date")[0]
     elif _is_numeric(value) and (n := int(np.isnan(np.asarray(value, dtype=float)).sum())):
