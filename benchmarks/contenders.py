@@ -132,7 +132,9 @@ def measure(name: str, case: Record) -> Record:
         return {"status": "absent"}
     times: list[float] = []
     patience = 12 if name in ("OLS", "pymfb") else 1
-    while (len(times) < 3 and sum(times) < patience) or (len(times) < 201 and sum(times) < patience / 3):
+    while (len(times) < 3 and sum(times) < patience) or (
+        len(times) < 201 and sum(times) < patience / 3
+    ):
         start = time.perf_counter()
         record = run()
         times.append(time.perf_counter() - start)

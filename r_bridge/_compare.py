@@ -29,7 +29,7 @@ def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> 
     ----------
     result : Results or Design
     time_limit : float
-        Seconds for R's solves together. R is stopped if it overruns by three seconds.
+        Seconds for R's solves together. R is stopped if it overruns by a fifth and 3 seconds.
 
     Returns
     -------

@@ -18,7 +18,7 @@ from r_bridge import _setup
 from r_bridge._setup import RError
 
 _START_SECONDS = 120
-_GRACE_SECONDS = 3
+_GRACE = 1.2  # HiGHS runs a little over, and stopping it would lose the best match so far.
 
 
 def installed() -> dict[str, str]:
@@ -38,7 +38,7 @@ def call(function: str, package: str, seconds: float, **arguments: Any) -> dict[
     """Call a function of peers.R with numeric arguments. None means that R had to be stopped."""
     given = {name: value for name, value in arguments.items() if value is not None}
     try:
-        return _run(function, [package], given | {"seconds": seconds}, seconds + _GRACE_SECONDS)
+        return _run(function, [package], given | {"seconds": seconds}, _GRACE * seconds + 3)
     except TimeoutError:
         return None
 
