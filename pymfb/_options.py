@@ -71,6 +71,11 @@ class Plan:
     seed: int
     progress: bool | None
 
+    @property
+    def fixed_size(self) -> int | None:
+        """M, if the paper's method was given one. Otherwise the size is searched for."""
+        return self.ratio if self.method == "balance" and isinstance(self.ratio, int) else None
+
 
 @dataclass(frozen=True)
 class Inference:

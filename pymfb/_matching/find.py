@@ -37,7 +37,7 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     """
     plan, first = problem.plan, problem.tol.max()
     in_sds = problem.scale / problem.moments.unit("sample") if plan.scale == "raw" else 1.0
-    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else None
+    size = plan.fixed_size
     monitor.start_solve()
     while True:
         sides, relaxed = _relax(problem, monitor)
@@ -155,7 +155,7 @@ def with_remarks(match: Match) -> Match:
 
 def _solve(problem: Problem, search: Search) -> Solution:
     plan = problem.plan
-    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else None
+    size = plan.fixed_size
     ceiling = search.least_variance_size() if plan.ratio == "efficient" else None
     if plan.solver != "auto":
         return solve_with_pulp(search, plan.solver, size, ceiling)

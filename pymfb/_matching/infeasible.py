@@ -67,7 +67,7 @@ def check_counts(problem: Problem) -> None:
 def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> InfeasibleError:
     """Find the least common tolerance, and the direction in which the arms are too far apart."""
     plan = problem.plan
-    size = plan.ratio if plan.method == "balance" and isinstance(plan.ratio, int) else 1
+    size = plan.fixed_size or 1
     closest = [
         r.least_imbalance(size, side.per_tol) for side, r in zip(sides, relaxed, strict=True)
     ]
@@ -148,15 +148,12 @@ def _whole_counts_error(
     plan, smallest = problem.plan, math.inf
     if max(len(side.program.rows) for side in sides) <= _MOST_ROWS_FOR_WHOLE:
         most = min(int(s.program.capacity.sum()) // s.program.per_size for s in sides)
-        fixed = plan.method == "balance" and isinstance(plan.ratio, int)
-        sizes = [plan.ratio] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
+        fixed = plan.fixed_size
+        sizes = [fixed] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
         monitor = relaxed[0].monitor
         reached = np.array(
             [
-                [
-                    least_whole_imbalance(s.program, int(size or 1), s.per_tol, monitor)
-                    for s in sides
-                ]
+                [least_whole_imbalance(s.program, size, s.per_tol, monitor) for s in sides]
                 for size in sizes
             ]
         )
