@@ -28,14 +28,15 @@ class Variance:
     cov_type: str
     groups: str | None
     clusters: Ints | None
+    conditional: bool
 
     @classmethod
     def of(cls, inference: Inference, study: Study) -> Variance:
-        groups = inference.groups
-        if groups is None:
-            return cls(inference.adjust, inference.cov_type, None, None)
-        name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
-        return cls(inference.adjust, "cluster", str(name), read_groups(groups, study))
+        groups, name, clusters = inference.groups, None, None
+        if groups is not None:
+            name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
+            name, clusters = str(name), read_groups(groups, study)
+        return cls(inference.adjust, inference.cov_type, name, clusters, inference.conditional)
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def estimator_of(match: Match, variance: Variance) -> Estimator:
         match.population,
         *((target.means, target.covariance) if target else ()),
     )
-    return Estimator(sample, variance.cov_type, variance.clusters, variance.adjust)
+    return Estimator(
+        sample, variance.cov_type, variance.clusters, variance.adjust, variance.conditional
+    )
 
 
 def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = False) -> Analysis:

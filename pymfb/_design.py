@@ -159,7 +159,7 @@ class Design:
             Such as ``"y"``, ``"log(y)"`` or ``"y1 + y2"``; or the values. It must be known for
             every matched unit.
         **inference
-            ``adjust``, ``cov_type`` and ``groups``, as for `mfb`.
+            ``adjust``, ``cov_type``, ``groups`` and ``conditional``, as for `mfb`.
 
         Returns
         -------

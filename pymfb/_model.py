@@ -75,6 +75,9 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
     cov_type : {"HC3", "HC0", "HC2", "cluster"}
     groups : str or array-like
         The clusters, for ``cov_type="cluster"``.
+    conditional : bool
+        Make the interval one for the effect in these very units, and not in the population that
+        they came from. False by default.
 
     Returns
     -------

@@ -18,6 +18,7 @@ class InferenceKeywords(TypedDict, total=False):
     adjust: bool
     cov_type: Literal["HC3", "HC0", "HC2", "cluster"]
     groups: Any
+    conditional: bool
 
 
 class DesignKeywords(TypedDict, total=False):
@@ -84,6 +85,7 @@ class Inference:
     adjust: bool
     cov_type: str
     groups: Any
+    conditional: bool
 
 
 INFERENCE_NAMES = [field.name for field in fields(Inference)]
@@ -205,7 +207,7 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
             "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "
             "or neither."
         )
-    return Inference(_flag(given, "adjust", False), cov_type, groups)
+    return Inference(_flag(given, "adjust", False), cov_type, groups, _flag(given, "conditional", False))
 
 
 def _pick(given: Mapping[str, Any], name: str, *choices: str) -> str:

@@ -106,6 +106,11 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
         return self._analysis.variance.adjust
 
     @property
+    def conditional(self) -> bool:
+        """Whether the interval is for the effect in these very units, not in their population."""
+        return self._analysis.variance.conditional
+
+    @property
     def outcomes(self) -> pd.DataFrame:
         """The outcomes of the rows used."""
         outcomes, index = self._analysis.outcomes, self._analysis.match.problem.study.data.index

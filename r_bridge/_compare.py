@@ -222,7 +222,11 @@ def _effect(design: Design, result: Results | Design) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pymfb.PymfbWarning)
         fit = design.estimate(
-            outcome, adjust=result.adjust, cov_type=result.cov_type, groups=result.groups
+            outcome,
+            adjust=result.adjust,
+            cov_type=result.cov_type,
+            groups=result.groups,
+            conditional=result.conditional,
         )
     return {"effect": fit.params.iloc[0], "std_error": fit.bse.iloc[0]}
 

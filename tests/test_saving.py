@@ -33,7 +33,7 @@ def assert_alike(copy, res):
     [
         {},
         {"tol": {"x1": np.inf}, "adjust": True, "cov_type": "cluster", "groups": "age"},
-        {"tol": "tune", "estimand": "ATT"},
+        {"tol": "tune", "estimand": "ATT", "conditional": True},
         {"method": "cardinality", "fine": "married", "exact": "region"},
         {"method": "profile", "target": datasets.simulate(50)},
     ],
@@ -77,6 +77,7 @@ def test_a_version_1_file_opens():
     assert res.design.pairs()["match"].tolist() == recorded["matches"]
     assert res.balance_table()["std_diff_after"].tolist() == pytest.approx(recorded["after"])
     assert "Dropped 1 of 160 rows" in str(res.summary())
+    assert not res.conditional
     again = res.design.estimate(res.outcomes, cov_type="cluster", groups=res.groups)
     assert again.bse.tolist() == pytest.approx(recorded["bse"])
 
@@ -109,8 +110,8 @@ def test_damage_is_reported(saved):
 
 
 def test_a_newer_version_asks_for_an_upgrade(saved):
-    rewrite(saved, lambda manifest, _: manifest.update(version=2))
-    with pytest.raises(DataError, match="version 2.*Upgrade"):
+    rewrite(saved, lambda manifest, _: manifest.update(version=99))
+    with pytest.raises(DataError, match="version 99.*Upgrade"):
         load(saved)
 
 

@@ -72,10 +72,22 @@ class Estimator:
 
     An arm's score has two parts: its units' weighted residuals, and the spread of its fitted values
     over the population. An arm that is itself the population needs no fit.
+
+    A `conditional` variance leaves out the spread. If one arm is the population, its outcomes are
+    known, and the noise of its unseen ones is judged from the other arm's residuals. With clusters
+    that noise may be shared with the other arm's units, so the arm's own residuals stand in for it.
     """
 
-    def __init__(self, sample: Sample, cov_type: str, clusters: Ints | None, adjust: bool) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        cov_type: str,
+        clusters: Ints | None,
+        adjust: bool,
+        conditional: bool = False,
+    ) -> None:
         self.sample, self.clusters, self.adjust = sample, clusters, adjust
+        self.conditional = conditional
         self._power = _LEVERAGE_POWER.get(cov_type, 0.0)
         population = sample.population
         self._share = np.zeros(len(sample.basis))
@@ -89,7 +101,7 @@ class Estimator:
         arms = [self._arm(a, np.ascontiguousarray(y)) for a in (0, 1) for y in outcomes.T]
         plain, adjusted, scores, slopes = (np.array(part) for part in zip(*arms, strict=True))
         covariance = scores @ scores.T
-        if self.sample.covariance is not None:
+        if self.sample.covariance is not None and not self.conditional:
             covariance += slopes @ self.sample.covariance @ slopes.T
         gap = (plain - adjusted).reshape(2, -1)
         means = (adjusted if self.adjust else plain).reshape(2, -1)
@@ -97,7 +109,8 @@ class Estimator:
 
     def _fit(self, weights: Floats) -> ArmFit | None:
         population = self.sample.population
-        if population is not None and np.array_equal(weights > 0, population):
+        is_population = population is not None and np.array_equal(weights > 0, population)
+        if is_population and not (self.conditional and self.clusters is not None):
             return None
         fit = ArmFit(self.sample.basis, self.sample.sd, weights)
         if self._power:
@@ -119,9 +132,13 @@ class Estimator:
                 residuals = fit.inflate(residuals, self._power)
             else:
                 residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
-            own[fit.units] = residuals * (
-                fit.weights_at(self._means) if self.adjust else fit.weights
-            )
+            influence = fit.weights_at(self._means) if self.adjust else fit.weights
+            if self.conditional and None in self.fits:
+                unseen = fit.weights / np.count_nonzero(self._share)
+                influence = np.sqrt(influence**2 + unseen)
+            own[fit.units] = residuals * influence
+        if self.conditional:
+            spread = np.zeros(len(y))
 
         too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
         if self.clusters is None:

@@ -74,6 +74,11 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
     sentences.append(
         f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
     )
+    if variance.conditional:
+        sentences.append(
+            "Inference is conditional on the covariates: it concerns the effect in these units, "
+            "not in a population from which they were drawn."
+        )
     return " ".join(sentences) + "\n\n" + reference
 
 

@@ -53,6 +53,8 @@ def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Label
     kind = variance.cov_type
     if variance.groups:
         kind = f"clustered by {variance.groups} ({analysis.df + 1:,.0f} clusters, jackknife)"
+    if variance.conditional:
+        kind += ", conditional: for the effect in these very units"
     facts.append(["Standard error", kind])
     biases = []
     for name, bias, error in zip(outcomes, analysis.estimate.bias, analysis.errors, strict=True):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from pymfb._errors import DataError, PymfbError
 
 FORMAT = "pymfb"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 
 PathLike = str | os.PathLike[str]

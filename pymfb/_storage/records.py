@@ -18,6 +18,7 @@ from pymfb._matrix import Matrix
 from pymfb._options import Plan
 from pymfb._storage import archive
 from pymfb._storage.frames import decode_frame, encode_frame
+from pymfb._storage.migrations import upgrade
 from pymfb._study.basis import Basis
 from pymfb._study.evaluate import Levels
 from pymfb._study.outcomes import Outcomes
@@ -34,7 +35,7 @@ _KEYS: dict[type, str] = {
     Plan: "method estimand target tol scale ratio replace solver time_limit seed progress",
     Pairing: "focal match distance note",
     Outcomes: "names values",
-    Variance: "adjust cov_type groups clusters",
+    Variance: "adjust cov_type groups clusters conditional",
     Estimate: "means covariance bias",
 }
 
@@ -54,6 +55,7 @@ def save(record: Match | Analysis, path: archive.PathLike) -> None:
 
 def load(path: archive.PathLike) -> Match | Analysis:
     with archive.reading(path) as content:
+        upgrade(content)
         match, results = _decode_match(content["design"]), content["results"]
         if reason := fault(match):
             raise ValueError(reason)
