@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -20,7 +20,44 @@ R = TypeVar("R")
 QUIET_SECONDS = 2.0
 _PARALLEL_ROWS = 50_000
 _CORES = threading.Lock()
-_blas = functools.cache(ThreadpoolController)
+
+
+@functools.cache
+def _thread_pools(user_api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=user_api)
+
+
+class _SharedLimit:
+    """BLAS's thread count belongs to the process, so the last to need it low puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit = _thread_pools("blas").limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _SharedLimit()
+
+
+@contextmanager
+def one_thread(openmp: bool = False) -> Iterator[None]:
+    """Keep compiled libraries to one thread.
+
+    NumPy, SciPy and scikit-learn each have a pool of threads that spin while they wait. On products
+    of middling size they take the cores from each other, and run several times slower than one.
+    """
+    with _ONE_BLAS_THREAD, _thread_pools("openmp").limit(limits=1) if openmp else nullcontext():
+        yield
 
 
 class Monitor:
@@ -97,7 +134,7 @@ class Monitor:
             return [job(item) for item in items]
         try:
             # BLAS's own threads would fight ours for the cores.
-            with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(2) as pool:
+            with one_thread(), ThreadPoolExecutor(2) as pool:
                 try:
                     return list(pool.map(job, items))
                 except KeyboardInterrupt:

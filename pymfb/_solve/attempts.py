@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pymfb._matrix import Ints
+from pymfb._monitor import Monitor
 from pymfb._solve.diving import settle_outliers
 from pymfb._solve.exhaustive import branch
+from pymfb._solve.program import Program
 from pymfb._solve.relaxation import Relaxation, Spread
 from pymfb._solve.rounding import round_counts
 from pymfb._solve.swaps import flexible_rows, polish, repair
@@ -17,6 +19,21 @@ _FIRST_STEPS, _QUICK_STEPS, _PATIENT_STEPS = 30, 300, 1_500
 _STEPS_PER_LIMIT = 80
 _CORE_ROWS = 300
 _NODES = 200
+
+
+def make_whole(
+    program: Program,
+    size: int,
+    spread: Spread,
+    steps: int,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Ints | None:
+    """Round fractional counts, and repair them by at most `steps` swaps."""
+    start = round_counts(program, size, spread.counts, rng, monitor)
+    if start is None:
+        return None
+    return repair(program, size, start, spread, steps, rng, monitor)
 
 
 class Attempts:
@@ -94,10 +111,7 @@ class Attempts:
         self.found[size] = counts
 
     def _round(self, size: int, spread: Spread, steps: int) -> Ints | None:
-        start = round_counts(self.program, size, spread.counts, self.rng, self.monitor)
-        if start is None:
-            return None
-        return repair(self.program, size, start, spread, steps, self.rng, self.monitor)
+        return make_whole(self.program, size, spread, steps, self.rng, self.monitor)
 
     def _inside(self, size: int, spread: Spread, share: float) -> Spread:
         """Stay inside by a share of the rounding error, or of what the spare size pays for."""

@@ -31,6 +31,9 @@ class Convex:
 
     `response`, if given, stands for further rows that are at neither bound: they add
     ``response @ (prices - anchor)`` to the sums.
+
+    `ridge`, if given, softens the constraints. A column may pass its limit by any amount d, at a
+    cost of ``d**2 / (2 * ridge)``. That adds ``ridge * prices`` to the sums.
     """
 
     rows: Matrix
@@ -45,6 +48,7 @@ class Convex:
     precision: float
     response: Floats | None = None
     anchor: Floats | None = None
+    ridge: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,8 @@ class _Newton:
         self.r_sums = p.rows.total(p.mass * y) - p.base - t * p.slope - p.width * u
         if p.response is not None and p.anchor is not None:
             self.r_sums += p.response @ (prices - p.anchor)
+        if p.ridge is not None:
+            self.r_sums += p.ridge * prices
         self.r_y = self.scores - p.curvature * y + dual[lower] - dual[upper]
         self.r_u = p.width * prices + self.small * (dual[plus] - dual[minus])
         self.r_t = p.cost + p.slope @ prices - self.small * dual[2 * n :].sum() if p.cost else 0.0
@@ -186,6 +192,8 @@ class _Newton:
             system[:k, :k] += p.response
         diagonal, typical = system.ravel()[:: k + 2][:k], p.magnitude**2
         diagonal += p.width**2 / self.stiff
+        if p.ridge is not None:
+            diagonal += p.ridge
         self.scale = np.ones(k + 1)
         self.scale[:k] = (diagonal + 1e-18 * (diagonal / typical).max() * typical) ** -0.5
         system[k, k] = 1.0
@@ -200,6 +208,8 @@ class _Newton:
 
     def proves_infeasible(self) -> bool:
         p = self.p
+        if p.ridge is not None:
+            return False  # Soft limits can always be passed, so the proof below does not hold.
         if p.response is not None and p.anchor is not None:
             # No proof is at hand, but prices that explode are a sign.
             return bool(

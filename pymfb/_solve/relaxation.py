@@ -52,7 +52,9 @@ class Relaxation:
         """Minimise the sum of squared counts at `size`, `margin` counts inside the limits."""
         low, high = self.program.limits(size)
         inset = np.minimum((high - low) / 2, margin * self.program.magnitude)
-        point = self._spread(size, low + inset, high - inset)
+        return self._as_counts(self._spread(size, low + inset, high - inset), size)
+
+    def _as_counts(self, point: Point, size: int) -> Spread:
         unit = self._mean_count(size)
         counts = np.clip(point.y * unit * self.program.copies, 0, self.program.capacity)
         wanted = self.program.rows.dot(point.prices) * unit
@@ -63,6 +65,26 @@ class Relaxation:
         program = self.program
         point = self._spread(1, program.centre - program.allowed, program.centre + program.allowed)
         return (1 + 1e-6) / float((point.y * self._mean_count(1) / program.cap).max())
+
+    def penalised(self, size: int, penalty: Floats) -> Spread:
+        """Minimise ``sum(w**2) + sum(miss**2 / penalty)`` at `size`.
+
+        Here w is the units' counts over their total, and a column's miss is its sum over `size`,
+        less its centre. A column whose penalty is zero is held within its limits instead.
+        """
+        return self._as_counts(self._penalised(size, penalty), size)
+
+    def _penalised(self, size: int, penalty: Floats) -> Point:
+        program = self.program
+        problem = replace(
+            self._convex(program.cap / self._mean_count(size), 1.0, cost=0.0),
+            base=program.centre / program.per_size,
+            width=np.where(penalty > 0, 0, program.allowed) / program.per_size,
+            ridge=penalty / program.per_size**2 / self._units,
+        )
+        return self._solve(
+            problem, self._coarse._penalised(size, penalty) if self._coarse else None
+        )
 
     def least_imbalance(self, size: int, width: Floats) -> Point:
         """Minimise ``t``, the multiple of `width` that the columns need at `size`."""

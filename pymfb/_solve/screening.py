@@ -132,6 +132,8 @@ def _line_search(p: Convex, wanted: Floats, change: Floats, start: Floats, end: 
 
     def slope(step: float) -> float:
         limits = p.base - (0 if p.cost else p.width * np.sign(start + step * move))
+        if p.ridge is not None:
+            limits = limits - p.ridge * (start + step * move)
         return float(pull @ np.clip(wanted + step * change, 0, p.cap) - limits @ move)
 
     first, last = 1e-9, 1 - 1e-9

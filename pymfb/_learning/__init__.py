@@ -1,0 +1,1 @@
+"""Expansions of covariates, and outcome scores learned from them, as functions of arrays."""

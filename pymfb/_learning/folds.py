@@ -1,0 +1,32 @@
+"""Folds for cross-fitting that follow the seed and the covariates, not the order of the rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymfb._matrix import Floats, Ints, Mask
+
+N_FOLDS = 5
+
+
+def shuffled(covariates: Floats, treated: Mask, lottery: NDArray[Any], seed: int) -> Ints:
+    """Sort the rows by their content, with `lottery` for identical ones, and then shuffle them."""
+    by_content = np.lexsort((lottery, treated, *covariates.T))
+    return by_content[np.random.default_rng(seed).permutation(len(treated))]
+
+
+def deal_folds(treated: Mask, clusters: Ints | None) -> Ints:
+    """Deal shuffled rows, or their whole clusters, into folds that are alike in size and arms."""
+    if clusters is None:
+        clusters = np.arange(len(treated))
+    _, first_row, cluster, size = np.unique(
+        clusters, return_index=True, return_inverse=True, return_counts=True
+    )
+    n_treated = np.bincount(cluster, treated)
+    kind = (n_treated > 0).astype(int) + (n_treated == size)
+    fold = np.empty(len(size), dtype=np.int64)
+    fold[np.lexsort((first_row, -size, kind))] = np.arange(len(size)) % N_FOLDS
+    return fold[cluster]

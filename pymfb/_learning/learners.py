@@ -1,0 +1,119 @@
+"""The learners behind ``learned(...)``. scikit-learn is imported only once one is needed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymfb._errors import OptionError
+from pymfb._learning.kernel import KernelRidge
+from pymfb._learning.pieces import evaluate
+from pymfb._learning.selection import MOST_ROWS, select
+from pymfb._matrix import Floats
+
+_EXTRAPOLATION = 0.25  # how far a prediction may pass the outcomes seen, as a share of their range
+_PLAIN_SIGNAL = 0.3  # the prior SD of the log odds from the covariates that selection passed over
+
+
+@dataclass(frozen=True)
+class Learner:
+    """An unfitted estimator, and how it is used.
+
+    A `pooled` one is fitted to both arms at once, with the treatment as a last input. Where an arm
+    has few units it can then borrow from the other. Otherwise each arm has a fit of its own.
+    """
+
+    name: str
+    estimator: Any
+    pooled: bool = False
+    reads_propensity: bool = False
+
+
+def default_learners(seed: int) -> list[Learner]:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    trees = HistGradientBoostingRegressor(
+        max_iter=40,
+        learning_rate=0.3,
+        max_leaf_nodes=8,
+        min_samples_leaf=10,
+        max_bins=63,
+        early_stopping=False,
+        random_state=seed % 2**32,
+    )
+    return [
+        Learner("splines", Splines()),
+        Learner("pooled splines", Splines(), pooled=True),
+        Learner("boosted trees", trees, pooled=True, reads_propensity=True),
+        Learner("kernel ridge", KernelRidge()),
+    ]
+
+
+def own_learners(given: Any, seed: int) -> list[Learner]:
+    """Copy the user's estimators, and seed those that have no seed."""
+    from sklearn.base import clone
+
+    estimators = list(given) if isinstance(given, list | tuple) else [given]
+    usable = [hasattr(each, "fit") and hasattr(each, "predict") for each in estimators]
+    if not estimators or not all(usable) or any(isinstance(each, type) for each in estimators):
+        raise OptionError(
+            f"learner={given!r} is not valid. Give a scikit-learn regressor or a list of them, "
+            "as in learner=RandomForestRegressor()."
+        )
+    learners, seen = [], Counter[str]()
+    for estimator in estimators:
+        copy = clone(estimator, safe=False)
+        settings = copy.get_params() if hasattr(copy, "get_params") else {}
+        unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
+        if unseeded:
+            copy.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+        name = type(copy.steps[-1][1] if hasattr(copy, "steps") else copy).__name__
+        seen[name] += 1
+        learners.append(Learner(name if seen[name] == 1 else f"{name} {seen[name]}", copy))
+    return learners
+
+
+class Splines:
+    """Least squares on the terms that forward selection finds. The rows come in random order."""
+
+    def fit(self, covariates: Floats, y: Floats) -> Splines:
+        self._terms = select(covariates[:MOST_ROWS], y[:MOST_ROWS])
+        columns = evaluate(self._terms, covariates)
+        means, sd = columns.mean(axis=0), columns.std(axis=0)
+        columns = (columns - means) / sd
+        self._slopes = np.linalg.lstsq(columns.T @ columns, (y - y.mean()) @ columns)[0] / sd
+        self._intercept = y.mean() - means @ self._slopes
+        reach = _EXTRAPOLATION * np.ptp(y)
+        self._limits = y.min() - reach, y.max() + reach
+        return self
+
+    def predict(self, covariates: Floats) -> Floats:
+        fitted = self._intercept + evaluate(self._terms, covariates) @ self._slopes
+        return np.clip(fitted, *self._limits)
+
+
+class Propensity:
+    """A logistic regression on selected terms, and with strong shrinkage on every covariate.
+
+    It predicts the probability and not its logit, whose long tails are dear to balance where the
+    arms overlap poorly.
+    """
+
+    def fit(self, covariates: Floats, treated: Floats) -> Propensity:
+        from sklearn.linear_model import LogisticRegression
+
+        self._terms = select(covariates[:MOST_ROWS], treated[:MOST_ROWS], rounds=2)
+        columns = np.hstack([evaluate(self._terms, covariates), covariates])
+        sd = columns.std(axis=0)
+        sd[len(self._terms) :] *= covariates.shape[1] ** 0.5 / _PLAIN_SIGNAL
+        self._mean, self._unit = columns.mean(axis=0), np.where(sd > 0, sd, np.inf)
+        model = LogisticRegression(solver="newton-cholesky")
+        self._model = model.fit((columns - self._mean) / self._unit, treated)
+        return self
+
+    def predict(self, covariates: Floats) -> Floats:
+        columns = np.hstack([evaluate(self._terms, covariates), covariates])
+        return self._model.predict_proba((columns - self._mean) / self._unit)[:, 1]
