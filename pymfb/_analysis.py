@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymfb._errors import warn
+from pymfb._errors import listing, warn
 from pymfb._inference.effect import Estimate, Estimator, Sample
 from pymfb._matching.match import ARMS, Match
 from pymfb._matrix import Floats, Ints
@@ -73,18 +73,26 @@ class Analysis:
         return 2 * special.stdtr(self.df, -np.abs(ratios))
 
 
-def estimator_of(match: Match, variance: Variance) -> Estimator:
+def sample_of(match: Match) -> Sample:
     problem = match.problem
     target = problem.study.target
-    sample = Sample(
+    return Sample(
         problem.study.basis.matrix,
         problem.moments.sd["sample"],
+        problem.penalty,
         match.arm_weights(),
         match.population,
         *((target.means, target.covariance) if target else ()),
     )
+
+
+def estimator_of(match: Match, variance: Variance) -> Estimator:
     return Estimator(
-        sample, variance.cov_type, variance.clusters, variance.adjust, variance.conditional
+        sample_of(match),
+        variance.cov_type,
+        variance.clusters,
+        variance.adjust,
+        variance.conditional,
     )
 
 
@@ -92,7 +100,7 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
     require_known(outcomes, match.weights > 0)
     estimator = estimator_of(match, variance)
     estimate = estimator(outcomes.values)
-    cautions = _size_cautions(match, estimator)
+    cautions = _learning_cautions(match, outcomes, variance) + _size_cautions(match, estimator)
     errors = np.sqrt(np.diag(estimate.effect_covariance))
     noise = 1e-12 * np.abs(estimate.means).max(axis=0)
     for name, bias, error, floor in zip(outcomes.names, estimate.bias, errors, noise, strict=True):
@@ -107,6 +115,25 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
     for caution in () if quiet else cautions:
         warn(caution)
     return Analysis(match, outcomes, variance, estimate, cautions)
+
+
+def _learning_cautions(match: Match, outcomes: Outcomes, variance: Variance) -> list[str]:
+    learning = match.problem.study.learning
+    if learning is None:
+        return []
+    cautions = []
+    pairs = zip(outcomes.names, outcomes.values.T, strict=True)
+    if others := [name for name, y in pairs if not learning.has_read(y)]:
+        cautions.append(
+            f"This design's scores were learned for {listing(learning.outcomes)}, and may miss "
+            f"what confounds {listing(others)}. Put every outcome in the formula and fit again."
+        )
+    if variance.clusters is not None and learning.splits(variance.clusters):
+        cautions.append(
+            "The scores were learned in folds that split these clusters, so the standard error "
+            "may be too small. Pass groups= to mfb(), which keeps each cluster in one fold."
+        )
+    return cautions
 
 
 def _size_cautions(match: Match, estimator: Estimator) -> list[str]:

@@ -187,7 +187,8 @@ class Design:
         Returns
         -------
         pandas.DataFrame
-            A row for each basis column. ``mean_treated``, ``mean_control``, ``std_diff``,
+            A row for each basis column, but not those that ``learned`` or ``flexible`` adds.
+            ``mean_treated``, ``mean_control``, ``std_diff``,
             ``var_ratio`` and ``ks`` each come with ``_before`` and ``_after``; then ``tol``, and
             ``mean_target`` if there is a target.
         """
@@ -279,7 +280,8 @@ class Design:
         """
         problem = self._match.problem
         options.choice("distance", distance, list(rematch.DISTANCES))
-        covariates = problem.study.basis if on is None else problem.study.extra_basis(on)
+        basis = problem.study.basis
+        covariates = basis.only(basis.shown) if on is None else problem.study.extra_basis(on)
         with Monitor(progress=problem.plan.progress) as monitor:
             match, exact = rematch.rematch(self._match, covariates, distance, monitor)
         if not exact:

@@ -118,7 +118,9 @@ def holdout(analysis: Analysis, share: float) -> pd.DataFrame:
             units = np.flatnonzero(problem.members(arm) & ~np.isnan(y))
             n_held = min(max(1, round(share * len(units))), len(units) - 1)
             held[units[np.argsort(problem.lottery(units))[:n_held]]] = True
-        error, baseline = holdout_errors(problem.study.basis.matrix, sd, treated, y, held)
+        error, baseline = holdout_errors(
+            problem.study.basis.matrix, sd, problem.penalty, treated, y, held
+        )
         explained = 1 - (error / baseline) ** 2 if baseline else np.nan
         rows.append((explained, error, baseline, int(held.sum())))
     columns = ["r_squared", "rmse", "rmse_without_basis", "n_holdout"]
@@ -127,12 +129,13 @@ def holdout(analysis: Analysis, share: float) -> pd.DataFrame:
 
 def _match_facts(match: Match) -> dict[str, Any]:
     treated, control = match.effective_sizes
+    problem, shown = match.problem, match.problem.study.basis.shown
     return {
         "status": match.status,
         "ratio": np.nan if match.ratio is None else match.ratio,
         "objective": match.objective,
         "ess_treated": treated,
         "ess_control": control,
-        "tol": match.problem.tol.max(),
-        "imbalance": np.abs(imbalances(match) / match.problem.scale).max(),
+        "tol": problem.tol[shown].max(),
+        "imbalance": np.abs(imbalances(problem, match.counts) / problem.scale)[:, shown].max(),
     }

@@ -6,15 +6,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from pymfb import _options
 from pymfb._analysis import Analysis, Variance, analyse
 from pymfb._design import Design
-from pymfb._errors import FormulaError, OptionError
+from pymfb._errors import FormulaError, OptionError, warn
+from pymfb._learning.learners import default_learners, own_learners
 from pymfb._matching.find import find_automatic, find_match, with_remarks
-from pymfb._matching.match import Match, Problem
-from pymfb._matching.scales import Moments, tolerances
+from pymfb._matching.match import ARMS, Match, Problem
+from pymfb._matching.soft import find_soft, overlap_warning
 from pymfb._matching.tuning import tune
 from pymfb._monitor import Monitor
 from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
@@ -23,11 +25,16 @@ from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.columns import to_frame
 from pymfb._study.formula import Formula, parse_formula
+from pymfb._study.learned import Lesson, add_scores
 from pymfb._study.matrices import from_matrices
 from pymfb._study.outcomes import evaluate_outcomes
 from pymfb._study.study import Study, read_study, with_term_names
 
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
+_LEARNED_READS = (
+    "learned() reads the outcome, and match() never does. To design before you look, write "
+    "flexible() in its place. Otherwise call mfb() or fit()."
+)
 
 
 def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
@@ -36,19 +43,23 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
     Parameters
     ----------
     formula : str
-        ``"outcome ~ treatment | terms"``, such as ``"y ~ treat | poly(x1, 3) + x2"``. A formula
-        is Python code: do not take one from a stranger.
+        ``"outcome ~ treatment | terms"``, such as ``"y ~ treat | poly(x1, 3) + x2"``. If you
+        do not know the terms, ``learned(x1, x2)`` or ``learned(.)`` learns them from the outcome,
+        and ``flexible(.)`` expands the covariates without reading it. A formula is Python code: do
+        not take one from a stranger.
     data : pandas, polars or pyarrow table, or dict of columns
     estimand : {"ATE", "ATT", "ATC"}
         Cardinality matching takes none.
     method : {"balance", "cardinality", "profile"}
-    tol : "auto", "tune", float, or dict from term or column to float
+    tol : "auto", "soft", "tune", float, or dict from term or column to float
         The largest imbalance allowed. "auto" shrinks with the sample, so that intervals cover.
+        "soft" balances each column as closely as the data allows at a fair price in variance.
         Terms that a dict leaves out get "auto".
     scale : {"sample", "pooled", "treated", "control", "raw"}
         The standard deviation in which `tol` and the balance table are measured.
     ratio : "max", "efficient" or int
-        Matches for each focal unit. For cardinality matching an int, 1 by default.
+        Matches for each focal unit. By default "max", or "efficient" where balance is soft. For
+        cardinality matching an int, 1 by default.
     replace : bool
         Whether a unit may be matched more than once. True by default, for ``method="balance"``.
     fine : str or list of str
@@ -57,6 +68,8 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
         Columns on which matched units must agree.
     target : "sample", data frame, or dict from basis column to mean
         What both arms are balanced to, in cardinality or profile matching.
+    learner : scikit-learn regressor, or list of them
+        Takes the place of the default learners of ``learned()``.
     treated : object
         Which of the treatment's two values is the treated one, where that is not plain.
     missing : {"drop", "raise", "indicator"}
@@ -119,6 +132,7 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
         raise FormulaError(
             "match() never reads an outcome. Start the formula with '~' and call "
             "design.estimate(outcome) afterwards, or use mfb()."
+            + (f" {_LEARNED_READS}" if "learned(" in formula else "")
         )
     return MatchingForBalance.from_formula(formula, data, **options).match()
 
@@ -171,7 +185,9 @@ class MatchingForBalance:
         """Construct the model from the arguments of `mfb`."""
         model = cls.__new__(cls)
         reading, frame = model._take(options), to_frame(data)
-        model._read(parse_formula(formula, frame, reading.engine), frame, reading)
+        model._read(
+            parse_formula(formula, frame, reading.engine, options.get("groups")), frame, reading
+        )
         return model
 
     def fit(self, **options: Unpack[Keywords]) -> Results:
@@ -189,10 +205,11 @@ class MatchingForBalance:
         given = self._override(options, DESIGN_NAMES + INFERENCE_NAMES)
         if not self._outcomes.names:
             raise FormulaError("There is no outcome. Write it before '~', or use match().")
-        plan = _options.read_plan(given)
+        plan = _options.read_plan(given, bool(self._formula.bundles))
         variance = Variance.of(_options.read_inference(given), self._study)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            found = self._find(plan, monitor)
+            study = self._learn(plan, given.get("learner"), variance, monitor)
+            found = _find(study, plan, monitor)
             monitor.stage = "estimating the effect"
             analysis = analyse(found, self._outcomes, variance)
         return Results(Design(found), analysis)
@@ -200,10 +217,12 @@ class MatchingForBalance:
     def match(self, **options: Unpack[DesignKeywords]) -> Design:
         """Match without estimating. The options are as for `fit`."""
         given = self._override(options, DESIGN_NAMES)
+        if self._formula.learned:
+            raise FormulaError(_LEARNED_READS)
         _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
-        plan = _options.read_plan(given)
+        plan = _options.read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            return Design(self._find(plan, monitor))
+            return Design(_find(self._study, plan, monitor))
 
     def _take(self, options: Mapping[str, Any]) -> _options.Reading:
         _options.check_names(options, DESIGN_NAMES + INFERENCE_NAMES)
@@ -214,6 +233,7 @@ class MatchingForBalance:
 
     def _read(self, formula: Formula, frame: pd.DataFrame, reading: _options.Reading) -> None:
         with Monitor(progress=self._progress) as monitor:
+            self._formula = formula
             self._study = read_study(formula, frame, reading)
             self._outcomes = evaluate_outcomes(formula.outcomes, self._study.data, reading.engine)
         self._seconds = monitor.elapsed
@@ -223,12 +243,47 @@ class MatchingForBalance:
         for name in _READING_NAMES:
             if name in options:
                 raise OptionError(f"{name}= decides how the data is read. Give it to the model.")
-        return self._options | dict(options)
+        given = self._options | dict(options)
+        if given.get("learner") is not None and not self._formula.learned:
+            raise OptionError(
+                "learner= applies to a learned() term, and the formula has none. Add one, as in "
+                "'y ~ treat | learned(.)'."
+            )
+        return given
 
-    def _find(self, plan: _options.Plan, monitor: Monitor) -> Match:
-        study, start = self._study, monitor.elapsed
-        moments = Moments.of(study.basis.matrix, study.treatment.is_treated)
-        problem = Problem(study, plan, moments, tolerances(plan, study, moments))
-        solve = {"tune": tune, "auto": find_automatic}.get(str(plan.tol), find_match)
-        found = with_remarks(solve(problem, monitor))
-        return replace(found, seconds=monitor.elapsed - start)
+    def _learn(
+        self, plan: _options.Plan, learner: Any, variance: Variance, monitor: Monitor
+    ) -> Study:
+        """Give the study its learned scores, if the formula asks for them."""
+        study, bundle = self._study, self._formula.learned
+        if bundle is None:
+            return study
+        lesson = Lesson(
+            self._outcomes.names,
+            self._outcomes.values,
+            arms={"ATT": ["control"], "ATC": ["treated"]}.get(plan.estimand or "", ARMS),
+            learners=(
+                default_learners(plan.seed) if learner is None else own_learners(learner, plan.seed)
+            ),
+            clusters=variance.clusters,
+            lottery=study.lottery(np.arange(len(study.data)), plan.seed),
+            seed=plan.seed,
+        )
+        treated = study.treatment.is_treated
+        basis, learning = add_scores(study.basis, bundle, treated, lesson, monitor)
+        return replace(study, basis=basis, learning=learning)
+
+
+def _find(study: Study, plan: _options.Plan, monitor: Monitor) -> Match:
+    problem, start = Problem.of(study, plan), monitor.elapsed
+    if plan.tol == "tune":
+        found = tune(problem, monitor)
+    elif problem.penalty.any():
+        found = find_soft(problem, monitor, widen=plan.tol == "auto")
+    elif plan.tol == "auto":
+        found = find_automatic(problem, monitor)
+    else:
+        found = find_match(problem, monitor)
+    if warning := overlap_warning(found):
+        warn(warning)
+    return replace(with_remarks(found), seconds=monitor.elapsed - start)

@@ -24,13 +24,14 @@ class InferenceKeywords(TypedDict, total=False):
 class DesignKeywords(TypedDict, total=False):
     estimand: Literal["ATE", "ATT", "ATC"]
     method: Literal["balance", "cardinality", "profile"]
-    tol: float | Mapping[str, float] | Literal["auto", "tune"]
+    tol: float | Mapping[str, float] | Literal["auto", "tune", "soft"]
     scale: Literal["sample", "pooled", "treated", "control", "raw"]
     ratio: int | Literal["max", "efficient"]
     replace: bool
     fine: str | Sequence[str]
     exact: str | Sequence[str]
     target: Any
+    learner: Any
     treated: Any
     missing: Literal["drop", "raise", "indicator"]
     engine: Literal["formulaic", "patsy"]
@@ -138,18 +139,22 @@ def read_reading(given: Mapping[str, Any]) -> Reading:
         treated=given.get("treated"),
         missing=_pick(given, "missing", "drop", "raise", "indicator"),
         engine=_pick(given, "engine", "formulaic", "patsy"),
-        fine=_column_names(given, "fine"),
-        exact=_column_names(given, "exact"),
+        fine=column_names("fine", given.get("fine")),
+        exact=column_names("exact", given.get("exact")),
         target=given.get("target"),
     )
 
 
-def read_plan(given: Mapping[str, Any]) -> Plan:
+def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> Plan:
+    """Check the options of the match. A formula with ``learned`` or ``flexible`` `has_bundles`."""
     given = {name: value for name, value in given.items() if value is not None or name == "tol"}
     method = _pick(given, "method", "balance", "cardinality", "profile")
     estimand: str | None = _pick(given, "estimand", "ATE", "ATT", "ATC")
     replace = _flag(given, "replace", method == "balance")
-    ratio = given.get("ratio", {"balance": "max", "cardinality": 1, "profile": None}[method])
+    tol = _tol(given.get("tol", "auto"))
+    # Soft balance is a bargain with the variance, which the largest M would throw away.
+    usual = "efficient" if replace and (has_bundles or tol == "soft") else "max"
+    ratio = given.get("ratio", {"balance": usual, "cardinality": 1, "profile": None}[method])
     if isinstance(ratio, str):
         choice("ratio", ratio, ["max", "efficient"])
     elif ratio is not None:
@@ -172,7 +177,11 @@ def read_plan(given: Mapping[str, Any]) -> Plan:
         "ratio", replace or ratio != "efficient", "without replacement 'max' is the efficient one"
     )
     for name in ("fine", "exact"):
-        refuse(name, method != "profile" or not _column_names(given, name), "put it in the formula")
+        refuse(
+            name,
+            method != "profile" or not column_names(name, given.get(name)),
+            "put it in the formula",
+        )
     if method == "cardinality" or target == "outside":
         estimand = None
     elif target == "sample":
@@ -188,7 +197,7 @@ def read_plan(given: Mapping[str, Any]) -> Plan:
         method=method,
         estimand=estimand,
         target=target,
-        tol=_tol(given.get("tol", "auto")),
+        tol=tol,
         scale=_pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
         ratio=ratio,
         replace=replace,
@@ -207,7 +216,9 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
             "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "
             "or neither."
         )
-    return Inference(_flag(given, "adjust", False), cov_type, groups, _flag(given, "conditional", False))
+    return Inference(
+        _flag(given, "adjust", False), cov_type, groups, _flag(given, "conditional", False)
+    )
 
 
 def _pick(given: Mapping[str, Any], name: str, *choices: str) -> str:
@@ -221,8 +232,7 @@ def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
     return bool(value)
 
 
-def _column_names(given: Mapping[str, Any], name: str) -> list[str]:
-    value = given.get(name)
+def column_names(name: str, value: Any) -> list[str]:
     if value is None:
         return []
     names = list(value) if isinstance(value, list | tuple | pd.Index) else [value]
@@ -233,9 +243,10 @@ def _column_names(given: Mapping[str, Any], name: str) -> list[str]:
 
 def _tol(value: Any) -> str | float | dict[str, float]:
     if isinstance(value, str):
-        if value not in ("auto", "tune"):
+        if value not in ("auto", "tune", "soft"):
             raise OptionError(
-                f"tol={value!r} is not valid. Use 'auto', 'tune', a number, or a dict by term."
+                f"tol={value!r} is not valid. Use 'auto', 'tune', a number, a dict by term, or "
+                "'soft'."
             )
         return value
     if isinstance(value, Mapping | pd.Series):

@@ -118,7 +118,8 @@ def sensitivity(
 def _rosenbaum(analysis: Analysis) -> tuple[bounds.Bounds, str]:
     match, y = analysis.match, analysis.outcomes.values[:, 0]
     if match.pairing is None:
-        match, _ = rematch(match, match.problem.study.basis, "mahalanobis", Monitor())
+        basis = match.problem.study.basis
+        match, _ = rematch(match, basis.only(basis.shown), "mahalanobis", Monitor())
     assert match.pairing and match.ratio
     focal, matched = all_pairs(match)
     sets = np.column_stack([y[focal[:: match.ratio]], y[matched].reshape(-1, match.ratio)])

@@ -16,10 +16,12 @@ from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _matrix _monitor _options datasets _study _solve _matching _inference _analysis
-    _diagnostics _report _storage _sensitivity _results _design _model __init__
+    _lazy _errors _matrix _monitor _options datasets _learning _study _solve _matching _inference
+    _analysis _diagnostics _basis_check _report _storage _sensitivity _results _design
+    _model __init__
 """.split()
 CONFINED = {"formulaic": "_study", "patsy": "_study", "highspy": "_solve", "pulp": "_solve"}
+CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
 
 
 def imports(path):
@@ -41,14 +43,15 @@ def test_imports_run_one_way():
         for package, *rest in imports(path):
             assert CONFINED.get(package, layer) == layer, path
             assert package not in ("r_bridge", "rpy2"), path
-            assert package != "pandas" or layer not in ("_solve", "_inference"), path
+            assert package != "pandas" or layer not in ("_learning", "_solve", "_inference"), path
             assert package != "pymfb" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
     for path in (ROOT / "r_bridge").glob("*.py"):
         assert all(n[0] != "pymfb" or set(n[1:]) <= set(pymfb.__all__) for n in imports(path)), path
 
 
 def test_importing_loads_no_optional_or_heavy_package():
-    code = "import sys, pymfb; print({'matplotlib', 'pulp', 'rpy2', 'highspy'} & set(sys.modules))"
+    heavy = {"matplotlib", "pulp", "rpy2", "highspy", "sklearn"}
+    code = f"import sys, pymfb; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

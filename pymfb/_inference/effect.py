@@ -20,7 +20,8 @@ class Sample:
     Attributes
     ----------
     basis : Matrix, shape (n, K)
-    sd : array, shape (K,)
+    sd, penalty : arrays, shape (K,)
+        Each column's standard deviation, and its ridge penalty in the fit of the outcome.
     weights : array, shape (2, n)
         The treated's and the controls'. Each row sums to one.
     population : array, shape (n,), or None
@@ -31,10 +32,15 @@ class Sample:
 
     basis: Matrix
     sd: Floats
+    penalty: Floats
     weights: Floats
     population: Mask | None
     means: Floats | None = None
     covariance: Floats | None = None
+
+    def is_population(self, weights: Floats) -> bool:
+        """Say if the arm with these weights is itself the population."""
+        return self.population is not None and np.array_equal(weights > 0, self.population)
 
 
 @dataclass(frozen=True)
@@ -108,11 +114,10 @@ class Estimator:
         return Estimate(means, covariance, gap[0] - gap[1])
 
     def _fit(self, weights: Floats) -> ArmFit | None:
-        population = self.sample.population
-        is_population = population is not None and np.array_equal(weights > 0, population)
-        if is_population and not (self.conditional and self.clusters is not None):
+        needs_residuals = self.conditional and self.clusters is not None
+        if self.sample.is_population(weights) and not needs_residuals:
             return None
-        fit = ArmFit(self.sample.basis, self.sample.sd, weights)
+        fit = ArmFit(self.sample.basis, self.sample.sd, weights, self.sample.penalty)
         if self._power:
             _ = fit.leverage  # Computed here, while the arms are on separate threads.
         return fit

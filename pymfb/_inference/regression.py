@@ -17,9 +17,12 @@ class ArmFit:
 
     The weights sum to one. Collinear columns are handled by a pseudo-inverse in standardised
     units, so no result depends on a reference level or on a column's scale.
+
+    `penalty` makes it a ridge regression, with each standardised column's slope shrunk as it would
+    be by that penalty in an unweighted fit of the same effective size.
     """
 
-    def __init__(self, basis: Matrix, sd: Floats, weights: Floats) -> None:
+    def __init__(self, basis: Matrix, sd: Floats, weights: Floats, penalty: Floats) -> None:
         self.units = np.flatnonzero(weights)
         self.weights = weights[self.units]
         self._rows = basis.take(self.units)
@@ -29,11 +32,13 @@ class ArmFit:
         self._offset = self._rows.total(self.weights)
         covariance = self._rows.gram(self.weights) - np.outer(self._offset, self._offset)
         per_sd = 1 / np.where(sd > 0, sd, np.inf)
-        variances, axes = np.linalg.eigh(covariance * np.outer(per_sd, per_sd))
+        ridge = penalty * (self.weights @ self.weights)
+        variances, axes = np.linalg.eigh(covariance * np.outer(per_sd, per_sd) + np.diag(ridge))
         kept = variances > _RANK_CUTOFF * max(variances.max(), 1e-3)
         self._whiten = per_sd[:, None] * axes[:, kept] / np.sqrt(variances[kept])
         self._inverse = self._whiten @ self._whiten.T
-        self.n_parameters = 1 + int(kept.sum())
+        shrunk = ridge @ np.square(axes[:, kept]) @ (1 / variances[kept])
+        self.n_parameters = 1 + round(kept.sum() - shrunk)
 
     def regress(self, y: Floats) -> tuple[Floats, Floats]:
         """Give the slopes and the residuals of `y`, which has one value for each of `units`."""
@@ -44,6 +49,10 @@ class ArmFit:
     def weights_at(self, means: Floats) -> Floats:
         """Give the weights by which the fit's prediction at `means` is linear in the outcomes."""
         return self.weights * (1 + self._centred_dot(self._inverse @ (means - self.means)))
+
+    def slope_weights(self, column: int) -> Floats:
+        """Give the weights by which one slope is linear in the outcomes."""
+        return self.weights * self._centred_dot(self._inverse[column])
 
     @lazy
     def leverage(self) -> Floats:

@@ -17,20 +17,24 @@ from pymfb._study.basis import Basis
 
 
 def standardised_differences(match: Match) -> tuple[Floats, Floats]:
-    """Give the treated's means less the controls', over the scale, before and after matching."""
-    problem = match.problem
+    """Give the treated's means less the controls', over the scale, before and after matching.
+
+    They are of the user's own columns.
+    """
+    problem, shown = match.problem, match.problem.study.basis.shown
     before = problem.moments.mean["treated"] - problem.moments.mean["control"]
     means, _ = problem.study.basis.matrix.moments(match.arm_weights())
-    return before / problem.scale, (means[0] - means[1]) / problem.scale
+    return (before / problem.scale)[shown], ((means[0] - means[1]) / problem.scale)[shown]
 
 
 def balance_table(match: Match, extra: Basis | None) -> pd.DataFrame:
     problem = match.problem
-    basis = problem.study.basis
-    table = _statistics(match, basis, problem.scale)
-    table["tol"] = problem.tol
+    shown = problem.study.basis.shown
+    basis = problem.study.basis.only(shown)
+    table = _statistics(match, basis, problem.scale[shown])
+    table["tol"] = problem.tol[shown]
     if problem.target_means is not None:
-        table["mean_target"] = problem.target_means
+        table["mean_target"] = problem.target_means[shown]
     if extra is None:
         return table
     moments = Moments.of(extra.matrix, problem.members("treated"))
@@ -96,7 +100,8 @@ def shadow_prices(match: Match) -> pd.DataFrame:
         {
             "term": basis.terms,
             "tol": problem.tol,
-            "imbalance": np.abs(imbalances(match)).max(axis=0) / problem.scale,
+            "imbalance": np.abs(imbalances(match.problem, match.counts)).max(axis=0)
+            / problem.scale,
             "price": prices,
         },
         index=pd.Index(basis.names, name="column"),

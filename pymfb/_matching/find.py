@@ -13,6 +13,7 @@ from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side, build_sides, groupings
 from pymfb._matching.scales import WIDEST_AUTOMATIC
 from pymfb._matching.verify import fault
+from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.general import solve_with_pulp
 from pymfb._solve.relaxation import Relaxation
@@ -25,35 +26,42 @@ def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
     monitor.start_solve()
     persist = problem.plan.time_limit is not None
-    return verified(_search(problem, *_relax(problem, monitor), monitor, persist))
+    return verified(_search(problem, *relax(problem, monitor), monitor, persist))
 
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
-    """Solve at the automatic tolerance, doubled while it is finer than whole units can resolve.
+    """Solve at the automatic tolerance, all of which is room for rounding."""
+    one_sd = problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
+    widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
+    return find_widening(problem, problem.tol, widest, monitor)
+
+
+def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monitor) -> Match:
+    """Solve, doubling the part `room` of each tolerance while whole units cannot resolve it.
 
     That is so when fractional counts meet it but whole ones fail to, or fall far short of their
     size. A lack of overlap or of time is never a reason to widen it. The default effort settles
     the tolerance, and only then does a time limit buy more.
     """
-    plan, first = problem.plan, problem.tol.max()
-    in_sds = problem.scale / problem.moments.unit("sample") if plan.scale == "raw" else 1.0
-    size = plan.fixed_size
+    plan, firm = problem.plan, problem.penalty == 0
+    size, first = plan.fixed_size, problem.tol[firm].max(initial=0)
     monitor.start_solve()
     while True:
-        sides, relaxed = _relax(problem, monitor)
-        growth = min(2.0, WIDEST_AUTOMATIC / (problem.tol * in_sds).max())
+        sides, relaxed = relax(problem, monitor)
+        more = np.clip(widest - room, 0, room)
+        can_widen = (more > 0.01 * room).any()
         try:
             match = _search(problem, sides, relaxed, monitor, persist=False)
         except (InfeasibleError, SolverError):
-            if growth < 1.01 or min(r.bound for r in relaxed) < (size or 1) or monitor.expired:
+            if not can_widen or min(r.bound for r in relaxed) < (size or 1) or monitor.expired:
                 raise
         else:
             possible = (sum if plan.method == "profile" else min)(r.bound for r in relaxed)
             is_maximum = size is None and plan.ratio != "efficient"
             falls_short = is_maximum and match.objective + 2 <= _ACCEPTABLE_SHARE * possible
-            if growth < 1.01 or not falls_short or monitor.expired:
+            if not can_widen or not falls_short or monitor.expired:
                 break
-        problem = replace(problem, tol=problem.tol * growth)
+        problem, room = replace(problem, tol=problem.tol + more), room + more
     if (
         plan.time_limit
         and plan.solver == "auto"
@@ -64,16 +72,17 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
             longer = _search(problem, sides, relaxed, monitor, persist=True)
             match = max(longer, match, key=lambda found: found.objective)
     match = verified(match)
-    if problem.tol.max() == first:
+    last = problem.tol[firm].max(initial=0)
+    if last == first:
         return match
     note = (
-        f"The automatic tolerance is {problem.tol.max():.3g}, not the usual {first:.3g}, which is "
+        f"The automatic tolerance is {last:.3g}, not the usual {first:.3g}, which is "
         "finer than whole units of this sample can meet. Pass tol= to fix it yourself."
     )
     return replace(match, notes=[note])
 
 
-def _relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxation]]:
+def relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxation]]:
     check_counts(problem)
     monitor.stage = "setting up the program"
     sides = build_sides(problem, monitor)

@@ -109,6 +109,8 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
             "when a level is found in one arm only. Merge that level, or drop its rows."
         )
     remedies = [f"tol={_round_up(smallest):g} or more, at the price of some bias"]
+    if not problem.penalty.any():
+        remedies.append("tol='soft', which balances each term as closely as the data allows")
     largest = int(min(r.bound for r in relaxed))
     if size > 1 and largest:
         remedies.insert(0, f"ratio='max', which can be at most {largest:,}")
@@ -163,7 +165,8 @@ def _whole_counts_error(
     remedy = f"tol={_round_up(smallest):g}, which has a match" if found else "a larger tol"
     return InfeasibleError(
         f"No match of whole units is within {_tolerance_words(problem)}, although fractional "
-        f"weights would be: the sample is too coarse for it. Try {remedy}, or fewer terms.",
+        f"weights would be: the sample is too coarse for it. Try {remedy}, tol='soft', or "
+        "fewer terms.",
         smallest if found else max(floor, float(problem.tol.min())),
         dict.fromkeys(problem.study.basis.terms),
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymfb._lazy import lazy
-from pymfb._matching.scales import Moments
+from pymfb._matching.scales import Moments, penalties, tolerances
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._options import Plan
 from pymfb._study.study import Study
@@ -20,12 +20,21 @@ OTHER = {"treated": "control", "control": "treated"}
 
 @dataclass(frozen=True)
 class Problem:
-    """A study, a plan, and the tolerance of each basis column in the plan's scale."""
+    """A study, a plan, and the tolerance of each basis column in the plan's scale.
+
+    A column that is balanced softly has a positive `penalty`, and gets its tolerance from that.
+    """
 
     study: Study
     plan: Plan
     moments: Moments
     tol: Floats
+    penalty: Floats
+
+    @classmethod
+    def of(cls, study: Study, plan: Plan) -> Problem:
+        moments = Moments.of(study.basis.matrix, study.treatment.is_treated)
+        return cls(study, plan, moments, tolerances(plan, study, moments), penalties(plan, study))
 
     @property
     def scale(self) -> Floats:
@@ -74,12 +83,7 @@ class Problem:
         return strata.codes if strata else np.zeros(len(self.study.data), dtype=np.int64)
 
     def lottery(self, units: Ints) -> NDArray[np.uint64]:
-        """Draw a number for each unit from its label and the seed, not from its row."""
-        index = self.study.data.index
-        draw = pd.util.hash_pandas_object(index[units], index=False).to_numpy()
-        if not index.is_unique:
-            draw = draw ^ pd.util.hash_array(units + len(index))
-        return pd.util.hash_array(draw + np.uint64(self.plan.seed % 2**64))
+        return self.study.lottery(units, self.plan.seed)
 
 
 @dataclass(frozen=True)

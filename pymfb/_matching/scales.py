@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,16 @@ import numpy as np
 from pymfb._errors import OptionError, listing, suggestion
 from pymfb._matrix import Floats, Mask, Matrix
 from pymfb._options import Plan
+from pymfb._study.basis import Basis
 from pymfb._study.study import Study
 from pymfb._study.syntax import spelling
 
 WIDEST_AUTOMATIC = 0.1
 GROUPS = ("sample", "treated", "control")
+# The variance of the outcome that soft balance expects from all columns of a role together, as a
+# multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
+_SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
+_SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to explain.
 
 
 @dataclass(frozen=True)
@@ -69,14 +75,48 @@ def automatic_tolerance(plan: Plan, treated: Mask) -> float:
     return max(1 / len(treated), min(WIDEST_AUTOMATIC, steps))
 
 
+def automatic_tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:
+    """Give the automatic tolerance for each column, in units of the scale."""
+    tol = np.full(len(study.basis.names), automatic_tolerance(plan, study.treatment.is_treated))
+    return tol * moments.unit("sample") if plan.scale == "raw" else tol
+
+
 def tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:
-    """Give each column its tolerance. A column's own entry overrides its term's."""
-    basis = study.basis
+    """Give each column its tolerance. Those of soft columns are settled later."""
     if isinstance(plan.tol, float):
-        return np.full(len(basis.names), plan.tol)
-    tol = np.full(len(basis.names), automatic_tolerance(plan, study.treatment.is_treated))
-    if plan.scale == "raw":
-        tol *= moments.unit("sample")
+        return np.full(len(study.basis.names), plan.tol)
+    given = _by_name(plan, study.basis)
+    return np.where(np.isnan(given), automatic_tolerances(plan, study, moments), given)
+
+
+def penalties(plan: Plan, study: Study) -> Floats:
+    """Give each soft column its penalty, and zero to the columns that are held to a tolerance."""
+    basis = study.basis
+    firm = ~np.isnan(_by_name(plan, basis))
+    if isinstance(plan.tol, float) or plan.tol == "tune":
+        firm = common_columns(basis, f"tol={plan.tol!r}")
+    elif plan.tol != "soft":
+        firm |= basis.has_role("term")
+    sizes, signal = Counter(basis.roles), _SIGNAL
+    if sizes["score"] and not sizes["bend"]:
+        signal = signal | {"covariate": _SIGNAL_BESIDE_SCORES}
+    return np.where(firm, 0.0, [sizes[role] / signal[role] for role in basis.roles])
+
+
+def common_columns(basis: Basis, what: str) -> Mask:
+    """Mark the columns that one common tolerance holds."""
+    held = basis.has_role("term", "score")
+    if not held.any():
+        raise OptionError(
+            f"{what} does not apply to flexible() alone, which is balanced softly. To hold some "
+            "terms to a tolerance, write them beside it, as in 'age + flexible(.)'."
+        )
+    return held
+
+
+def _by_name(plan: Plan, basis: Basis) -> Floats:
+    """Read a dict of tolerances, with NaN for the rest. A column's entry overrides its term's."""
+    tol = np.full(len(basis.names), np.nan)
     if not isinstance(plan.tol, dict):
         return tol
     terms, columns = (np.array([spelling(s) for s in part]) for part in (basis.terms, basis.names))

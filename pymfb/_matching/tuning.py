@@ -11,7 +11,8 @@ import pandas as pd
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.find import find_match
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.scales import automatic_tolerance
+from pymfb._matching.scales import automatic_tolerance, common_columns
+from pymfb._matching.soft import find_soft
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 
@@ -32,13 +33,23 @@ def along(
     problem: Problem, grid: Sequence[float], monitor: Monitor
 ) -> Iterator[Match | InfeasibleError | SolverError]:
     """Solve at each common tolerance in turn, giving the match or the reason that there is none."""
+    common = common_columns(problem.study.basis, "A path of tolerances")
     known: InfeasibleError | None = None
     for tol in grid:
         if known and known.certificate is not None and tol < known.smallest_tol * (1 - 1e-6):
             yield known
             continue
         try:
-            yield find_match(replace(problem, tol=np.full(len(problem.tol), tol)), monitor)
+            held = replace(
+                problem,
+                tol=np.where(common, tol, problem.tol),
+                penalty=np.where(common, 0, problem.penalty),
+            )
+            yield (
+                find_soft(held, monitor, widen=False)
+                if held.penalty.any()
+                else find_match(held, monitor)
+            )
         except InfeasibleError as error:
             known = error
             yield error

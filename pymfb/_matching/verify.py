@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matching.match import OTHER, Match
+from pymfb._matching.match import OTHER, Match, Problem
 from pymfb._matching.programs import groupings
-from pymfb._matrix import Floats
+from pymfb._matrix import Floats, Ints
 
 RELATIVE_SLACK = 1e-9
 
 
-def imbalances(match: Match) -> Floats:
+def imbalances(problem: Problem, counts: Ints | Floats) -> Floats:
     """Give, for each pool, its matched means less the means it must reach, in raw units."""
-    problem = match.problem
-    shares = np.array([match.counts * problem.members(pool) for pool in problem.pools], float)
+    shares = np.array([counts * problem.members(pool) for pool in problem.pools], float)
     means, _ = problem.study.basis.matrix.moments(shares / shares.sum(axis=1, keepdims=True))
     goals = [problem.goal(pool) for pool in problem.pools]
     return means - (means[::-1] if goals[0] is None else np.array(goals))
@@ -70,7 +69,7 @@ def _balance_fault(match: Match) -> str | None:
     problem = match.problem
     mean, sd = problem.moments.mean["sample"], problem.moments.sd["sample"]
     round_off = 1e-12 * sd + np.where(sd > 0, 2e-15, 1e-13) * np.abs(mean)
-    gap = np.abs(imbalances(match)).max(axis=0)
+    gap = np.abs(imbalances(match.problem, match.counts)).max(axis=0)
     within = gap <= problem.tol * problem.scale * (1 + RELATIVE_SLACK) + round_off
     if within.all():
         return None

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from importlib import metadata
+from itertools import compress
 
 import numpy as np
 
 from pymfb._analysis import Analysis
 from pymfb._matching.balance import standardised_differences
 from pymfb._matching.match import Match
+from pymfb._matching.soft import overlap_warning
 from pymfb._report.cells import brief
 from pymfb._report.labels import relabel
-from pymfb._report.summaries import ESTIMANDS, METHODS, Labels, kept_units, tolerance_words
+from pymfb._report.summaries import (
+    ESTIMANDS,
+    METHODS,
+    Labels,
+    expansion_words,
+    fit_words,
+    kept_units,
+    tolerance_words,
+)
 
 _SOURCES = {
     "balance": (
@@ -54,10 +64,35 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
         f"implemented in pymfb {metadata.version('pymfb')}, from {n_treated:,} treated and "
         f"{n_control:,} control units.",
         *study.notes,
-        f"The means of {listed(list(dict.fromkeys(study.basis.terms)))} were balanced {between} "
-        f"within {tolerance_words(match)}"
-        + (", a tolerance chosen by bootstrap balance." if plan.tol == "tune" else "."),
     ]
+    if study.learning:
+        sentences.append(
+            f"The design used the outcome. In {study.learning.folds.max() + 1}-fold cross-fitting, "
+            "so that no unit's outcome entered its own score, we predicted it from the covariates "
+            f"by {listed(study.learning.learners)}, and estimated the propensity score. The "
+            f"out-of-fold R-squared was, for {'; for '.join(fit_words(study.learning, labels))}."
+        )
+    is_score, firm = study.basis.has_role("score"), problem.penalty == 0
+    tuned = ", a tolerance chosen by bootstrap balance" if plan.tol == "tune" else ""
+    softly = ", the closest that was worth its cost in variance"
+    for columns, manner in ((firm, tuned), (~firm & (study.basis.shown | is_score), softly)):
+        terms = list(dict.fromkeys(compress(study.basis.terms, columns & ~is_score)))
+        if (columns & is_score).any():
+            terms.insert(0, "the learned scores")
+        if terms:
+            sentences.append(
+                f"The means of {listed(terms)} were balanced {between} within "
+                f"{tolerance_words(match, columns)}{manner}."
+            )
+    if added := expansion_words(match):
+        sentences.append(
+            f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
+            "as was worth the cost in variance."
+        )
+    if overlap_warning(match):
+        sentences.append(
+            "The arms overlapped too little to be balanced, so the estimate extrapolates."
+        )
     if study.fine:
         sentences.append(f"The distribution of {listed(list(study.fine))} was balanced exactly.")
     if study.exact:

@@ -11,10 +11,13 @@ from pymfb._analysis import Analysis
 from pymfb._diagnostics import effect_columns
 from pymfb._matching.balance import standardised_differences
 from pymfb._matching.match import ARMS, Match
+from pymfb._matching.soft import overlap_warning
 from pymfb._matching.verify import imbalances
+from pymfb._matrix import Mask
 from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.formats import Summary
 from pymfb._report.labels import relabel
+from pymfb._study.learned import Learning
 
 Labels = Mapping[str, str] | None
 
@@ -40,7 +43,7 @@ SCALES = {
 
 
 def design_summary(match: Match, digits: int, labels: Labels) -> Summary:
-    facts = Table(None, _design_facts(match, digits, labels))
+    facts = Table(None, _overlap_facts(match) + _design_facts(match, digits, labels))
     return Summary(METHODS[match.problem.plan.method], [facts], _design_notes(match))
 
 
@@ -48,7 +51,7 @@ def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Label
     match, variance = analysis.match, analysis.variance
     outcomes = relabel(analysis.outcomes.names, labels)
     several = len(outcomes) > 1
-    facts = [["Outcomes" if several else "Outcome", ", ".join(outcomes)]]
+    facts = [*_overlap_facts(match), ["Outcomes" if several else "Outcome", ", ".join(outcomes)]]
     facts += _design_facts(match, digits, labels)
     kind = variance.cov_type
     if variance.groups:
@@ -117,11 +120,30 @@ def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labe
     return Summary("Balance before and after matching", tables, notes)
 
 
-def tolerance_words(match: Match) -> str:
-    tol = match.problem.tol
+def tolerance_words(match: Match, columns: Mask) -> str:
+    tol = match.problem.tol[columns]
     low, high = brief(tol.min()), brief(tol.max())
     span = low if low == high else f"{low} to {high}"
     return f"{span} {SCALES[match.problem.plan.scale]}"
+
+
+def expansion_words(match: Match) -> str | None:
+    roles = match.problem.study.basis.roles
+    counts = {"hinges and steps": roles.count("bend"), "products": roles.count("product")}
+    return " and ".join(f"{n:,} {what}" for what, n in counts.items() if n) or None
+
+
+def fit_words(learning: Learning, labels: Labels) -> list[str]:
+    """Give the learners' out-of-fold R-squared, in one phrase for each outcome and arm."""
+    phrases = []
+    for outcome, by_learner in zip(
+        relabel(learning.outcomes, labels), learning.r_squared, strict=True
+    ):
+        for arm, values in zip(learning.arms, by_learner.T, strict=True):
+            pairs = zip(learning.learners, values, strict=True)
+            fits = ", ".join(f"{name} {fixed(value, 2) or 'undefined'}" for name, value in pairs)
+            phrases.append(f"{outcome} in the {arm} arm: {fits}")
+    return phrases
 
 
 def kept_units(match: Match) -> list[tuple[int, int]]:
@@ -137,9 +159,10 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     estimand = f"{plan.estimand}, " * bool(plan.estimand) + f"the {ESTIMANDS[match.estimand]}"
     (kept_t, n_t), (kept_c, n_c) = kept_units(match)
     ess_t, ess_c = match.effective_sizes
-    how = {"auto": " (automatic)", "tune": " (tuned by the bootstrap)"}.get(str(plan.tol), "")
     before, after = (np.abs(values) for values in standardised_differences(match))
-    worst = relabel([study.basis.names[int(before.argmax())]], labels)[0]
+    worst = relabel(
+        [np.array(study.basis.names)[study.basis.shown][before.argmax()].item()], labels
+    )[0]
     precision = max(digits - 1, 1)
 
     def largest(values: np.ndarray) -> str:
@@ -147,7 +170,8 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
 
     imbalance = f"{largest(before)} before ({worst}), {largest(after)} after"
     if problem.target_means is not None:
-        imbalance += f", {largest(np.abs(imbalances(match)) / problem.scale)} from the target"
+        gaps = np.abs(imbalances(problem, match.counts)) / problem.scale
+        imbalance += f", {largest(gaps[:, study.basis.shown])} from the target"
     facts = [
         ["Treatment", f"{name} = {treatment.treated_level} (control: {treatment.control_level})"],
         ["Estimand", estimand],
@@ -155,9 +179,13 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         ["Units matched", f"{kept_t:,} treated, {kept_c:,} control"],
         ["Effective sizes", f"{ess_t:,.1f} treated, {ess_c:,.1f} control"],
         *_objective_facts(match),
-        ["Tolerance", f"{tolerance_words(match)}{how}, on {len(problem.tol):,} basis columns"],
+        ["Tolerance", _tolerance_fact(match)],
         ["Largest imbalance", imbalance],
     ]
+    if added := expansion_words(match):
+        facts.append(["Expansion", f"{added}, balanced softly; no outcome was read for them"])
+    if study.learning:
+        facts += _learning_facts(study.learning, labels)
     if plan.target:
         facts.append(["Target", "the whole sample" if plan.target == "sample" else "outside means"])
     for title, names in (("Fine balance", list(study.fine)), ("Exact strata", study.exact)):
@@ -169,6 +197,37 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     elif match.ratio:
         facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
     return facts
+
+
+def _tolerance_fact(match: Match) -> str:
+    problem = match.problem
+    basis, firm = problem.study.basis, problem.penalty == 0
+    how = {"auto": " (automatic)", "tune": " (tuned by the bootstrap)"}.get(
+        str(problem.plan.tol), ""
+    )
+    parts = []
+    for columns, manner, what in (
+        (firm, how, "basis columns"),
+        (~firm & basis.shown, " (soft)", "basis columns"),
+        (~firm & basis.has_role("score"), " (soft)", "scores"),
+    ):
+        if columns.any():
+            parts.append(f"{tolerance_words(match, columns)}{manner}, on {columns.sum():,} {what}")
+    return "; ".join(parts)
+
+
+def _learning_facts(learning: Learning, labels: Labels) -> list[list[str]]:
+    outcomes = ", ".join(relabel(learning.outcomes, labels))
+    how = f"cross-fitted in {learning.folds.max() + 1} folds, with the propensity score"
+    return [
+        ["Learned scores", f"the design read the outcome ({outcomes}); {how}"],
+        ["Out-of-fold R2", "; ".join(fit_words(learning, labels))],
+    ]
+
+
+def _overlap_facts(match: Match) -> list[list[str]]:
+    warning = overlap_warning(match)
+    return [["WARNING", warning]] if warning else []
 
 
 def _objective_facts(match: Match) -> list[list[str]]:
@@ -206,7 +265,10 @@ def _design_notes(match: Match) -> list[str]:
         )
     if match.status != "optimal":
         notes.append("A longer time_limit buys more search and proof.")
-    k, n = int((problem.moments.sd["sample"] > 0).sum()), len(match.counts)
+    k, n = (
+        int(((problem.moments.sd["sample"] > 0) & (problem.penalty == 0)).sum()),
+        len(match.counts),
+    )
     if k * k > n:
         notes.append(
             f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "

@@ -21,6 +21,7 @@ from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.migrations import upgrade
 from pymfb._study.basis import Basis
 from pymfb._study.evaluate import Levels
+from pymfb._study.learned import Learning
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
 from pymfb._study.target import Target
@@ -34,6 +35,7 @@ _KEYS: dict[type, str] = {
     Moments: "mean sd",
     Plan: "method estimand target tol scale ratio replace solver time_limit seed progress",
     Pairing: "focal match distance note",
+    Learning: "outcomes values learners arms folds r_squared",
     Outcomes: "names values",
     Variance: "adjust cov_type groups clusters conditional",
     Estimate: "means covariance bias",
@@ -95,6 +97,7 @@ def _encode_match(match: Match) -> dict[str, Any]:
         "basis": {
             "names": study.basis.names,
             "terms": study.basis.terms,
+            "roles": study.basis.roles,
             "dense": study.basis.matrix.dense,
             "sparse": None if tail is None else [tail.data, tail.indices, tail.indptr],
         },
@@ -106,9 +109,11 @@ def _encode_match(match: Match) -> dict[str, Any]:
         "engine": study.engine,
         "missing": study.missing,
         "data_notes": study.notes,
+        "learning": _encode(study.learning),
         "plan": plan,
         "moments": _encode(problem.moments),
         "tol": problem.tol,
+        "penalty": problem.penalty,
         "counts": match.counts,
         "ratio": match.ratio,
         "objective": match.objective,
@@ -132,7 +137,7 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         data=decode_frame(entry["data"]),
         used=entry["used"],
         treatment=_decode(Treatment, entry["treatment"]),
-        basis=Basis(Matrix(basis["dense"], tail), basis["names"], basis["terms"]),
+        basis=Basis(Matrix(basis["dense"], tail), basis["names"], basis["terms"], basis["roles"]),
         fine={name: _decode(Levels, factor) for name, factor in entry["fine"]},
         exact=entry["exact"],
         strata=_decode(Levels, entry["strata"]),
@@ -141,9 +146,16 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         engine=entry["engine"],
         missing=entry["missing"],
         notes=entry["data_notes"],
+        learning=_decode(Learning, entry["learning"]),
     )
     return Match(
-        Problem(study, _decode(Plan, plan), _decode(Moments, entry["moments"]), entry["tol"]),
+        Problem(
+            study,
+            _decode(Plan, plan),
+            _decode(Moments, entry["moments"]),
+            entry["tol"],
+            entry["penalty"],
+        ),
         counts=entry["counts"],
         ratio=entry["ratio"],
         objective=entry["objective"],

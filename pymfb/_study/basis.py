@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,17 +16,21 @@ from pymfb._errors import DataError, FormulaError
 from pymfb._matrix import Floats, Mask, Matrix, blocks, indicators
 from pymfb._study.columns import Column, check_levels
 from pymfb._study.evaluate import Evaluator, Levels, Numbers
-from pymfb._study.formula import Term, factors_of
+from pymfb._study.formula import Term, factors_of, variables_of
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
 _MOST_DENSE_LEVELS = 24
 MISSING_LEVEL = "(missing)"
 
+# A column is a term written out; a covariate inside learned() or flexible(); a bend or a product
+# that flexible() adds; or a score that learned() adds.
+Role = Literal["term", "covariate", "bend", "product", "score"]
+
 
 @dataclass(frozen=True)
 class Basis:
-    """The columns to balance, with the term that each came from.
+    """The columns to balance, with the term that each came from and its role.
 
     Terms with many levels are sparse, and come last.
     """
@@ -32,6 +38,50 @@ class Basis:
     matrix: Matrix
     names: list[str]
     terms: list[str]
+    roles: list[Role]
+
+    def has_role(self, *roles: Role) -> Mask:
+        return np.array([role in roles for role in self.roles])
+
+    @property
+    def shown(self) -> Mask:
+        """The user's own columns, which tables and plots show."""
+        return self.has_role("term", "covariate")
+
+    def columns_of(self, terms: Sequence[Term]) -> list[str]:
+        """Name the columns of these terms, with the flags of their missing values."""
+        wanted = {term.name for term in terms}
+        wanted |= {_flag_name(name) for name in variables_of(factors_of(terms))}
+        return [name for name, term in zip(self.names, self.terms, strict=True) if term in wanted]
+
+    def values(self, names: Sequence[str]) -> Floats:
+        return np.column_stack([self.matrix.column(self.names.index(name)) for name in names])
+
+    def only(self, chosen: Mask) -> Basis:
+        if chosen.all():
+            return self
+        k, tail = self.matrix.n_dense, self.matrix.sparse
+        tail = (
+            tail[:, np.flatnonzero(chosen[k:])] if tail is not None and chosen[k:].any() else None
+        )
+        return Basis(
+            Matrix(self.matrix.dense[:, chosen[:k]], tail),
+            list(compress(self.names, chosen)),
+            list(compress(self.terms, chosen)),
+            list(compress(self.roles, chosen)),
+        )
+
+    def extended(self, values: Floats, names: list[str], term: str, roles: list[Role]) -> Basis:
+        """Add dense columns, after the other dense ones."""
+        k = self.matrix.n_dense
+        dense = np.ascontiguousarray(np.hstack([self.matrix.dense, values]))
+        dense.flags.writeable = False
+        return Basis(
+            Matrix(dense, self.matrix.sparse),
+            [*self.names[:k], *names, *self.names[k:]],
+            [*self.terms[:k], *[term] * len(names), *self.terms[k:]],
+            [*self.roles[:k], *roles, *self.roles[k:]],
+        )
 
     def to_frame(self, index: pd.Index) -> pd.DataFrame:
         matrix, k = self.matrix, self.matrix.n_dense
@@ -96,7 +146,7 @@ def build_basis(
             value = with_missing_level(value, list(own_gaps.values()))
         else:
             n, cells = len(value.values), cells + value.values.size
-            _check_size(0, cells, factor.name)
+            check_size(0, cells, factor.name)
             flagged |= own_gaps
         values[factor.name] = value
 
@@ -107,12 +157,16 @@ def build_basis(
         width = math.prod(len(part.suffixes) for part in parts if isinstance(part, Numbers))
         n_columns += levels * width
         cells += n * width * (levels if levels <= _MOST_DENSE_LEVELS else 1)
-        _check_size(n_columns, cells, term.name)
+        check_size(n_columns, cells, term.name)
     products = [_product(term, values) for term in terms]
     for name, gap in flagged.items():
-        flag = f"{name}[{MISSING_LEVEL}]"
+        flag = _flag_name(name)
         products.append(_Product(flag, None, [gap[:, None].astype(np.float64)], [flag]))
     return _assemble(sorted(products, key=lambda product: product.is_sparse), n)
+
+
+def _flag_name(variable: str) -> str:
+    return f"{variable}[{MISSING_LEVEL}]"
 
 
 def with_missing_level(factor: Levels, gaps: Sequence[Mask]) -> Levels:
@@ -124,7 +178,7 @@ def with_missing_level(factor: Levels, gaps: Sequence[Mask]) -> Levels:
     return Levels(used.codes, [labels[int(code)] for code in used.labels])
 
 
-def _check_size(n_columns: int, cells: int, term: str) -> None:
+def check_size(n_columns: int, cells: int, term: str) -> None:
     if n_columns > MAX_COLUMNS:
         raise FormulaError(
             f"With {term} the basis would have {n_columns:,} columns, and the limit is "
@@ -174,4 +228,5 @@ def _assemble(products: list[_Product], n: int) -> Basis:
         twice = next(name for name in names if names.count(name) > 1)
         raise DataError(f"Two basis columns would both be called {twice!r}. Rename one.")
     dense.flags.writeable = False
-    return Basis(Matrix(dense, tail), names, [p.term for p in products for _ in p.names])
+    terms = [product.term for product in products for _ in product.names]
+    return Basis(Matrix(dense, tail), names, terms, ["term"] * len(names))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +12,20 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from pymfb._errors import FormulaError, OptionError, listing, suggestion
-from pymfb._study.syntax import Aliases, bare_names, check_expansion, expand_dot, split
+from pymfb._study.syntax import (
+    Aliases,
+    bare_names,
+    check_expansion,
+    expand_dot,
+    has_dot,
+    is_one_call,
+    split,
+    without_strings,
+)
+from pymfb._study.vocabulary import caller_names
 
 _SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
+_BUNDLE = re.compile(r"(?<![\w.])(learned|flexible)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,15 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Bundle:
+    """A call of ``learned`` or ``flexible``, which is its `kind`, and the terms inside it."""
+
+    kind: str
+    name: str
+    terms: list[Term]
+
+
+@dataclass(frozen=True)
 class Formula:
     """A parsed formula. `implied` lists the columns that only a ``.`` brought in."""
 
@@ -53,6 +74,17 @@ class Formula:
     treatment: Expression
     terms: list[Term]
     implied: list[str]
+    bundles: list[Bundle]
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """The terms written out, and then the others that are inside bundles."""
+        inside = [term for bundle in self.bundles for term in bundle.terms]
+        return list({term.name: term for term in [*self.terms, *inside]}.values())
+
+    @property
+    def learned(self) -> Bundle | None:
+        return next((bundle for bundle in self.bundles if bundle.kind == "learned"), None)
 
 
 def variables_of(expressions: Iterable[Expression]) -> list[str]:
@@ -63,7 +95,8 @@ def factors_of(terms: Iterable[Term]) -> list[Expression]:
     return list({factor.name: factor for term in terms for factor in term.factors}.values())
 
 
-def parse_formula(text: object, frame: pd.DataFrame, engine: str) -> Formula:
+def parse_formula(text: object, frame: pd.DataFrame, engine: str, groups: object) -> Formula:
+    """Parse the text. Inside a bundle, ``.`` leaves out the column `groups`, if that names one."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
     aliases = _aliases(frame)
@@ -81,12 +114,16 @@ def parse_formula(text: object, frame: pd.DataFrame, engine: str) -> Formula:
     treatment = _single(parts[0], aliases, "treatment")
     taken = variables_of([*outcomes, treatment])
     others = [name for name in aliases.names[: aliases.n_columns] if name not in taken]
-    terms = _terms(expand_dot(parts[1], [aliases.alias(n) for n in others]), aliases, engine)
-    covariates = variables_of(factors_of(terms))
+    inside = [name for name in others if not (isinstance(groups, str) and name == groups)]
+    bundles, rest = _bundles(parts[1], aliases, engine, inside)
+    terms = []
+    if rest or not bundles:
+        terms = _terms(expand_dot(rest, [aliases.alias(n) for n in others]), aliases, engine)
+    covariates = variables_of(factors_of([*terms, *(t for b in bundles for t in b.terms)]))
     check_apart([treatment], covariates, "treatment")
     check_apart(outcomes, covariates + treatment.variables, "outcome")
     written = aliases.used(parts[1]).values()
-    return Formula(outcomes, treatment, terms, [n for n in covariates if n not in written])
+    return Formula(outcomes, treatment, terms, [n for n in covariates if n not in written], bundles)
 
 
 def parse_outcomes(text: str, frame: pd.DataFrame) -> list[Expression]:
@@ -122,6 +159,36 @@ def check_apart(expressions: Iterable[Expression], others: Sequence[str], role: 
 
 def _aliases(frame: pd.DataFrame) -> Aliases:
     return Aliases([str(name) for name in frame.columns])
+
+
+def _bundles(
+    code: str, aliases: Aliases, engine: str, others: list[str]
+) -> tuple[list[Bundle], str]:
+    """Take the calls of ``learned`` and ``flexible`` out of a sum. Also give the rest of it."""
+    bundles, rest = [], []
+    for piece in split(code, "+"):
+        call = _BUNDLE.match(piece)
+        if not call or not _is_bundle(piece) or not is_one_call(piece):
+            rest.append(piece)
+            continue
+        arguments = split(piece[call.end() : -1], ",")
+        if not all(arguments) or any(len(split(each, "=")) > 1 for each in arguments):
+            raise FormulaError(
+                f"{call[1]}() takes covariates and nothing else, as in {call[1]}(age, sex) or "
+                f"{call[1]}(.)."
+            )
+        inner = expand_dot(" + ".join(arguments), [aliases.alias(name) for name in others])
+        name = aliases.reveal(f"{call[1]}({', '.join(arguments)})")
+        bundles.append(Bundle(call[1], name, _terms(inner, aliases, engine)))
+    if sum(bundle.kind == "learned" for bundle in bundles) > 1:
+        raise FormulaError("A formula has one learned(). Put all its covariates in that one.")
+    return bundles, " + ".join(rest) if bundles else code
+
+
+def _is_bundle(code: str) -> bool:
+    """Say if code calls ``learned`` or ``flexible``, and not the user's function of that name."""
+    calls = list(_BUNDLE.finditer(without_strings(code)))
+    return any(has_dot(code) or not callable(caller_names().get(call[1])) for call in calls)
 
 
 def _outcomes(code: str, aliases: Aliases) -> list[Expression]:
@@ -161,6 +228,12 @@ def _check_names(code: str, aliases: Aliases) -> None:
 
 
 def _terms(code: str, aliases: Aliases, engine: str) -> list[Term]:
+    if _is_bundle(code):
+        raise FormulaError(
+            "learned() and flexible() stand on their own in the formula of a match, joined to "
+            "other terms by '+'. They find interactions themselves, and a column is left out "
+            "inside the brackets, as in learned(. - id)."
+        )
     _check_names(code, aliases)
     check_expansion(code, aliases)
     try:

@@ -46,7 +46,8 @@ def from_matrices(
     if not terms:
         raise DataError("The basis has no columns to balance. Give it at least one covariate.")
     outcomes = [] if endog is None else [Expression.of_column(c) for c in parts[0].columns]
-    return Formula(outcomes, Expression.of_column(parts[-2].columns[0]), terms, []), frame, term_of
+    formula = Formula(outcomes, Expression.of_column(parts[-2].columns[0]), terms, [], [])
+    return formula, frame, term_of
 
 
 def as_frame(values: Any, stem: str) -> pd.DataFrame:

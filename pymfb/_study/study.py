@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from pymfb._errors import DataError, warn
-from pymfb._matrix import Mask
+from pymfb._errors import DataError, OptionError, warn
+from pymfb._matrix import Ints, Mask
 from pymfb._options import Reading
 from pymfb._study import missing
 from pymfb._study.basis import MAX_COLUMNS, Basis, build_basis, with_missing_level
@@ -22,6 +23,7 @@ from pymfb._study.columns import (
     warn_of_respellings,
 )
 from pymfb._study.evaluate import Evaluator, Levels
+from pymfb._study.flexible import Expansion
 from pymfb._study.formula import (
     Expression,
     Formula,
@@ -31,16 +33,17 @@ from pymfb._study.formula import (
     parse_terms,
     variables_of,
 )
+from pymfb._study.learned import Learning
 from pymfb._study.target import Target, gives_means, target_of_means, target_of_rows
 from pymfb._study.treatment import Treatment, check_arms, code_treatment
 
 
 @dataclass(frozen=True)
 class Study:
-    """The rows used, and all that matching needs to know of them. It holds no evaluated outcome.
+    """The rows used, and all that matching needs to know of them.
 
     `used` marks them among the rows given. `strata` crosses the `exact` columns. `notes` say what
-    was done to the data.
+    was done to the data. No outcome has been read, unless there is a `learning`.
     """
 
     data: pd.DataFrame
@@ -55,6 +58,15 @@ class Study:
     engine: str
     missing: str
     notes: list[str]
+    learning: Learning | None = None
+
+    def lottery(self, units: Ints, seed: int) -> NDArray[np.uint64]:
+        """Draw a number for each unit from its label and the seed, not from its row."""
+        index = self.data.index
+        draw = pd.util.hash_pandas_object(index[units], index=False).to_numpy()
+        if not index.is_unique:
+            draw = draw ^ pd.util.hash_array(units + len(index))
+        return pd.util.hash_array(draw + np.uint64(seed % 2**64))
 
     def extra_basis(self, text: str | Sequence[str]) -> Basis:
         """Evaluate further terms on the rows used."""
@@ -76,12 +88,18 @@ class Study:
 def read_study(formula: Formula, frame: pd.DataFrame, options: Reading) -> Study:
     """Clean the columns, settle the rows, and only then fit the transforms."""
     grouping = [*options.fine, *options.exact]
+    if formula.learned and not isinstance(options.target, str | None):
+        raise OptionError(
+            "learned() does not work with an outside target=, whose rows have no scores. Use "
+            "flexible() instead."
+        )
+    terms = formula.all_terms
     essential = variables_of([*formula.outcomes, formula.treatment])
-    covariates = list(dict.fromkeys(variables_of(factors_of(formula.terms)) + grouping))
+    covariates = list(dict.fromkeys(variables_of(factors_of(terms)) + grouping))
     check_apart([formula.treatment], grouping, "treatment")
     check_apart(formula.outcomes, grouping, "outcome")
     columns = _read_columns(frame, essential + covariates)
-    _check_text(frame, formula.terms, columns)
+    _check_text(frame, terms, columns)
     _refuse_row_numbers(formula.implied, columns)
     evaluate = Evaluator(options.engine, frame)
 
@@ -107,13 +125,19 @@ def read_study(formula: Formula, frame: pd.DataFrame, options: Reading) -> Study
         columns |= {name: missing.fill(columns[name], gap) for name, gap in gaps.items()}
     treatment = treatment_of(columns)
     check_arms(treatment)
-    basis = build_basis(formula.terms, columns, evaluate, gaps)
+    basis = build_basis(terms, columns, evaluate, gaps)
+    written = set(basis.columns_of(formula.terms))
+    basis = replace(basis, roles=["term" if n in written else "covariate" for n in basis.names])
+    flexible = [bundle for bundle in formula.bundles if bundle.kind == "flexible"]
+    expansions = [Expansion.fit(bundle, basis, treatment.is_treated) for bundle in flexible]
+    for expansion in expansions:
+        basis = expansion.apply(basis)
 
     target = None
     if gives_means(options.target):
         target = target_of_means(options.target, basis)
     elif not isinstance(options.target, str | None):
-        target = target_of_rows(options.target, basis, formula.terms, columns, evaluate, gaps)
+        target = target_of_rows(options.target, basis, terms, expansions, columns, evaluate, gaps)
     groups = {name: _grouping(name, columns[name], gaps) for name in grouping}
     strata = Levels.crossed([groups[n] for n in options.exact], ", ") if options.exact else None
     fine = {name: groups[name] for name in options.fine}

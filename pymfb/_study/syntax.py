@@ -74,9 +74,22 @@ def spelling(name: object) -> str:
     return re.sub(r"[\s`]", "", str(name)).replace("^", "**").replace('"', "'")
 
 
+def without_strings(code: str) -> str:
+    return re.sub(_STRING, lambda found: "s" * len(found[0]), code)
+
+
+def has_dot(code: str) -> bool:
+    return bool(_DOT.search(without_strings(code)))
+
+
+def is_one_call(code: str) -> bool:
+    """Say if the code is a name and its arguments, with nothing after them."""
+    return code.endswith(")") and bool(re.fullmatch(r"\w+\s*", _without_arguments(code, " ")))
+
+
 def _operators(code: str) -> Iterator[tuple[int, int]]:
     """Yield the position and bracket depth of each character outside strings and calls."""
-    masked = re.sub(_STRING, lambda found: "s" * len(found[0]), code)
+    masked = without_strings(code)
     opened: list[bool] = []
     for at, char in enumerate(masked):
         if char in "([{":

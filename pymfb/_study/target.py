@@ -16,6 +16,7 @@ from pymfb._matrix import Floats, Mask
 from pymfb._study.basis import Basis, build_basis
 from pymfb._study.columns import Column, clean, find, is_missing, label, to_frame
 from pymfb._study.evaluate import Evaluator
+from pymfb._study.flexible import Expansion
 from pymfb._study.formula import Term, factors_of, variables_of
 from pymfb._study.syntax import spelling
 
@@ -57,6 +58,7 @@ def target_of_rows(
     table: Any,
     basis: Basis,
     terms: Sequence[Term],
+    expansions: Sequence[Expansion],
     columns: Mapping[str, Column],
     evaluate: Evaluator,
     gaps: Mapping[str, Mask],
@@ -82,6 +84,8 @@ def target_of_rows(
         if gap.any():
             joined[name][n + np.flatnonzero(gap)] = joined[name][int(gaps[name].argmax())]
     both = build_basis(terms, joined, evaluate, joined_gaps)
+    for expansion in expansions:
+        both = expansion.apply(both)
     if unseen := [name for name in both.names if name not in basis.names]:
         raise DataError(
             f"The target has {listing(unseen)}, which the study lacks, so no match can resemble "

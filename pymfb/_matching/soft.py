@@ -1,0 +1,127 @@
+"""Soft balance: each column as closely as the data allows, at a fair price in variance.
+
+Suppose that the outcome's slope on standardised column k is random, with a variance of ``1 /
+penalty[k]`` times the noise's. Weights w that sum to one then have a mean squared error
+proportional to ``sum(w**2) + sum(imbalance**2 / penalty)``. What each column attains under the
+weights that minimise this becomes its tolerance, with room for rounding. From there on it is a
+match like any other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymfb._errors import SolverError, listing
+from pymfb._matching.find import find_match, find_widening, relax
+from pymfb._matching.match import Match, Problem
+from pymfb._matching.programs import Side
+from pymfb._matching.scales import WIDEST_AUTOMATIC, automatic_tolerances
+from pymfb._matching.verify import fault, imbalances
+from pymfb._monitor import Monitor, one_thread
+from pymfb._solve.attempts import make_whole
+from pymfb._solve.relaxation import Spread
+
+_WIDEST_ROOM = 1.0  # in standard deviations
+_ROOM_TRIED = (1, 2, 4, 8, 16)  # multiples of the usual room, before a full search
+_ROUNDING_STEPS = 200
+_POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
+
+
+@one_thread()
+def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    """Settle the soft columns' tolerances, and solve. The others keep theirs, unless `widen`."""
+    study, plan, soft = problem.study, problem.plan, problem.penalty > 0
+    sides, spreads = _best_fractions(problem, monitor)
+    shares = np.zeros(len(study.data))
+    for side, spread in zip(sides, spreads, strict=True):
+        copies = side.merged.copies
+        shares[side.merged.units] = np.repeat(spread.counts / copies, copies)
+    attained = np.abs(imbalances(problem, shares)).max(axis=0) / problem.scale
+
+    one_sd = problem.moments.unit("sample") if plan.scale == "raw" else 1.0
+    # Many columns need more room than few, since all their rounding errors must fit at once.
+    crowding = np.where(study.basis.has_role("score"), 1, max(1.0, soft.sum() ** 0.5 / 2))
+    room = automatic_tolerances(plan, study, problem.moments) * crowding
+    room = np.minimum(room, WIDEST_AUTOMATIC * one_sd)
+    if plan.solver == "auto" and (plan.fixed_size or plan.ratio == "efficient"):
+        for growth in _ROOM_TRIED:
+            tol = np.where(soft, attained + growth * room, problem.tol)
+            if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
+                return match
+    tol = np.where(soft, attained + room, problem.tol)
+    room = np.where(soft, room, problem.tol if widen else 0)
+    widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * one_sd
+    return find_widening(replace(problem, tol=tol), room, widest, monitor)
+
+
+def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Spread]]:
+    """Find the fractional counts of least penalised variance, at the fixed size or else at 1."""
+    soft, size = problem.penalty > 0, problem.plan.fixed_size or 1
+    # Of two columns that are twins the program keeps the tighter. This makes it the firmer.
+    loose = replace(problem, tol=np.where(soft, 1e12 * (1 + problem.penalty), problem.tol))
+    sides, relaxed = relax(loose, monitor)
+    monitor.stage = "weighing balance against variance"
+    per_sd = problem.moments.unit("sample") / problem.scale
+    spreads = []
+    for side, relaxation in zip(sides, relaxed, strict=True):
+        # A counting column has no width per tolerance, and so no penalty.
+        penalty = problem.penalty[side.source] * (side.per_tol * per_sd[side.source]) ** 2
+        spreads.append(relaxation.penalised(size, penalty))
+    if not all(spread.converged for spread in spreads):
+        # Only the firm constraints can be at fault, and solving for them alone says how.
+        find_match(replace(problem, tol=np.where(soft, np.inf, problem.tol)), monitor)
+        raise SolverError(
+            "The soft weights could not be found, since the firm constraints leave almost no "
+            "freedom. Give those terms a larger tol, or lower ratio."
+        )
+    return sides, spreads
+
+
+def _rounded(
+    problem: Problem, sides: list[Side], spreads: list[Spread], monitor: Monitor
+) -> Match | None:
+    """Make the fractions whole, if that keeps within the tolerances.
+
+    They already have the least variance for the balance that they attain. So where M is not
+    maximised there is nothing to search for, and the efficient M is the largest that fits the caps.
+    """
+    monitor.stage, size, stretch = "finding whole counts", problem.plan.fixed_size, 1
+    if size is None:
+        fullest = max(
+            (s.counts / side.program.capacity).max() for side, s in zip(sides, spreads, strict=True)
+        )
+        size = stretch = max(1, int((1 + 1e-6) / fullest))
+    counts = np.zeros(len(problem.study.data), dtype=np.int64)
+    for side, spread in zip(sides, spreads, strict=True):
+        width = side.per_tol * np.where(side.source < 0, 0, problem.tol[side.source])
+        program, rng = replace(side.program, width=width), np.random.default_rng(problem.plan.seed)
+        fractions = np.minimum(stretch * spread.counts, program.capacity)
+        scaled = replace(spread, counts=fractions, wanted=stretch * spread.wanted)
+        found = make_whole(program, size, scaled, _ROUNDING_STEPS, rng, monitor)
+        if found is None:
+            return None
+        counts[side.merged.units] = side.merged.share(found)
+    match = Match(problem, counts, size, size, size, [])
+    return None if fault(match) else match
+
+
+def overlap_warning(match: Match) -> str | None:
+    """Say so if soft balance had to leave the arms far apart, where firm balance would refuse."""
+    problem = match.problem
+    basis = problem.study.basis
+    watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
+    if not watched.any():
+        return None
+    gaps = np.abs(imbalances(problem, match.counts)).max(axis=0) / problem.moments.unit("sample")
+    gaps = np.where(watched, gaps, 0)
+    if gaps.max() <= _POOR_OVERLAP:
+        return None
+    worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
+    return (
+        f"THE ARMS DO NOT OVERLAP ENOUGH FOR THIS ESTIMAND. Soft balance left "
+        f"{listing(np.array(basis.names)[worst], 4)} up to {gaps.max():.2f} standard deviations "
+        "apart, so the effect rests on extrapolation and its interval cannot be trusted. Choose "
+        "the estimand of the group that has its like in the other arm, or method='cardinality'."
+    )

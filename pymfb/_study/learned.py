@@ -1,0 +1,116 @@
+"""The columns that ``learned(...)`` adds to a basis, and the record of how they were made."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymfb._errors import DataError
+from pymfb._learning import crossfit
+from pymfb._learning.folds import deal_folds, shuffled
+from pymfb._learning.learners import Learner
+from pymfb._matrix import Floats, Ints, Mask
+from pymfb._monitor import Monitor
+from pymfb._study.basis import Basis
+from pymfb._study.formula import Bundle
+
+_FEWEST_IN_ARM = 10
+_FEWEST_TO_FIT = 5
+
+
+@dataclass(frozen=True)
+class Learning:
+    """What a learned design read, and how well it was predicted.
+
+    Attributes
+    ----------
+    outcomes : list of str
+    values : array, shape (n, outcomes)
+    learners, arms : lists of str
+    folds : array, shape (n,)
+    r_squared : array, shape (outcomes, learners, arms)
+        Out of fold, among the arm's own units.
+    """
+
+    outcomes: list[str]
+    values: Floats
+    learners: list[str]
+    arms: list[str]
+    folds: Ints
+    r_squared: Floats
+
+    def has_read(self, y: Floats) -> bool:
+        """Say if `y`, which may be NaN in unmatched rows, is one of the outcomes learned."""
+        known = ~np.isnan(y)
+        return any(np.array_equal(own[known], y[known]) for own in self.values.T)
+
+    def splits(self, clusters: Ints) -> bool:
+        """Say if any cluster lies in more than one fold."""
+        some_fold = np.empty(clusters.max() + 1, dtype=np.int64)
+        some_fold[clusters] = self.folds
+        return bool((some_fold[clusters] != self.folds).any())
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What to learn: the named outcomes, in which arms, by which learners, in which folds."""
+
+    outcomes: list[str]
+    values: Floats
+    arms: Sequence[str]
+    learners: list[Learner]
+    clusters: Ints | None
+    lottery: NDArray[Any]
+    seed: int
+
+
+def add_scores(
+    basis: Basis, bundle: Bundle, treated: Mask, lesson: Lesson, monitor: Monitor
+) -> tuple[Basis, Learning]:
+    """Add the propensity score, and each learner's prediction of each outcome in each arm."""
+    names = basis.columns_of(bundle.terms)
+    order = shuffled(basis.values(sorted(names)), treated, lesson.lottery, lesson.seed)
+    clusters = None if lesson.clusters is None else lesson.clusters[order]
+    folds = deal_folds(treated[order], clusters)
+    rows = crossfit.Rows(basis.values(names)[order], treated[order], folds)
+    _check_sizes(rows)
+    arms, ys = [arm == "treated" for arm in lesson.arms], lesson.values[order]
+    propensity = crossfit.propensity_score(rows, monitor)
+    scores = crossfit.outcome_scores(rows, ys, propensity, lesson.learners, arms, monitor)
+
+    columns = {"learned[propensity]": propensity}
+    r_squared = np.full((len(lesson.outcomes), len(lesson.learners), len(arms)), np.nan)
+    for k, j, a in np.ndindex(r_squared.shape):
+        name = f"learned[{lesson.outcomes[k]}, {lesson.arms[a]}, {lesson.learners[j].name}]"
+        columns[name] = scores[k, j, :, a]
+        own = rows.treated == arms[a]
+        if variance := ys[own, k].var():
+            r_squared[k, j, a] = 1 - np.mean((ys[own, k] - columns[name][own]) ** 2) / variance
+    back = np.argsort(order)
+    values = np.column_stack(list(columns.values()))[back]
+    learners = [learner.name for learner in lesson.learners]
+    return (
+        basis.extended(values, list(columns), bundle.name, ["score"] * len(columns)),
+        Learning(
+            lesson.outcomes, lesson.values, learners, list(lesson.arms), folds[back], r_squared
+        ),
+    )
+
+
+def _check_sizes(rows: crossfit.Rows) -> None:
+    for arm, members in (("treated", rows.treated), ("control", ~rows.treated)):
+        n = int(members.sum())
+        if n < _FEWEST_IN_ARM:
+            raise DataError(
+                f"learned() needs at least {_FEWEST_IN_ARM} units in each arm, and the {arm} arm "
+                f"has {n}. Write the terms yourself."
+            )
+        if n - np.bincount(rows.folds[members]).max() < _FEWEST_TO_FIT:
+            raise DataError(
+                f"Nearly all {arm} units are in one cluster, so learned() has none to learn from "
+                "when that cluster is held out. Write the terms yourself, or use flexible()."
+            )
