@@ -13,10 +13,11 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 
 from pymfb import _diagnostics as diagnostics
 from pymfb._analysis import Analysis
+from pymfb._basis_check import check_basis
 from pymfb._errors import OptionError
 from pymfb._inference.effect import Estimate
 from pymfb._matching.tuning import default_grid
-from pymfb._options import fraction, numbers, whole_number
+from pymfb._options import column_names, fraction, numbers, whole_number
 from pymfb._report import plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import position
@@ -182,6 +183,30 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
     def odds_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the marginal odds ratio of a 0/1 outcome, with an interval on the log scale."""
         return diagnostics.ratio_table(self._analysis, True, fraction("alpha", alpha))
+
+    def check_basis(
+        self, covariates: str | Sequence[str] | None = None, *, outcome: str | None = None
+    ) -> pd.DataFrame:
+        """Find the terms that the formula leaves out and that bias the effect, and warn of them.
+
+        Parameters
+        ----------
+        covariates : str or list of str, optional
+            The columns to search. By default the formula's own, and then every other that a
+            formula could use as it is. ``attrs["searched"]`` of the table lists them.
+        outcome : str, optional
+            Which outcome, if there are several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Empty if nothing matters. Otherwise a row for each term, spelt for the formula, with
+            its remaining ``imbalance`` in sample SDs and the ``bias`` that it implies, also in
+            standard errors as ``bias_in_se``. ``new_variable`` marks a term in a column that the
+            formula lacks: add it only if the treatment cannot have changed that column.
+        """
+        names = None if covariates is None else column_names("covariates", covariates)
+        return check_basis(self._one(outcome), names, self._analysis.outcomes.names)
 
     def holdout(self, share: float = 0.25) -> pd.DataFrame:
         """Check how well the basis predicts the outcome in rows held out from a regression.

@@ -1,0 +1,113 @@
+"""Look for terms that a basis leaves out, and that bias the effect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymfb._analysis import Analysis, sample_of
+from pymfb._errors import DataError, listing, warn
+from pymfb._inference.omitted import omitted_bias, sure_columns
+from pymfb._learning.pieces import Product, evaluate
+from pymfb._learning.selection import MOST_ROWS, select
+from pymfb._matrix import Floats, Ints
+from pymfb._monitor import one_thread
+from pymfb._study.candidates import Candidates, unused_columns
+
+_MATTERS = 0.25  # in standard errors
+
+
+@one_thread()
+def check_basis(
+    analysis: Analysis, covariates: Sequence[str] | None, outcomes: Sequence[str]
+) -> pd.DataFrame:
+    """List the omitted terms of an analysis of one outcome, the largest bias first.
+
+    `outcomes` names all of the result's, none of which is a covariate.
+    """
+    study, y = analysis.match.problem.study, analysis.outcomes.values[:, 0]
+    if not analysis.errors[0] > 0:
+        raise DataError("The effect has no standard error, so no bias can be judged beside it.")
+    if covariates is None:
+        taken = [study.treatment.name, *outcomes, analysis.variance.groups or ""]
+        others = unused_columns(study, [name for name in taken if name])
+        candidates = Candidates.of(study, study.variables + others, strict=False)
+    else:
+        candidates = Candidates.of(study, covariates, strict=True)
+    is_new = np.array([name not in study.variables for name in candidates.variables], dtype=bool)
+    # A copy of the outcome under another name is no covariate.
+    copies = [np.array_equal(column, y, equal_nan=True) for column in candidates.values.T]
+    usable = ~np.array(copies, dtype=bool)
+
+    # The formula's own variables go first and alone. Any other column may be a consequence of
+    # the treatment, which would explain the outcome well and hide what the basis really lacks.
+    own = _omitted(analysis, candidates, np.flatnonzero(usable & ~is_new), [])
+    tables = [_table(analysis, candidates, own, 0)]
+    if (usable & is_new).any():
+        new = _omitted(analysis, candidates, np.flatnonzero(usable), own)
+        new = [term for term in new if any(is_new[piece.column] for piece in term)]
+        tables.append(_table(analysis, candidates, own + new, len(own)))
+    table = pd.concat([each.assign(new_variable=bool(k)) for k, each in enumerate(tables)])
+    table = table[table["bias_in_se"].abs() > _MATTERS]
+    table = table.sort_values("bias", key=np.abs, ascending=False)
+    table.attrs["searched"] = list(dict.fromkeys(candidates.variables))
+    if len(table):
+        _warn(table)
+    return table
+
+
+def _fitted_arms(analysis: Analysis) -> list[int]:
+    """List the arms whose outcomes stand in for unseen ones: all but the population itself."""
+    sample = sample_of(analysis.match)
+    return [arm for arm in (0, 1) if not sample.is_population(sample.weights[arm])]
+
+
+def _omitted(
+    analysis: Analysis, candidates: Candidates, columns: Ints, known: list[Product]
+) -> list[Product]:
+    """Select terms in `columns` that predict the outcome beyond the basis and `known`."""
+    match, y = analysis.match, analysis.outcomes.values[:, 0]
+    found: list[Product] = []
+    for arm in _fitted_arms(analysis):
+        rows = np.flatnonzero(match.arm_weights()[arm])
+        rows = rows[np.argsort(match.problem.lottery(rows))[:MOST_ROWS]]
+        values = candidates.values[rows]
+        basis = match.problem.study.basis.matrix.take(rows).to_array()
+        given = np.hstack([basis, evaluate(known, values)])
+        values[:, np.setdiff1d(np.arange(values.shape[1]), columns)] = 0
+        found += map(candidates.rounded, select(values, y[rows], given, plain_first=True))
+    found = list(dict.fromkeys(found))
+    extra, clusters = evaluate(known + found, candidates.values), analysis.variance.clusters
+    sure = sure_columns(sample_of(analysis.match), y, extra, _fitted_arms(analysis), clusters)
+    return [found[k - len(known)] for k in sure if k >= len(known)]
+
+
+def _table(
+    analysis: Analysis, candidates: Candidates, terms: list[Product], first: int
+) -> pd.DataFrame:
+    """Fit the terms together, and report those from number `first` on."""
+    extra = evaluate(terms, candidates.values)
+    sample = sample_of(analysis.match)
+    bias = omitted_bias(sample, analysis.outcomes.values[:, 0], extra, _fitted_arms(analysis))
+    sd = extra.std(axis=0)
+    gaps: Floats = (sample.weights[0] - sample.weights[1]) @ extra / np.where(sd > 0, sd, np.inf)
+    rows = pd.DataFrame({"imbalance": gaps, "bias": bias})
+    rows.index = pd.Index([candidates.spell(term) for term in terms], name="term", dtype=str)
+    # A factor's levels, and the two arms' versions of one term, make one row.
+    by_term = rows[first:].sort_values("imbalance", key=np.abs).groupby("term")
+    table = by_term.agg({"imbalance": "last", "bias": "sum"})
+    return table.assign(bias_in_se=table["bias"] / analysis.errors[0])
+
+
+def _warn(table: pd.DataFrame) -> None:
+    new = table.index[table["new_variable"]]
+    caveat = ""
+    if len(new):
+        caveat = f" Add {listing(new, 4)} only if the treatment cannot have changed it."
+    warn(
+        f"The basis leaves out {listing(table.index, 4)}, which may bias the effect by "
+        f"{table['bias'].sum():.3g} ({abs(table['bias_in_se'].sum()):.1f} standard errors). Add "
+        f"the terms to the formula, or use learned().{caveat}"
+    )

@@ -1,0 +1,85 @@
+"""The data's columns as candidates for the basis, and terms in them spelt for a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymfb._errors import DataError, FormulaError
+from pymfb._learning.pieces import Piece, Product
+from pymfb._matrix import Floats
+from pymfb._study.formula import parse_outcomes, variables_of
+from pymfb._study.study import Study
+from pymfb._study.syntax import quote
+
+_MOST_LEVELS = 100
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Columns of numbers, with the variable that each came from. A factor has one a level."""
+
+    values: Floats
+    variables: list[str]
+
+    @classmethod
+    def of(cls, study: Study, names: Sequence[str], strict: bool) -> Candidates:
+        """Read the named columns. Unless `strict`, pass over those that a formula would refuse."""
+        parts, variables = [np.empty((len(study.data), 0))], []
+        for name in names:
+            try:
+                matrix = study.extra_basis([name]).matrix
+            except (DataError, FormulaError):
+                if strict:
+                    raise
+                continue
+            if strict or matrix.n_columns <= _MOST_LEVELS:
+                parts.append(matrix.to_array())
+                variables += [name] * matrix.n_columns
+        return cls(np.asfortranarray(np.hstack(parts)), variables)
+
+    def rounded(self, product: Product) -> Product:
+        """Round each knot to about a hundredth of its variable's spread, so that it reads well."""
+        pieces = []
+        for piece in product:
+            column = self.values[:, piece.column]
+            digits = 2 - int(np.floor(np.log10(column.std())))
+            # Rounding up keeps the rows that lie on the knot on their side of it.
+            knot = round(piece.knot, digits)
+            if knot < piece.knot - 1e-12 * abs(piece.knot):
+                knot = round(knot + 10.0**-digits, digits)
+            pieces.append(replace(piece, knot=knot))
+        return tuple(pieces)
+
+    def spell(self, product: Product) -> str:
+        """Write a term that spans the product, with ``*`` so that its parts come with it."""
+        degrees: dict[str, int] = {}
+        bent = []
+        for piece in product:
+            name = quote(self.variables[piece.column])
+            if len(np.unique(self.values[:, piece.column])) <= 2:
+                degrees[name] = 1
+            elif piece.shape in ("linear", "square"):
+                degrees[name] = degrees.get(name, 0) + (2 if piece.shape == "square" else 1)
+            else:
+                bent.append(_bend(piece, name))
+        powers = [name if k == 1 else f"poly({name}, {k})" for name, k in degrees.items()]
+        return "*".join(sorted({*powers, *bent}))
+
+
+def unused_columns(study: Study, taken: Sequence[str]) -> list[str]:
+    """Name the columns that neither the formula nor the expressions `taken` use."""
+    used = {*study.variables, *taken}
+    for text in taken:
+        with suppress(FormulaError):  # The name of values that were passed in is no expression.
+            used.update(variables_of(parse_outcomes(text, study.data)))
+    return [name for name in map(str, study.data.columns) if name not in used]
+
+
+def _bend(piece: Piece, name: str) -> str:
+    if piece.shape == "hinge":
+        return f"np.maximum({name} {'-' if piece.knot >= 0 else '+'} {abs(piece.knot):.15g}, 0)"
+    return f"I({name} > {piece.knot:.15g})"
