@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench coverage vignettes
+.PHONY: demo test lint bench accuracy coverage vignettes
 
 demo: $(VENV)/.core
 	$(BIN)/python -m vignettes.demo
@@ -17,6 +17,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 bench: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(PARTS)
+
+accuracy: $(VENV)/.test $(VENV)/.bench
+	$(BIN)/python -m benchmarks.accuracy $(PARTS)
 
 coverage: $(VENV)/.test
 	$(BIN)/python -m benchmarks.coverage

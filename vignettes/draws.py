@@ -16,7 +16,7 @@ from tqdm import tqdm
 from pymfb import PymfbWarning
 
 Draw = Callable[[int], list[dict[str, Any]]]
-_BATCH = 10
+_BATCH = 4
 
 
 def run(draw: Draw, draws: int, n_jobs: int = -1, label: str = "") -> pd.DataFrame:
