@@ -12,6 +12,7 @@ import pandas as pd
 from pymfb import _options as options
 from pymfb._analysis import Variance, analyse
 from pymfb._errors import DataError, OptionError, warn
+from pymfb._formula.columns import snapshot
 from pymfb._matching import balance, pairs, rematch
 from pymfb._matching.match import Match
 from pymfb._matching.verify import fault, objective_of
@@ -22,7 +23,6 @@ from pymfb._report.labels import relabel
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.columns import snapshot
 from pymfb._study.outcomes import aligned, read_outcomes
 
 if TYPE_CHECKING:
@@ -279,7 +279,7 @@ class Design:
             nearest candidates only, and warns of it.
         """
         problem = self._match.problem
-        options.choice("distance", distance, list(rematch.DISTANCES))
+        distance = options.choice("distance", distance, list(rematch.DISTANCES))
         basis = problem.study.basis
         covariates = basis.only(basis.shown) if on is None else problem.study.extra_basis(on)
         with Monitor(progress=problem.plan.progress) as monitor:

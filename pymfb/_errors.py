@@ -91,10 +91,10 @@ def nearest(word: object, choices: Iterable[object], cutoff: float = 0.6) -> str
     return folded[close[0]] if close else None
 
 
-def suggestion(word: object, choices: Iterable[object]) -> str:
+def suggestion(word: object, choices: Iterable[object], cutoff: float = 0.6) -> str:
     """Say what `word` might have meant, and what the choices are."""
     choices = list(choices)
-    close = nearest(word, choices)
+    close = nearest(word, choices, cutoff)
     guess = f"Did you mean {close!r}? " if close else ""
     return f"{guess}Choose from {listing(choices, 25)}."
 

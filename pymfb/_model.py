@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
@@ -12,22 +13,21 @@ import pandas as pd
 from pymfb import _options
 from pymfb._analysis import Analysis, Variance, analyse
 from pymfb._design import Design
-from pymfb._errors import FormulaError, OptionError, warn
+from pymfb._errors import FormulaError, OptionError
+from pymfb._formula.columns import to_frame
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import Formula, parse_formula
 from pymfb._learning.learners import default_learners, own_learners
-from pymfb._matching.find import find_automatic, find_match, with_remarks
-from pymfb._matching.match import ARMS, Match, Problem
-from pymfb._matching.soft import find_soft, overlap_warning
-from pymfb._matching.tuning import tune
+from pymfb._matching.choose import find_design
+from pymfb._matching.match import ARMS
 from pymfb._monitor import Monitor
 from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.columns import to_frame
-from pymfb._study.formula import Formula, parse_formula
 from pymfb._study.learned import Lesson, add_scores
 from pymfb._study.matrices import from_matrices
-from pymfb._study.outcomes import evaluate_outcomes
+from pymfb._study.outcomes import evaluate_outcomes, group_columns
 from pymfb._study.study import Study, read_study, with_term_names
 
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
@@ -85,9 +85,11 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
         By default, shown in a terminal or notebook after two seconds.
     adjust : bool
         Remove the remaining imbalance by regression. False by default.
-    cov_type : {"HC3", "HC0", "HC2", "cluster"}
+    cov_type : {"HC3", "HC0", "HC1", "HC2", "cluster"}
     groups : str or array-like
-        The clusters, for ``cov_type="cluster"``.
+        The clusters, for ``cov_type="cluster"``. ``"stratum:psu"`` crosses two columns.
+    cov_kwds : dict
+        statsmodels' spelling of the same: ``{"groups": ...}``.
     conditional : bool
         Make the interval one for the effect in these very units, and not in the population that
         they came from. False by default.
@@ -128,7 +130,7 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     Design
     """
     _options.check_names(options, DESIGN_NAMES, "Pass it to design.estimate().")
-    if isinstance(formula, str) and formula.partition("~")[1] and formula.partition("~")[0].strip():
+    if isinstance(formula, str) and re.match(r"\s*[^~\s][^~]*~[^|]*\|", formula):
         raise FormulaError(
             "match() never reads an outcome. Start the formula with '~' and call "
             "design.estimate(outcome) afterwards, or use mfb()."
@@ -185,9 +187,8 @@ class MatchingForBalance:
         """Construct the model from the arguments of `mfb`."""
         model = cls.__new__(cls)
         reading, frame = model._take(options), to_frame(data)
-        model._read(
-            parse_formula(formula, frame, reading.engine, options.get("groups")), frame, reading
-        )
+        groups = group_columns(_options.read_inference(options).groups, frame)
+        model._read(parse_formula(formula, frame, reading.engine, groups), frame, reading)
         return model
 
     def fit(self, **options: Unpack[Keywords]) -> Results:
@@ -209,7 +210,7 @@ class MatchingForBalance:
         variance = Variance.of(_options.read_inference(given), self._study)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
             study = self._learn(plan, given.get("learner"), variance, monitor)
-            found = _find(study, plan, monitor)
+            found = find_design(study, plan, monitor)
             monitor.stage = "estimating the effect"
             analysis = analyse(found, self._outcomes, variance)
         return Results(Design(found), analysis)
@@ -222,7 +223,7 @@ class MatchingForBalance:
         _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
         plan = _options.read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            return Design(_find(self._study, plan, monitor))
+            return Design(find_design(self._study, plan, monitor))
 
     def _take(self, options: Mapping[str, Any]) -> _options.Reading:
         _options.check_names(options, DESIGN_NAMES + INFERENCE_NAMES)
@@ -233,9 +234,9 @@ class MatchingForBalance:
 
     def _read(self, formula: Formula, frame: pd.DataFrame, reading: _options.Reading) -> None:
         with Monitor(progress=self._progress) as monitor:
-            self._formula = formula
-            self._study = read_study(formula, frame, reading)
-            self._outcomes = evaluate_outcomes(formula.outcomes, self._study.data, reading.engine)
+            self._formula, evaluate = formula, Evaluator(reading.engine, frame)
+            self._study = read_study(formula, evaluate, reading)
+            self._outcomes = evaluate_outcomes(formula.outcomes, evaluate, self._study.used)
         self._seconds = monitor.elapsed
 
     def _override(self, options: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:
@@ -244,6 +245,9 @@ class MatchingForBalance:
             if name in options:
                 raise OptionError(f"{name}= decides how the data is read. Give it to the model.")
         given = self._options | dict(options)
+        for name, twin in (("groups", "cov_kwds"), ("cov_kwds", "groups")):
+            if name in options and twin not in options:
+                given.pop(twin, None)
         if given.get("learner") is not None and not self._formula.learned:
             raise OptionError(
                 "learner= applies to a learned() term, and the formula has none. Add one, as in "
@@ -272,18 +276,3 @@ class MatchingForBalance:
         treated = study.treatment.is_treated
         basis, learning = add_scores(study.basis, bundle, treated, lesson, monitor)
         return replace(study, basis=basis, learning=learning)
-
-
-def _find(study: Study, plan: _options.Plan, monitor: Monitor) -> Match:
-    problem, start = Problem.of(study, plan), monitor.elapsed
-    if plan.tol == "tune":
-        found = tune(problem, monitor)
-    elif problem.penalty.any():
-        found = find_soft(problem, monitor, widen=plan.tol == "auto")
-    elif plan.tol == "auto":
-        found = find_automatic(problem, monitor)
-    else:
-        found = find_match(problem, monitor)
-    if warning := overlap_warning(found):
-        warn(warning)
-    return replace(with_remarks(found), seconds=monitor.elapsed - start)

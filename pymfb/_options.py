@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, TypedDict
 
@@ -16,13 +16,14 @@ from pymfb._errors import OptionError, suggestion
 
 class InferenceKeywords(TypedDict, total=False):
     adjust: bool
-    cov_type: Literal["HC3", "HC0", "HC2", "cluster"]
+    cov_type: Literal["HC3", "HC0", "HC1", "HC2", "cluster"]
     groups: Any
+    cov_kwds: Mapping[str, Any]
     conditional: bool
 
 
 class DesignKeywords(TypedDict, total=False):
-    estimand: Literal["ATE", "ATT", "ATC"]
+    estimand: str
     method: Literal["balance", "cardinality", "profile"]
     tol: float | Mapping[str, float] | Literal["auto", "tune", "soft"]
     scale: Literal["sample", "pooled", "treated", "control", "raw"]
@@ -89,22 +90,35 @@ class Inference:
     conditional: bool
 
 
-INFERENCE_NAMES = [field.name for field in fields(Inference)]
+INFERENCE_NAMES = list(InferenceKeywords.__annotations__)
 DESIGN_NAMES = list(DesignKeywords.__annotations__)
+# What other programs call our options and their values.
+_FOREIGN = {
+    "focal": "Name the treated level with treated=.",
+    "tols": "Write tol=.",
+    "cluster": "Write cov_type='cluster' and groups=.",
+    "subset": "Select the rows of the data first.",
+}
+_SYNONYMS = {"ATET": "ATT", "ATU": "ATC", "ATEU": "ATC", "ATENT": "ATC"}
+_SLIP = 0.8  # A name less like an option than this is more likely to mean something else.
 
 
 def check_names(given: Mapping[str, Any], valid: Sequence[str], elsewhere: str = "") -> None:
     for name in given:
         if name not in valid:
-            known = name in DESIGN_NAMES + INFERENCE_NAMES
-            advice = elsewhere if known else suggestion(name, valid)
+            advice = _FOREIGN.get(name) or suggestion(name, valid, _SLIP)
+            if name in DESIGN_NAMES + INFERENCE_NAMES:
+                advice = elsewhere
             raise OptionError(f"There is no option {name!r} here. {advice}")
 
 
 def choice(name: str, value: object, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{name}={value!r} is not valid. {suggestion(value, choices)}")
-    return value
+    """Check a value against the choices, whatever its case."""
+    by_capitals = {each.upper(): each for each in choices}
+    key = _SYNONYMS.get(value.upper(), value.upper()) if isinstance(value, str) else None
+    if key not in by_capitals:
+        raise OptionError(f"{name}={value!r} is not valid. {suggestion(value, choices, _SLIP)}")
+    return by_capitals[key]
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -156,7 +170,7 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> Plan:
     usual = "efficient" if replace and (has_bundles or tol == "soft") else "max"
     ratio = given.get("ratio", {"balance": usual, "cardinality": 1, "profile": None}[method])
     if isinstance(ratio, str):
-        choice("ratio", ratio, ["max", "efficient"])
+        ratio = choice("ratio", ratio, ["max", "efficient"])
     elif ratio is not None:
         ratio = whole_number("ratio", ratio, 1)
     target = given.get("target")
@@ -189,7 +203,7 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> Plan:
 
     solver = given.get("solver", "auto")
     if isinstance(solver, str) or not hasattr(solver, "actualSolve"):
-        choice("solver", solver, ["auto", "highs", "cbc"])
+        solver = choice("solver", solver, ["auto", "highs", "cbc"])
     limit = given.get("time_limit")
     if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < math.inf):
         raise OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
@@ -209,8 +223,14 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> Plan:
 
 
 def read_inference(given: Mapping[str, Any]) -> Inference:
-    cov_type = _pick(given, "cov_type", "HC3", "HC0", "HC2", "cluster")
-    groups = given.get("groups")
+    cov_type = _pick(given, "cov_type", "HC3", "HC0", "HC1", "HC2", "cluster")
+    groups, keywords = given.get("groups"), given.get("cov_kwds")
+    if keywords is not None:
+        if not isinstance(keywords, Mapping) or set(keywords) - {"groups"}:
+            raise OptionError("cov_kwds takes one entry, as in cov_kwds={'groups': 'school'}.")
+        if groups is not None and keywords:
+            raise OptionError("groups= and cov_kwds= both give the clusters. Pass one of them.")
+        groups = keywords.get("groups", groups)
     if (cov_type == "cluster") != (groups is not None):
         raise OptionError(
             "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "

@@ -99,3 +99,17 @@ def test_the_error_survives_a_worker_process(apart):
         error.smallest_tol,
         error.terms,
     )
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [
+        ({"replace": False}, "Only replace=False makes a match impossible: with replace=True"),
+        ({"ratio": 150}, "Only ratio=150 makes a match impossible: with ratio='max'"),
+        ({"ratio": 150, "replace": False}, "Only replace=False with ratio=150"),
+    ],
+)
+def test_an_option_that_alone_prevents_a_match_comes_first(data, apart, options, first):
+    data["flag"] = np.where(data["treat"] == 1, data.index % 8 > 0, data.index % 5 == 0)
+    assert str(failure("~ treat | x1 + flag", data, estimand="ATT", **options)).startswith(first)
+    assert "Only" not in str(failure("~ treat | x1", apart, estimand="ATT", **options))

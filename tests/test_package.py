@@ -16,11 +16,11 @@ from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _matrix _monitor _options datasets _learning _study _solve _matching _inference
-    _analysis _diagnostics _basis_check _report _storage _sensitivity _results _design
-    _model __init__
+    _lazy _errors _matrix _monitor _options datasets _learning _formula _study _solve _matching
+    _inference _analysis _diagnostics _basis_check _report _storage
+    _sensitivity _results _design _model __init__
 """.split()
-CONFINED = {"formulaic": "_study", "patsy": "_study", "highspy": "_solve", "pulp": "_solve"}
+CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
 
 

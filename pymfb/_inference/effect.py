@@ -94,6 +94,7 @@ class Estimator:
     ) -> None:
         self.sample, self.clusters, self.adjust = sample, clusters, adjust
         self.conditional = conditional
+        self._by_count = cov_type == "HC1"
         self._power = _LEVERAGE_POWER.get(cov_type, 0.0)
         population = sample.population
         self._share = np.zeros(len(sample.basis))
@@ -137,6 +138,8 @@ class Estimator:
                 residuals = fit.inflate(residuals, self._power)
             else:
                 residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
+            if self._by_count:
+                residuals /= np.sqrt(max(1 - fit.n_parameters / len(fit.units), 1e-12))
             influence = fit.weights_at(self._means) if self.adjust else fit.weights
             if self.conditional and None in self.fits:
                 unseen = fit.weights / np.count_nonzero(self._share)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, OptionError
+from pymfb._errors import DataError, OptionError, warn
 from pymfb._matching.match import OTHER, Match
 from pymfb._matrix import Ints
 
@@ -91,6 +91,12 @@ def pairs_frame(match: Match, unit: object, limit: int) -> pd.DataFrame:
     else:
         focal, matched = _dealt_to(match, _position(index, unit))
     labels = index.to_flat_index()
+    shared = labels.duplicated(keep=False)
+    if shared[focal].any() or shared[matched].any():
+        warn(
+            "The data's index repeats its labels, so these pairs do not each name one row. Call "
+            "reset_index() on the data, and match again."
+        )
     frame = pd.DataFrame({"focal": labels[focal], "match": labels[matched]})
     if pairing:
         frame["distance"] = pairing.distance[chosen]

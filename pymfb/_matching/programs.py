@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymfb._formula.columns import Levels
 from pymfb._matching.match import ARMS, OTHER, Problem
 from pymfb._matching.twins import Constrained, constrained_columns
 from pymfb._matrix import Floats, Ints, Matrix, blocks, indicators
 from pymfb._monitor import Monitor
 from pymfb._solve.merging import Merged, merge, sort_keys
 from pymfb._solve.program import Program
-from pymfb._study.evaluate import Levels
 from pymfb._study.study import Study
 
 

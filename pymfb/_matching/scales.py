@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymfb._errors import OptionError, listing, suggestion
+from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats, Mask, Matrix
 from pymfb._options import Plan
 from pymfb._study.basis import Basis
 from pymfb._study.study import Study
-from pymfb._study.syntax import spelling
 
 WIDEST_AUTOMATIC = 0.1
 GROUPS = ("sample", "treated", "control")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from pymfb._errors import OptionError, suggestion
-from pymfb._study.syntax import spelling
+from pymfb._formula.syntax import spelling
 
 
 def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]:

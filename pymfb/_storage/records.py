@@ -10,6 +10,7 @@ from typing import Any
 from scipy import sparse
 
 from pymfb._analysis import Analysis, Variance
+from pymfb._formula.columns import Levels
 from pymfb._inference.effect import Estimate
 from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.scales import Moments
@@ -20,7 +21,6 @@ from pymfb._storage import archive
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.migrations import upgrade
 from pymfb._study.basis import Basis
-from pymfb._study.evaluate import Levels
 from pymfb._study.learned import Learning
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study

@@ -13,10 +13,11 @@ import pandas as pd
 from scipy import sparse
 
 from pymfb._errors import DataError, FormulaError
+from pymfb._formula.columns import Levels, middling
+from pymfb._formula.evaluate import Evaluator, Value
+from pymfb._formula.parse import Term, factors_of, variables_of
+from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_labelled_numbers
 from pymfb._matrix import Floats, Mask, Matrix, blocks, indicators
-from pymfb._study.columns import Column, check_levels
-from pymfb._study.evaluate import Evaluator, Levels, Numbers
-from pymfb._study.formula import Term, factors_of, variables_of
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
@@ -51,7 +52,8 @@ class Basis:
     def columns_of(self, terms: Sequence[Term]) -> list[str]:
         """Name the columns of these terms, with the flags of their missing values."""
         wanted = {term.name for term in terms}
-        wanted |= {_flag_name(name) for name in variables_of(factors_of(terms))}
+        factors = factors_of(terms)
+        wanted |= {_flag_name(name) for name in variables_of(factors) + [f.name for f in factors]}
         return [name for name, term in zip(self.names, self.terms, strict=True) if term in wanted]
 
     def values(self, names: Sequence[str]) -> Floats:
@@ -97,6 +99,14 @@ class Basis:
 
 
 @dataclass(frozen=True)
+class _Numbers:
+    """Finite values of shape (n, m), and what each column adds to the expression's name."""
+
+    values: Floats
+    suffixes: list[str]
+
+
+@dataclass(frozen=True)
 class _Product:
     """A term: its factors crossed into `levels`, and its numeric parts."""
 
@@ -123,40 +133,41 @@ class _Product:
         return (values[:, :, None] * member[:, None, :]).reshape(n, -1)
 
 
-def build_basis(
-    terms: Sequence[Term],
-    columns: Mapping[str, Column],
-    evaluate: Evaluator,
-    gaps: Mapping[str, Mask],
-) -> Basis:
-    """Evaluate and multiply out the terms.
+def build_basis(terms: Sequence[Term], evaluate: Evaluator, rows: Mask) -> Basis:
+    """Evaluate the terms in `rows`, and multiply them out.
 
-    `gaps` marks values that were missing and have been filled in. A factor gives them a level of
-    their own, and a number gets a further column that flags them.
+    Where values are missing, a factor gets a level for them. A number is filled with its median,
+    and gets a further column that flags them.
     """
-    values: dict[str, Numbers | Levels] = {}
+    values: dict[str, _Numbers | Levels] = {}
     flagged: dict[str, Mask] = {}
-    n = cells = 0
+    n, cells = int(rows.sum()), 0
     for factor in factors_of(terms):
-        value = evaluate(factor, columns)
-        own_gaps = {name: gaps[name] for name in factor.variables if name in gaps}
-        if isinstance(value, Levels):
-            n = len(value.codes)
-            check_levels(value.labels, n, factor.name)
-            value = with_missing_level(value, list(own_gaps.values()))
-        else:
-            n, cells = len(value.values), cells + value.values.size
-            check_size(0, cells, factor.name)
-            flagged |= own_gaps
-        values[factor.name] = value
+        value = evaluate(factor, rows)
+        if isinstance(value.column, pd.Categorical):
+            if factor.is_column:
+                _check_text(value, factor.name)
+            levels = values[factor.name] = with_missing_level(value.column, value.gap)
+            check_levels([each for each in levels.labels if each != MISSING_LEVEL], n, factor.name)
+            continue
+        numbers = value.column.reshape(n, -1)
+        cells += numbers.size
+        check_size(0, cells, factor.name)
+        if value.gap.any():
+            middle = evaluate.fillers.setdefault(factor.name, middling(numbers[~value.gap]))
+            numbers = np.where(np.isnan(numbers), middle, numbers)
+            flagged |= {
+                name: gap[rows] for name, gap in evaluate.gaps(factor).items() if gap[rows].any()
+            }
+        values[factor.name] = _Numbers(numbers, value.suffixes)
 
     n_columns = cells = 0
     for term in terms:
         parts = [values[factor.name] for factor in term.factors]
-        levels = math.prod(len(part.labels) for part in parts if isinstance(part, Levels))
-        width = math.prod(len(part.suffixes) for part in parts if isinstance(part, Numbers))
-        n_columns += levels * width
-        cells += n * width * (levels if levels <= _MOST_DENSE_LEVELS else 1)
+        n_levels = math.prod(len(part.labels) for part in parts if isinstance(part, Levels))
+        width = math.prod(len(part.suffixes) for part in parts if isinstance(part, _Numbers))
+        n_columns += n_levels * width
+        cells += n * width * (n_levels if n_levels <= _MOST_DENSE_LEVELS else 1)
         check_size(n_columns, cells, term.name)
     products = [_product(term, values) for term in terms]
     for name, gap in flagged.items():
@@ -169,13 +180,23 @@ def _flag_name(variable: str) -> str:
     return f"{variable}[{MISSING_LEVEL}]"
 
 
-def with_missing_level(factor: Levels, gaps: Sequence[Mask]) -> Levels:
-    if not gaps:
+def with_missing_level(column: pd.Categorical, gap: Mask) -> Levels:
+    factor = Levels.of(column[~gap] if gap.any() else column)
+    if not gap.any():
         return factor
-    codes = np.where(np.any(gaps, axis=0), len(factor.labels), factor.codes)
-    used = Levels.of(codes.astype(np.float64))
-    labels = [*factor.labels, MISSING_LEVEL]
-    return Levels(used.codes, [labels[int(code)] for code in used.labels])
+    codes = np.full(len(gap), len(factor.labels))
+    codes[~gap] = factor.codes
+    return Levels(codes, [*factor.labels, MISSING_LEVEL])
+
+
+def _check_text(value: Value, name: str) -> None:
+    """Check a column that becomes a factor without the formula saying so."""
+    levels = pd.Categorical(value.column)
+    declared = isinstance(getattr(value.original, "dtype", None), pd.CategoricalDtype)
+    if not declared or len(levels.categories) > max(len(levels) / 5, 20):
+        refuse_disguised_numbers(levels, name)
+    if declared:
+        warn_of_labelled_numbers(levels, name)
 
 
 def check_size(n_columns: int, cells: int, term: str) -> None:
@@ -191,7 +212,7 @@ def check_size(n_columns: int, cells: int, term: str) -> None:
         )
 
 
-def _product(term: Term, values: Mapping[str, Numbers | Levels]) -> _Product:
+def _product(term: Term, values: Mapping[str, _Numbers | Levels]) -> _Product:
     factors, numbers = [], []
     choices: list[dict[str, str]] = [{}]
     for factor in term.factors:

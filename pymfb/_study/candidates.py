@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymfb._errors import DataError, FormulaError
+from pymfb._formula.parse import parse_outcomes, variables_of
+from pymfb._formula.syntax import quote
 from pymfb._learning.pieces import Piece, Product
 from pymfb._matrix import Floats
-from pymfb._study.formula import parse_outcomes, variables_of
 from pymfb._study.study import Study
-from pymfb._study.syntax import quote
 
 _MOST_LEVELS = 100
 

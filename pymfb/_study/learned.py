@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymfb._errors import DataError
+from pymfb._formula.parse import Bundle
 from pymfb._learning import crossfit
 from pymfb._learning.folds import deal_folds, shuffled
 from pymfb._learning.learners import Learner
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._monitor import Monitor
 from pymfb._study.basis import Basis
-from pymfb._study.formula import Bundle
 
 _FEWEST_IN_ARM = 10
 _FEWEST_TO_FIT = 5

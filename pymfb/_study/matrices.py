@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymfb._errors import DataError, listing
-from pymfb._study.columns import check_aligned, to_frame
-from pymfb._study.formula import Expression, Formula, Term
+from pymfb._formula.columns import check_aligned, to_frame
+from pymfb._formula.parse import Expression, Formula, Term
 
 
 def from_matrices(

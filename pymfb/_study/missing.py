@@ -1,31 +1,71 @@
-"""Missing values: which rows go, what is said about them, and how the rest are filled."""
+"""Missing values: which rows go, and what is said about them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError
+from pymfb._errors import DataError, warn
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import Expression
 from pymfb._matrix import Mask
-from pymfb._study.columns import Column, is_missing
 
 
-def find_gaps(columns: Mapping[str, Column], what: str = "data") -> dict[str, Mask]:
-    """Mark the missing values of each column that has any."""
-    gaps = {name: gap for name, column in columns.items() if (gap := is_missing(column)).any()}
+def find_gaps(expressions: Iterable[Expression], evaluate: Evaluator) -> dict[str, Mask]:
+    """Mark the missing values of each column, or expression, that has any."""
+    gaps = {name: gap for each in expressions for name, gap in evaluate.gaps(each).items()}
     for name, gap in gaps.items():
         if gap.all():
-            raise DataError(f"Column {name!r} of the {what} has no values at all. Leave it out.")
+            raise DataError(f"Column {name!r} of the data has no values at all. Leave it out.")
     return gaps
 
 
-def any_gap(gaps: Mapping[str, Mask], names: list[str], n: int) -> Mask:
-    return np.any([np.zeros(n, dtype=bool), *(gaps[name] for name in names if name in gaps)], 0)
+def any_gap(gaps: Iterable[Mask], n: int) -> Mask:
+    return np.any([np.zeros(n, dtype=bool), *gaps], axis=0)
 
 
-def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
+def settle_rows(
+    frame: pd.DataFrame,
+    gaps: Mapping[str, Mask],
+    essential: Mapping[str, Mask],
+    arms: Mapping[str, Mask],
+    policy: str,
+) -> tuple[Mask, list[str]]:
+    """Apply the policy on missing values, and say what it did."""
+    n, notes = len(frame), []
+    empty = _empty_rows(frame, arms["of unknown arm"])
+    if empty.any():
+        notes.append(f"Skipped {empty.sum():,} wholly empty rows.")
+    lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty
+    if lost.any():
+        by_arm = [int((lost & arms[arm]).sum()) for arm in ("treated", "control")]
+        detail = _describe(gaps, lost, arms)
+        what = f"{lost.sum():,} of {n - empty.sum():,} rows"
+        if policy == "raise":
+            raise DataError(
+                f"There are missing values in {what}: {detail}. Fill them in, or pass "
+                "missing='drop' or missing='indicator'."
+            )
+        emptied = [arm for arm in ("treated", "control") if not (arms[arm] & ~lost).any()]
+        if emptied:
+            raise DataError(
+                f"Every {emptied[0]} unit has a missing value: {detail}. Leave out the column at "
+                "fault, or pass missing='indicator' if it is a covariate."
+            )
+        notes.append(
+            f"Dropped {what} ({by_arm[0]:,} treated, {by_arm[1]:,} control) for missing values. "
+            f"Missing in {detail}."
+        )
+        warn(notes[-1] + " missing='indicator' keeps rows that lack only covariates.")
+    kept = ~(lost | empty)
+    if filled := _describe(gaps, kept, arms):
+        notes.append(f"Kept rows with missing covariates, and balanced the missingness: {filled}.")
+    return kept, notes
+
+
+def _empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
     """Find which of the suspect rows hold nothing in any column, as a spreadsheet's last do."""
     rows = np.flatnonzero(suspects)
     cells = frame.iloc[rows].astype(object)
@@ -35,7 +75,7 @@ def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
     return empty
 
 
-def describe(gaps: Mapping[str, Mask], rows: Mask, arms: Mapping[str, Mask]) -> str:
+def _describe(gaps: Mapping[str, Mask], rows: Mask, arms: Mapping[str, Mask]) -> str:
     """Count the missing values among `rows`, by column and arm."""
     parts = []
     for name, gap in gaps.items():
@@ -44,15 +84,3 @@ def describe(gaps: Mapping[str, Mask], rows: Mask, arms: Mapping[str, Mask]) -> 
             shown = [f"{c:,} {arm}" for i, (c, arm) in enumerate(counts) if c or i < 2]
             parts.append(f"{name}: {total:,} ({', '.join(shown)})")
     return "; ".join(parts)
-
-
-def fill(column: Column, gap: Mask) -> Column:
-    """Put a middling observed value in the gaps, so that every transform stays defined."""
-    if gap.all():
-        raise DataError("A covariate is missing in every row that is left. Leave it out.")
-    filled = column.copy()
-    if isinstance(column, pd.Categorical):
-        filled[gap] = column.categories[np.bincount(column.codes[~gap]).argmax()]
-    else:
-        filled[gap] = np.quantile(column[~gap], 0.5, method="lower")
-    return filled

@@ -1,4 +1,4 @@
-"""Outcomes and cluster labels, read only after the match is made."""
+"""Outcomes and cluster labels for the rows of a study."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import DataError, FormulaError, listing
+from pymfb._formula.columns import Levels, clean, find, is_missing, label
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import Expression, check_apart, parse_outcomes
+from pymfb._formula.text import refuse_disguised_numbers
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
-from pymfb._study.columns import clean, find, is_missing, refuse_disguised_numbers
-from pymfb._study.evaluate import Evaluator, Levels
-from pymfb._study.formula import Expression, check_apart, parse_outcomes
 from pymfb._study.matrices import as_frame
 from pymfb._study.study import Study
+
+_ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 
 
 @dataclass(frozen=True)
@@ -26,29 +29,38 @@ class Outcomes:
     values: Floats
 
 
-def evaluate_outcomes(expressions: list[Expression], frame: pd.DataFrame, engine: str) -> Outcomes:
-    evaluate = Evaluator(engine, frame)
-    values = np.full((len(frame), len(expressions)), np.nan)
+def evaluate_outcomes(expressions: list[Expression], evaluate: Evaluator, rows: Mask) -> Outcomes:
+    missing.find_gaps(expressions, evaluate)
+    values = np.empty((int(rows.sum()), len(expressions)))
     for k, outcome in enumerate(expressions):
-        columns = {
-            name: _numeric_if_possible(find(frame, name), name) for name in outcome.variables
-        }
-        known = ~missing.any_gap(missing.find_gaps(columns), outcome.variables, len(frame))
-        value = evaluate(outcome, {name: column[known] for name, column in columns.items()})
-        if isinstance(value, Levels):
-            text = pd.Categorical.from_codes(value.codes, pd.Index(value.labels))
-            refuse_disguised_numbers(text, outcome.name)
-            remedy = "Clean its values, and recode them as numbers."
-            if len(value.labels) == 2:
-                remedy = f"For a 0/1 outcome write I({outcome.name} == {value.labels[1]!r})."
-            raise DataError(
-                f"The outcome {outcome.name!r} is text ({listing(value.labels, 5)}), and must be "
-                f"a number. {remedy}"
-            )
-        if value.values.shape[1] > 1:
+        value = evaluate(outcome, rows)
+        if len(value.suffixes) > 1:
             raise FormulaError(f"The outcome {outcome.name} gives several columns. Join with '+'.")
-        values[known, k] = value.values[:, 0]
+        column = value.column
+        numbers = _numbers(column, outcome.name) if isinstance(column, pd.Categorical) else column
+        values[:, k] = np.where(value.gap, np.nan, numbers.ravel())
     return Outcomes([outcome.name for outcome in expressions], values)
+
+
+def _numbers(column: pd.Categorical, name: str) -> Floats:
+    """Read categories that are numbers, or that are yes and no."""
+    column = column.remove_unused_categories()
+    levels = clean(pd.Series(column.categories.astype(object)), name)
+    if isinstance(levels, pd.Categorical):
+        labels = [label(level) for level in column.categories]
+        levels = np.array([_ANSWERS.get(text.strip().casefold(), np.nan) for text in labels])
+        if np.isnan(levels).any():
+            refuse_disguised_numbers(column, name)
+            remedy = "Clean its values, and recode them as numbers."
+            if len(labels) == 2:
+                remedy = f"For a 0/1 outcome write I({name} == {labels[1]!r})."
+            raise DataError(
+                f"The outcome {name!r} is text ({listing(labels, 5)}), and must be a number. "
+                f"{remedy}"
+            )
+    if np.isinf(levels).any():
+        raise DataError(f"The outcome {name!r} is infinite in some rows. Correct or remove them.")
+    return np.append(levels, np.nan)[column.codes]
 
 
 def read_outcomes(outcome: Any, study: Study) -> Outcomes:
@@ -64,7 +76,9 @@ def read_outcomes(outcome: Any, study: Study) -> Outcomes:
         expressions = [Expression.of_column(str(name)) for name in frame.columns]
         named = expressions if isinstance(outcome, pd.Series | pd.DataFrame) else []
     check_apart(named, taken, "outcome")
-    return evaluate_outcomes(expressions, frame, study.engine)
+    return evaluate_outcomes(
+        expressions, Evaluator(study.engine, frame), np.ones(len(frame), dtype=bool)
+    )
 
 
 def require_known(outcomes: Outcomes, matched: Mask) -> None:
@@ -77,27 +91,32 @@ def require_known(outcomes: Outcomes, matched: Mask) -> None:
             )
 
 
+def group_columns(groups: Any, frame: pd.DataFrame) -> list[str]:
+    """Name the columns that `groups` crosses, as in "stratum:psu". Values name none."""
+    if not isinstance(groups, str):
+        return []
+    is_one = groups in [*map(str, frame.columns), *frame.index.names]
+    return [groups] if is_one else [name.strip(" `") for name in groups.split(":")]
+
+
 def read_groups(groups: Any, study: Study) -> Ints:
-    """Code the clusters, given as a column's name or as values."""
-    if isinstance(groups, str):
-        series = find(study.data, groups)
-    else:
+    """Code the clusters, given by name or as values."""
+    columns = [find(study.data, name) for name in group_columns(groups, study.data)]
+    if not columns:
         frame = aligned(groups, study, "groups", "groups")
         if frame.shape[1] != 1:
-            raise DataError("groups must be one column. Combine the columns into one label.")
-        series = frame.iloc[:, 0]
-    labels = clean(series, "groups")
-    if n := int(is_missing(labels).sum()):
-        raise DataError(
-            f"The cluster column {series.name!r} is missing in {n:,} of the rows used. Give each "
-            "a cluster, or drop those rows before matching."
-        )
-    return Levels.of(labels).codes
-
-
-def _numeric_if_possible(series: pd.Series, name: str) -> Floats | pd.Categorical:
-    is_factor = isinstance(series.dtype, pd.CategoricalDtype)
-    return clean(series.astype(object) if is_factor else series, name)
+            raise DataError("groups must be one column. To cross two, name them as 'stratum:psu'.")
+        columns = [frame.iloc[:, 0]]
+    factors = []
+    for series in columns:
+        labels = clean(series, "groups")
+        if n := int(is_missing(labels).sum()):
+            raise DataError(
+                f"The cluster column {series.name!r} is missing in {n:,} of the rows used. Give "
+                "each a cluster, or drop those rows before matching."
+            )
+        factors.append(Levels.of(labels))
+    return Levels.crossed(factors, ":").codes
 
 
 def aligned(values: Any, study: Study, what: str, name: str) -> pd.DataFrame:

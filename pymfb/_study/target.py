@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
-from pymfb._errors import DataError, OptionError, listing, suggestion
+from pymfb._errors import DataError, FormulaError, OptionError, listing, suggestion
+from pymfb._formula import dates
+from pymfb._formula.columns import clean, find, label, native, to_frame
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.operators import as_numbers
+from pymfb._formula.parse import Term, factors_of, variables_of
+from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats, Mask
 from pymfb._study.basis import Basis, build_basis
-from pymfb._study.columns import Column, clean, find, is_missing, label, to_frame
-from pymfb._study.evaluate import Evaluator
 from pymfb._study.flexible import Expansion
-from pymfb._study.formula import Term, factors_of, variables_of
-from pymfb._study.syntax import spelling
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,8 @@ def target_of_rows(
     basis: Basis,
     terms: Sequence[Term],
     expansions: Sequence[Expansion],
-    columns: Mapping[str, Column],
     evaluate: Evaluator,
-    gaps: Mapping[str, Mask],
+    used: Mask,
 ) -> Target:
     """Run the target's rows through the transforms as they were fitted to the study.
 
@@ -69,21 +69,24 @@ def target_of_rows(
     catches a transform, such as ``I(x - x.mean())``, that would quietly refit itself.
     """
     frame, n = to_frame(table, "target"), len(basis.matrix)
-    joined, joined_gaps = {}, {}
-    for name in variables_of(factors_of(terms)):
-        own, other = columns[name], clean(find(frame, name, "target"), name)
-        gap = is_missing(other)
-        if name in gaps:
-            joined_gaps[name] = np.concatenate([gaps[name], gap])
-        elif gap.any():
-            raise DataError(
-                f"Column {name!r} is missing in {gap.sum():,} rows of the target. Drop or fill "
-                "those rows."
-            )
-        joined[name] = _stack(own, other, name)
-        if gap.any():
-            joined[name][n + np.flatnonzero(gap)] = joined[name][int(gaps[name].argmax())]
-    both = build_basis(terms, joined, evaluate, joined_gaps)
+    factors = factors_of(terms)
+    stacked = {
+        name: _stack(native(find(evaluate.frame, name)), native(find(frame, name, "target")), name)
+        for name in variables_of(factors)
+    }
+    frozen = evaluate.frozen_on(pd.DataFrame(stacked))
+    try:
+        for factor in factors:
+            lacked_before = any(gap[used].any() for gap in evaluate.gaps(factor).values())
+            for name, gap in frozen.gaps(factor).items():
+                if (lacking := int(gap[len(used) :].sum())) and not lacked_before:
+                    raise DataError(
+                        f"Column {name!r} is missing in {lacking:,} rows of the target. Drop or "
+                        "fill those rows."
+                    )
+        both = build_basis(terms, frozen, np.append(used, np.ones(len(frame), dtype=bool)))
+    except (DataError, FormulaError) as error:
+        raise type(error)(f"The formula cannot be applied to the target. {error}") from error
     for expansion in expansions:
         both = expansion.apply(both)
     if unseen := [name for name in both.names if name not in basis.names]:
@@ -110,15 +113,20 @@ def target_of_rows(
     return Target(means[order], covariance[np.ix_(order, order)])
 
 
-def _stack(own: Column, other: Column, name: str) -> Column:
-    if isinstance(own, pd.Categorical):
-        parts = [pd.Categorical(part) for part in (own, other)]
-        if parts[0].dtype != parts[1].dtype:
-            parts = [
-                part.rename_categories(pd.Index(map(label, part.categories), dtype=object))
-                for part in parts
-            ]
-        return pd.Categorical(union_categoricals(parts, ignore_order=True))
-    if isinstance(other, pd.Categorical):
-        raise DataError(f"Column {name!r} holds numbers in the study but not in the target.")
-    return np.concatenate([own, other])
+def _stack(own: pd.Series, other: pd.Series, name: str) -> pd.Series:
+    """Put the target's values beneath the study's, in the study's type."""
+    if isinstance(own.dtype, pd.CategoricalDtype):
+        same = {label(level): level for level in own.cat.categories}
+        other = other.astype(object).map(lambda v: same.get(label(v), v), na_action="ignore")
+        own = own.cat.add_categories([v for v in other.dropna().unique() if label(v) not in same])
+        other = other.astype(own.dtype)
+    elif not isinstance(clean(own, name), pd.Categorical):
+        if isinstance(clean(other, name), pd.Categorical):
+            raise DataError(f"Column {name!r} holds numbers in the study but not in the target.")
+        if not dates.are_alike(own, other):
+            own, other = as_numbers(own), as_numbers(other)
+        elif own.dtype.kind == other.dtype.kind == "f" and own.dtype == np.float32:
+            other = other.astype(np.float32)
+        elif isinstance(own.dtype, pd.DatetimeTZDtype):
+            other = other.dt.tz_convert(own.dt.tz)
+    return pd.concat([own, other], ignore_index=True)

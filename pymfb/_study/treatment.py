@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pymfb._errors import DataError, FormulaError, listing
+from pymfb._formula.columns import Levels, categories, label
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import Expression
+from pymfb._formula.syntax import spelling
 from pymfb._matrix import Mask
-from pymfb._study.columns import label
-from pymfb._study.evaluate import Levels, Numbers
 
 _PLAIN = {
     **dict.fromkeys(["1", "1.0", "yes", "y", "true", "treated", "treatment", "treat"], True),
@@ -27,13 +30,16 @@ class Treatment:
     control_level: str
 
 
-def code_treatment(name: str, value: Numbers | Levels, treated: object, truth: bool) -> Treatment:
-    """Code the arms. `truth` says that the values were True and False before cleaning."""
-    if isinstance(value, Numbers):
-        if value.values.shape[1] > 1:
-            raise FormulaError(f"The treatment {name} gives several columns. It must give one.")
-        value = Levels.of(value.values[:, 0])
-    labels = [str(level == "1") for level in value.labels] if truth else value.labels
+def code_treatment(
+    expression: Expression, evaluate: Evaluator, rows: Mask, treated: object
+) -> Treatment:
+    name, original = expression.name, evaluate(expression, rows).original
+    if original is None:
+        raise FormulaError(f"The treatment {name} gives several columns. It must give one.")
+    value = Levels.of(categories(original))
+    labels = value.labels
+    if expression.is_column and original.dtype.kind == "b":
+        labels = [str(level == "1") for level in labels]
     keys = [_key(level) for level in labels]
     if len(labels) == 2 and keys[0] == keys[1] and keys[0] not in _PLAIN:
         keys = list(labels)
@@ -57,9 +63,12 @@ def code_treatment(name: str, value: Numbers | Levels, treated: object, truth: b
             )
         chosen = next(key for key in spelt if _PLAIN[key])
     else:
-        wanted = label(treated)
+        wanted = label(pd.Timestamp(treated) if isinstance(treated, np.datetime64) else treated)
         same = {"1": "true", "true": "1", "0": "false", "false": "0"}.get(_key(wanted))
         chosen = next((key for key in (wanted, _key(wanted), same) if key in spelt), "")
+        if not chosen:  # A date can be written in several ways.
+            alike = (key for key in spelt if spelling(f"[{spelt[key]}]") == spelling(f"[{wanted}]"))
+            chosen = next(alike, "")
         if not chosen:
             raise DataError(f"treated={treated!r} is not a value of {name!r}. Use one of {both}.")
     is_treated = np.array([key == chosen for key in keys])[value.codes]

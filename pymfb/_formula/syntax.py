@@ -5,14 +5,22 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
-from pymfb._errors import FormulaError
+import pandas as pd
 
+from pymfb._errors import FormulaError
+from pymfb._formula import dates
+
+IN = "_in_"  # R's "a %in% b" is parsed as "a % _in_ % b".
+_R_NAMES = {"is.na": "_is_na_", "as.numeric": "_as_numeric_", "as.integer": "_as_integer_"}
 _STRING = r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<q>["'])(?P<quoted>.*?)(?P=q)\s*\)|"""
     + _STRING
-    + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)|(?P<caret>\^)"
+    + r"|(?P<sign>\^|%in%|!(?!=)|\b(?:splines|stats|base)::)"
+    + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)"
 )
+_R_SIGNS = {"^": "**", "%in%": f"% {IN} %", "!": "~"}
+_DATE_LEVEL = re.compile(r"\[(\d{4}(?:-\d\d|Q\d)[-\d:.+ ]*)\]")
 _ALIAS = re.compile(r"\b_c(\d+)_\b")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
 _MOST_EXPANDED = 300_000
@@ -33,7 +41,7 @@ class Aliases:
         return f"_c{self._position[name]}_"
 
     def hide(self, text: str) -> str:
-        """Replace columns by aliases, and R's ``^`` by Python's ``**``."""
+        """Replace columns by aliases, and R's signs and names by ones that Python can parse."""
         return _TOKEN.sub(self._hide_token, " ".join(text.splitlines()))
 
     def used(self, code: str) -> dict[str, str]:
@@ -43,21 +51,27 @@ class Aliases:
     def reveal(self, code: str) -> str:
         if _ALIAS.fullmatch(code):
             return self.used(code)[code]
+        for name, hidden in (_R_NAMES | {"%in%": _R_SIGNS["%in%"]}).items():
+            code = code.replace(hidden, name)
         return _ALIAS.sub(lambda found: quote(self.names[int(found[1])]), code)
 
     def _hide_token(self, found: re.Match[str]) -> str:
-        if found["caret"]:
-            return "**"
+        if found["sign"] == "!":
+            before = without_strings(found.string[: found.start()])
+            if before.count("(") == before.count(")"):
+                raise FormulaError("Put '!' and what it negates inside I(), as in I(!is.na(x)).")
+        if found["sign"]:
+            return _R_SIGNS.get(found["sign"], "")
         if found["string"]:
             return found[0]
         if not found["name"]:
             return self.alias(found["quoted"] if found["ticked"] is None else found["ticked"])
         parts, rest = found["name"].split("."), found.string[found.end() :].lstrip()
         if rest.startswith("=") and not rest.startswith("=="):
-            return found[0]
+            return found[0].replace(".", "_")
         called = rest.startswith("(")
-        if called and parts[0] == "np":
-            return found[0]
+        if called and (parts[0] == "np" or found[0] in _R_NAMES):
+            return _R_NAMES.get(found[0], found[0])
         for end in range(len(parts) - called, 0, -1):
             if (name := ".".join(parts[:end])) in self._position:
                 return ".".join([self.alias(name), *parts[end:]])
@@ -70,8 +84,19 @@ def quote(name: str) -> str:
 
 
 def spelling(name: object) -> str:
-    """Reduce a term's name to what matters, so that spacing and quoting make no difference."""
-    return re.sub(r"[\s`]", "", str(name)).replace("^", "**").replace('"', "'")
+    """Reduce a term's name to what matters, so that spacing and quoting make no difference.
+
+    A level that is a date is reduced to its number of days, so that it can be named either way.
+    """
+    text = _DATE_LEVEL.sub(_as_days, str(name))
+    return re.sub(r"[\s`]", "", text).replace("^", "**").replace('"', "'")
+
+
+def _as_days(level: re.Match[str]) -> str:
+    try:
+        return f"[{dates.days(pd.Timestamp(level[1]))}]".replace(".0]", "]")
+    except ValueError:
+        return level[0]
 
 
 def without_strings(code: str) -> str:
@@ -125,6 +150,24 @@ def _without_arguments(code: str, filler: str) -> str:
     return "".join(skeleton)
 
 
+def skeleton(code: str) -> str:
+    """Blank out all that is inside brackets, and the brackets too."""
+    outside = [" "] * len(code)
+    for at, depth in _operators(code):
+        if not depth:
+            outside[at] = code[at]
+    return "".join(outside)
+
+
+def wrap_memberships(code: str) -> str:
+    """Put ``a %in% b`` inside ``I()`` where it stands as a term."""
+    operand = r"[\w.]+\0*"
+    found = re.finditer(f"{operand} *% {IN} % *{operand}", _without_arguments(code, "\0"))
+    for each in reversed(list(found)):
+        code = f"{code[: each.start()]}I({code[each.start() : each.end()]}){code[each.end() :]}"
+    return code
+
+
 def bare_names(code: str) -> list[str]:
     """List the names that stand alone as terms: not called, and not inside a call."""
     return re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*\0)", _without_arguments(code, "\0"))
@@ -141,6 +184,11 @@ def check_expansion(code: str, aliases: Aliases) -> None:
             depth += (before[start] == ")") - (before[start] == "(")
         if not re.search(r"[+*/]", before[start:]):
             base = aliases.reveal(code[start : power.start()].strip())
+            if not power[1]:
+                raise FormulaError(
+                    f"Among terms, '^' takes a whole number. To cross {base} with another "
+                    "variable, join them with ':'. For a power, put it inside I()."
+                )
             raise FormulaError(
                 f"In a formula {base}^{power[1]} means {base} crossed with itself, which is just "
                 f"{base}. Write I({base}^{power[1]}) for the power, or poly({base}, {power[1]})."

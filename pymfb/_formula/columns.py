@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import datetime
 import numbers
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -13,18 +13,37 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymfb._errors import DataError, FormulaError, listing, suggestion, warn
-from pymfb._matrix import Floats, Mask
+from pymfb._errors import DataError, FormulaError, suggestion
+from pymfb._formula import dates
+from pymfb._matrix import Floats, Ints, Mask
 
 Column: TypeAlias = Floats | pd.Categorical
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
-_QUANTITY = re.compile(_NUMBER.pattern + r"[^\W\d]{1,6}\.?\s*")
-_DATE = re.compile(
-    r"\s*\d{1,4}([-/.]\d{1,2}[-/.]|[-/. ]?[A-Za-z]{3,9}[-/. ]?)\d{1,4}([ T][\d:.+Z-]+)?\s*"
-)
-_FEW_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A factor: each row's position in `labels`. Every label is used."""
+
+    codes: Ints
+    labels: list[str]
+
+    @classmethod
+    def of(cls, column: Column) -> Levels:
+        codes, levels = pd.factorize(column, sort=True)
+        return cls(codes.astype(np.int64), [label(level) for level in levels])
+
+    @classmethod
+    def crossed(cls, factors: list[Levels], separator: str) -> Levels:
+        """Make a factor of the combinations that occur."""
+        joint = factors[0]
+        for other in factors[1:]:
+            n = len(other.labels)
+            codes, seen = pd.factorize(joint.codes * n + other.codes, sort=True)
+            labels = [f"{joint.labels[c // n]}{separator}{other.labels[c % n]}" for c in seen]
+            joint = cls(codes.astype(np.int64), labels)
+        return joint
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
@@ -69,8 +88,10 @@ def check_aligned(labelled: list[Any]) -> None:
 
 
 def find(frame: pd.DataFrame, name: object, what: str = "data") -> pd.Series:
-    """Look up a column by its name as text."""
+    """Look up a column, or else a level of the index, by its name as text."""
     names = [str(label) for label in frame.columns.tolist()]
+    if str(name) not in names and list(frame.index.names).count(name) == 1:
+        return pd.Series(frame.index.get_level_values(name), frame.index)
     if str(name) not in names:
         raise FormulaError(f"The {what} has no column {name!r}. {suggestion(name, names)}")
     if names.count(str(name)) > 1:
@@ -78,24 +99,53 @@ def find(frame: pd.DataFrame, name: object, what: str = "data") -> pd.Series:
     return frame.iloc[:, names.index(str(name))]
 
 
+def native(series: pd.Series) -> pd.Series:
+    """Give a column the usual pandas type of its values, where it is stored in some other way.
+
+    That is so of Python's dates and numbers, Arrow's dates and dictionaries, and sparse columns.
+    """
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return native(series.sparse.to_dense())
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "OMm":
+        is_dictionary = str(dtype).startswith("dictionary")
+        if is_dictionary and dtype.pyarrow_dtype.ordered:
+            return pd.Series(series.array.__arrow_array__().to_pandas().array, series.index)
+        if not str(dtype).startswith(("list", "large_list", "struct")):
+            series = series.astype(object)
+    if series.dtype != object or types.infer_dtype(series) == "string":
+        return series
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError:  # It holds lists, which an expression may yet take apart.
+        return series
+    values = _typed(list(distinct))
+    if values is None:
+        return series
+    return pd.Series(values.array.take(codes, allow_fill=True), series.index, name=series.name)
+
+
+def _typed(distinct: list[Any]) -> pd.Index | None:
+    if not all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct):
+        return dates.from_objects(distinct)
+    if len(set(map(float, distinct))) < len(distinct):  # Such long numbers are codes.
+        return None
+    return pd.Index(np.array(distinct, dtype=np.float64))
+
+
 def clean(series: pd.Series, name: str) -> Column:
     """Convert to float64, with dates and durations in days, or else to categories.
 
-    Small integer types would overflow in ``age ** 2``, so none is kept. Blank text is missing.
+    Blank text is missing.
     """
+    series = native(series)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _without_blanks(pd.Categorical(series))
-    if isinstance(dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Pass its real part instead.")
-    if series.dtype.kind == "M":
-        moments = pd.DatetimeIndex(series)
-        plain = moments.tz_convert(None) if moments.tz else moments
-        return (plain.to_numpy() - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
-    if dtype.kind == "m":
-        return pd.TimedeltaIndex(series).to_numpy() / np.timedelta64(1, "D")
+    if dates.kind_of(series):
+        return dates.days(series)
     if dtype.kind in "iu" and _merges_as_float(series):  # Such long integers are codes.
         return pd.Categorical(series)
     if dtype.kind in "biuf":
@@ -106,7 +156,24 @@ def clean(series: pd.Series, name: str) -> Column:
         raise DataError(
             f"Column {name!r} holds lists or other compound values. Give each row one value."
         ) from error
-    return _from_distinct(codes, list(distinct), name)
+    labels, recode = np.unique(np.array([label(v) for v in distinct]), return_inverse=True)
+    levels = pd.Index(labels.tolist(), dtype=object)
+    return _without_blanks(pd.Categorical.from_codes(np.append(recode, -1)[codes], levels))
+
+
+def categories(series: pd.Series) -> pd.Categorical:
+    """Take any column's values for levels. Dates are labelled as dates."""
+    series = native(series)
+    if dates.kind_of(series) in ("date", "period"):
+        return pd.Categorical(series).rename_categories(dates.date_label)
+    return pd.Categorical(clean(series, str(series.name)))
+
+
+def middling(values: Floats) -> Floats:
+    """Give an observed value in the middle of each column."""
+    if not len(values):
+        raise DataError("A covariate is missing in every row that is left. Leave it out.")
+    return np.quantile(values, 0.5, axis=0, method="lower")
 
 
 def _merges_as_float(integers: pd.Series) -> bool:
@@ -114,21 +181,6 @@ def _merges_as_float(integers: pd.Series) -> bool:
     if np.abs(rounded).max(initial=0) < 2**53:
         return False
     return bool(pd.Series(rounded[integers.notna()]).nunique() < integers.nunique())
-
-
-def _from_distinct(codes: Any, distinct: list[Any], name: str) -> Column:
-    is_number = all(isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct)
-    if is_number and len(set(map(float, distinct))) == len(distinct):
-        values: Any = np.array(distinct, dtype=np.float64)
-    elif all(isinstance(value, datetime.date) for value in distinct):
-        values = clean(pd.Series(pd.to_datetime(distinct, utc=True)), name)
-    elif all(isinstance(value, datetime.timedelta) for value in distinct):
-        values = clean(pd.Series(pd.to_timedelta(distinct)), name)
-    else:
-        labels, recode = np.unique(np.array([label(v) for v in distinct]), return_inverse=True)
-        categories = pd.Index(labels.tolist(), dtype=object)
-        return _without_blanks(pd.Categorical.from_codes(np.append(recode, -1)[codes], categories))
-    return np.append(values, np.nan)[codes]
 
 
 def _without_blanks(values: pd.Categorical) -> pd.Categorical:
@@ -145,47 +197,3 @@ def label(value: object) -> str:
 
 def is_missing(column: Column) -> Mask:
     return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
-
-
-def refuse_disguised_numbers(values: pd.Categorical, name: str) -> None:
-    """Refuse text that is mostly numbers or dates, which would be taken for a factor."""
-    levels = [label(level) for level in values.categories]
-    rows = np.bincount(values.codes[values.codes >= 0], minlength=len(levels))
-    for pattern, kind, remedy in (
-        (_DATE, "dates", "pandas.to_datetime"),
-        (_NUMBER, "numbers", "pandas.to_numeric, or read_csv's thousands, decimal and na_values"),
-        *[(_QUANTITY, "numbers", "pandas.to_numeric, without the unit")]
-        * (len(levels) > _FEW_LEVELS),
-    ):
-        like = np.array([bool(pattern.fullmatch(level)) for level in levels]) & (rows > 0)
-        if 2 * rows[like].sum() > rows.sum() or 2 * like.sum() > (rows > 0).sum():
-            used = [level for level, n in zip(levels, rows, strict=True) if n]
-            odd = [level for level in used if not re.fullmatch(r"-?\d*\.?\d+", level)]
-            raise DataError(
-                f"Column {name!r} holds {kind} stored as text, such as {listing(odd or used, 3)}. "
-                f"Convert it with {remedy}; or write C({name}) if the values are categories."
-            )
-
-
-def check_levels(levels: list[str], n_rows: int, name: str) -> None:
-    """Refuse an id or free text, and warn of levels that look like one level spelt twice."""
-    n = len(levels)
-    if (n >= 10 and n_rows < 2 * n) or (n > 100 and n_rows < 5 * n):
-        raise DataError(
-            f"{name!r} has {n:,} different values in {n_rows:,} rows ({listing(levels, 3)}), so it "
-            "is an id or free text, not a factor that can be balanced. Leave it out, group its "
-            "values, or convert it to numbers."
-        )
-    warn_of_respellings(levels, name)
-
-
-def warn_of_respellings(levels: list[str], name: str) -> None:
-    spellings: dict[str, list[str]] = {}
-    for level in levels:
-        spellings.setdefault("".join(level.split()).casefold(), []).append(level)
-    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
-    if alike:
-        warn(
-            f"Levels of {name!r} differ only by case or spaces ({listing(alike)}), and are kept "
-            "apart. If they are the same, clean them with .str.strip().str.lower()."
-        )

@@ -12,7 +12,9 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from pymfb._errors import FormulaError, OptionError, listing, suggestion
-from pymfb._study.syntax import (
+from pymfb._formula.advice import SHAPE, refuse_stata, warn_of_lost_terms, without_bar
+from pymfb._formula.names import caller_names
+from pymfb._formula.syntax import (
     Aliases,
     bare_names,
     check_expansion,
@@ -21,10 +23,9 @@ from pymfb._study.syntax import (
     is_one_call,
     split,
     without_strings,
+    wrap_memberships,
 )
-from pymfb._study.vocabulary import caller_names
 
-_SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
 _BUNDLE = re.compile(r"(?<![\w.])(learned|flexible)\s*\(")
 
 
@@ -95,30 +96,30 @@ def factors_of(terms: Iterable[Term]) -> list[Expression]:
     return list({factor.name: factor for term in terms for factor in term.factors}.values())
 
 
-def parse_formula(text: object, frame: pd.DataFrame, engine: str, groups: object) -> Formula:
-    """Parse the text. Inside a bundle, ``.`` leaves out the column `groups`, if that names one."""
+def parse_formula(text: object, frame: pd.DataFrame, engine: str, groups: list[str]) -> Formula:
+    """Parse the text. Inside a bundle, ``.`` leaves out the columns `groups`."""
     if not isinstance(text, str):
-        raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
+        raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {SHAPE}")
     aliases = _aliases(frame)
     sides = split(aliases.hide(text), "~")
     if len(sides) != 2:
-        raise FormulaError(f"The formula {text!r} has {len(sides) - 1} '~' signs. {_SHAPE}")
+        raise FormulaError(f"The formula {text!r} has {len(sides) - 1} '~' signs. {SHAPE}")
     parts = split(sides[1], "|")
     if len(parts) == 1:
-        raise FormulaError(f"The formula has no '|' between treatment and covariates. {_SHAPE}")
+        raise without_bar(*map(aliases.reveal, sides))
     if len(parts) > 2:
-        raise FormulaError(f"The formula has {len(parts)} parts after '~', not two. {_SHAPE}")
+        raise FormulaError(f"The formula has {len(parts)} parts after '~', not two. {SHAPE}")
     if not all(parts):
-        raise FormulaError(f"The formula has nothing on one side of '|'. {_SHAPE}")
+        raise FormulaError(f"The formula has nothing on one side of '|'. {SHAPE}")
     outcomes = _outcomes(sides[0], aliases) if sides[0] else []
     treatment = _single(parts[0], aliases, "treatment")
     taken = variables_of([*outcomes, treatment])
     others = [name for name in aliases.names[: aliases.n_columns] if name not in taken]
-    inside = [name for name in others if not (isinstance(groups, str) and name == groups)]
+    inside = [name for name in others if name not in groups]
     bundles, rest = _bundles(parts[1], aliases, engine, inside)
     terms = []
     if rest or not bundles:
-        terms = _terms(expand_dot(rest, [aliases.alias(n) for n in others]), aliases, engine)
+        terms = _terms(rest, aliases, engine, others)
     covariates = variables_of(factors_of([*terms, *(t for b in bundles for t in b.terms)]))
     check_apart([treatment], covariates, "treatment")
     check_apart(outcomes, covariates + treatment.variables, "outcome")
@@ -143,7 +144,7 @@ def parse_terms(
         raise OptionError("Name the terms in a string, as 'x1 + I(x1^2)', or a list of strings.")
     codes = [aliases.alias(p) if p in aliases.names else aliases.hide(p) for p in pieces]
     code = " + ".join(code.lstrip("~ ") for code in codes)
-    return _terms(expand_dot(code, [aliases.alias(n) for n in others]), aliases, engine)
+    return _terms(code, aliases, engine, others)
 
 
 def check_apart(expressions: Iterable[Expression], others: Sequence[str], role: str) -> None:
@@ -177,9 +178,10 @@ def _bundles(
                 f"{call[1]}() takes covariates and nothing else, as in {call[1]}(age, sex) or "
                 f"{call[1]}(.)."
             )
-        inner = expand_dot(" + ".join(arguments), [aliases.alias(name) for name in others])
         name = aliases.reveal(f"{call[1]}({', '.join(arguments)})")
-        bundles.append(Bundle(call[1], name, _terms(inner, aliases, engine)))
+        bundles.append(
+            Bundle(call[1], name, _terms(" + ".join(arguments), aliases, engine, others))
+        )
     if sum(bundle.kind == "learned" for bundle in bundles) > 1:
         raise FormulaError("A formula has one learned(). Put all its covariates in that one.")
     return bundles, " + ".join(rest) if bundles else code
@@ -192,13 +194,17 @@ def _is_bundle(code: str) -> bool:
 
 
 def _outcomes(code: str, aliases: Aliases) -> list[Expression]:
-    outcomes = [_single(piece, aliases, "outcome") for piece in split(code, "+")]
+    is_cbind = re.match(r"cbind\s*\(", code) and is_one_call(code)
+    pieces = split(code[code.index("(") + 1 : -1], ",") if is_cbind else split(code, "+")
+    outcomes = [_single(piece, aliases, "outcome") for piece in pieces]
     if len({outcome.name for outcome in outcomes}) < len(outcomes):
         raise FormulaError("An outcome is named twice. Name each once.")
     return outcomes
 
 
 def _single(code: str, aliases: Aliases, role: str) -> Expression:
+    refuse_stata(code, aliases)
+    code = wrap_memberships(code)
     _check_names(code, aliases)
     try:
         tree = ast.parse(code, mode="eval").body
@@ -227,8 +233,12 @@ def _check_names(code: str, aliases: Aliases) -> None:
         )
 
 
-def _terms(code: str, aliases: Aliases, engine: str) -> list[Term]:
-    if _is_bundle(code):
+def _terms(written: str, aliases: Aliases, engine: str, others: list[str]) -> list[Term]:
+    """Expand a sum of terms, in which ``.`` means the columns `others`."""
+    refuse_stata(written, aliases)
+    written = wrap_memberships(written)
+    code = expand_dot(written, [aliases.alias(name) for name in others])
+    if _is_bundle(written):
         raise FormulaError(
             "learned() and flexible() stand on their own in the formula of a match, joined to "
             "other terms by '+'. They find interactions themselves, and a column is left out "
@@ -237,7 +247,9 @@ def _terms(code: str, aliases: Aliases, engine: str) -> list[Term]:
     _check_names(code, aliases)
     check_expansion(code, aliases)
     try:
-        products = _patsy_products(code) if engine == "patsy" else _formulaic_products(code)
+        expand = _patsy_products if engine == "patsy" else _formulaic_products
+        products = expand(code)
+        warn_of_lost_terms(written, aliases, expand)
     except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
         reason = aliases.reveal(str(error).splitlines()[0])
         raise FormulaError(
@@ -250,7 +262,7 @@ def _terms(code: str, aliases: Aliases, engine: str) -> list[Term]:
         if factors:
             terms.append(Term(":".join(factor.name for factor in factors), factors))
     if not terms:
-        raise FormulaError(f"There are no covariates to balance. {_SHAPE}")
+        raise FormulaError(f"There are no covariates to balance. {SHAPE}")
     return terms
 
 

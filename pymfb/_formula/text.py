@@ -1,0 +1,90 @@
+"""Text and categories that are not what they seem: numbers, ids, or one level spelt twice."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import DataError, listing, warn
+from pymfb._formula.columns import label
+
+_NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
+_QUANTITY = re.compile(_NUMBER.pattern + r"[^\W\d]{1,6}\.?\s*")
+_DATE = re.compile(
+    r"\s*\d{1,4}([-/.]\d{1,2}[-/.]|[-/. ]?[A-Za-z]{3,9}[-/. ]?)\d{1,4}([ T][\d:.+Z-]+)?\s*"
+)
+_FEW_LEVELS = 12
+
+
+def refuse_disguised_numbers(values: pd.Categorical, name: str) -> None:
+    """Refuse text that is mostly numbers or dates, which would be taken for a factor."""
+    levels = [label(level) for level in values.categories]
+    rows = np.bincount(values.codes[values.codes >= 0], minlength=len(levels))
+    disguises = [
+        (_DATE, "dates", "pandas.to_datetime"),
+        (_NUMBER, "numbers", "pandas.to_numeric, or read_csv's thousands, decimal and na_values"),
+    ]
+    if len(levels) > _FEW_LEVELS:
+        disguises.append((_QUANTITY, "numbers", "pandas.to_numeric, without the unit"))
+    for pattern, kind, remedy in disguises:
+        like = np.array([bool(pattern.fullmatch(level)) for level in levels]) & (rows > 0)
+        if 2 * rows[like].sum() > rows.sum() or 2 * like.sum() > (rows > 0).sum():
+            used = [level for level, n in zip(levels, rows, strict=True) if n]
+            odd = [level for level in used if not re.fullmatch(r"-?\d*\.?\d+", level)]
+            raise DataError(
+                f"Column {name!r} holds {kind} stored as text, such as {listing(odd or used, 3)}. "
+                f"Convert it with {remedy}; or write C({name}) if the values are categories."
+            )
+
+
+def check_levels(levels: list[str], n_rows: int, name: str) -> None:
+    """Refuse an id or free text, and warn of levels that look like one level spelt twice."""
+    n = len(levels)
+    if (n >= 10 and n_rows < 2 * n) or (n > 100 and n_rows < 5 * n):
+        raise DataError(
+            f"{name!r} has {n:,} different values in {n_rows:,} rows ({listing(levels, 3)}), so it "
+            "is an id or free text, not a factor that can be balanced. Leave it out, group its "
+            "values, or convert it to numbers."
+        )
+    warn_of_respellings(levels, name)
+
+
+def warn_of_respellings(levels: list[str], name: str) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault(_plain(level), []).append(level)
+    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    if alike:
+        warn(
+            f"Levels of {name!r} differ only by case or spaces, Unicode form or a final full stop "
+            f"({listing(alike)}), and are kept apart. If they are the same, clean them with "
+            ".str.normalize('NFKC').str.strip().str.rstrip('.').str.lower()."
+        )
+
+
+def _plain(level: str) -> str:
+    """Reduce a level to what a reader sees. Category Cf holds the characters of no width."""
+    letters = unicodedata.normalize("NFKC", level).casefold()
+    seen = (char for char in letters if not char.isspace() and unicodedata.category(char) != "Cf")
+    return "".join(seen).rstrip(".\u3002")
+
+
+def warn_of_labelled_numbers(values: pd.Categorical, name: str) -> None:
+    """Warn of a number that a Stata or SPSS file's value labels have turned into categories."""
+    levels = list(values.remove_unused_categories().categories)
+    is_number = [isinstance(level, Real) for level in levels]
+    if len(levels) > _FEW_LEVELS:  # Some files keep the numbers as text.
+        is_number = [bool(_NUMBER.fullmatch(label(level))) for level in levels]
+    labelled = [level for level, number in zip(levels, is_number, strict=True) if not number]
+    from_file = values.ordered or values.categories.dtype.kind == "f"
+    if 2 * len(labelled) < len(levels) and (labelled or (from_file and len(levels) > _FEW_LEVELS)):
+        labels = f" and the label {listing(labelled, 3)}" if labelled else ""
+        warn(
+            f"{name!r} is a categorical of numbers{labels}, so it is balanced as a factor of "
+            f"{len(levels):,} levels. For a number, read the file with convert_categoricals=False. "
+            f"For a factor, write C({name})."
+        )

@@ -1,0 +1,131 @@
+"""Transforms: functions that are fitted to the rows used, and then apply alike to a target's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS, stateful_transform
+from scipy import interpolate
+
+from pymfb._errors import warn
+
+MOST_PER_TRANSFORM = 200
+
+
+def is_transform(function: Any) -> bool:
+    marks = ("__is_stateful_transform__", "__patsy_stateful_transform__")
+    return any(hasattr(function, mark) for mark in marks)
+
+
+def fit_transform(
+    function: Any, states: dict[Any, Any], key: int, args: Sequence[Any], named: Mapping[str, Any]
+) -> Any:
+    """Apply one of formulaic's or patsy's transforms, fitting it if `states` lacks the `key`."""
+    if not hasattr(function, "__patsy_stateful_transform__"):
+        return function(*args, _state=states.setdefault(key, {}), **named)
+    if key not in states:
+        fitted = function.__patsy_stateful_transform__()
+        fitted.memorize_chunk(*args, **named)
+        fitted.memorize_finish()
+        states[key] = fitted
+    return states[key].transform(*args, **named)
+
+
+@stateful_transform
+def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
+    if not isinstance(degree, int | np.integer) or not 1 <= degree <= MOST_PER_TRANSFORM:
+        raise ValueError(
+            f"poly takes one variable and a whole degree from 1 to {MOST_PER_TRANSFORM}"
+        )
+    x = np.asarray(x, dtype=np.float64)
+    if not _state and len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
+        distinct = len(np.unique(x))
+        raise ValueError(
+            f"a degree of {degree} needs more than {degree} distinct values, and the data has "
+            f"{distinct}. Use a degree of at most {max(distinct - 1, 1)}, or the plain variable"
+        )
+    return TRANSFORMS["poly"](x, degree, raw=raw, _state=_state)
+
+
+def limited(name: str) -> Callable[..., Any]:
+    """Give one of formulaic's splines a limit on its size."""
+
+    @stateful_transform
+    def spline(x: Any, df: int | None = None, *args: Any, _state: Any = None, **named: Any) -> Any:
+        _check_df(df)
+        if name == "bs" and _state and "extrapolation" not in named:
+            outside = int(((x < _state["lower_bound"]) | (x > _state["upper_bound"])).sum())
+            if outside:
+                named["extrapolation"] = "extend"
+                warn(
+                    f"{outside:,} of the target's rows lie outside the study's range, where bs() "
+                    "is extrapolated. Drop them, or use ns(), which is linear there."
+                )
+        return TRANSFORMS[name](x, df, *args, _state=_state, **named)
+
+    return spline
+
+
+@stateful_transform
+def natural_spline(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+) -> Any:
+    """Give R's ``ns``: the cubic B-splines' combinations that have no curvature at either end."""
+    _check_df(df)
+    x = np.asarray(x, dtype=np.float64)
+    if not _state:
+        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        if knots is None:
+            shares = np.linspace(0, 1, max((df or 1) + 1 - intercept, 2))[1:-1]
+            knots = np.quantile(x[(x >= low) & (x <= high)], shares)
+        knots = np.sort(np.atleast_1d(knots))
+        if not (low < high and ((knots > low) & (knots < high)).all()):
+            raise ValueError(
+                "a knot is not inside the range of the values. Lower df, or give knots"
+            )
+        _state["knots"] = np.concatenate([[low] * 4, knots, [high] * 4])
+    ends = _state["knots"][[0, -1]]
+    splines = interpolate.BSpline(_state["knots"], np.eye(len(_state["knots"]) - 4), 3)
+    inside, first = np.clip(x, *ends), 0 if intercept else 1
+    values = splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    straight = np.linalg.qr(splines(ends, 2)[:, first:].T, mode="complete")[0][:, 2:]
+    names = tuple(str(k + 1) for k in range(straight.shape[1]))
+    return FactorValues(values[:, first:] @ straight, column_names=names)
+
+
+@stateful_transform
+def cut(
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    include_lowest: bool = False,
+    right: bool = True,
+    ordered_result: bool = False,
+    _state: Any = None,
+) -> Any:
+    """Give R's ``cut``. A value outside the breaks is missing."""
+    if not _state:
+        _state["edges"] = sorted(breaks) if np.size(breaks) > 1 else None
+        if _state["edges"] is None:
+            _state["edges"] = pd.cut(x, int(np.ravel(breaks)[0]), right=right, retbins=True)[1]
+    edges = _state["edges"]
+    bins = pd.cut(np.asarray(x), edges, right, labels, include_lowest=include_lowest)
+    if include_lowest and not right:  # In R it then closes the last interval.
+        bins[np.asarray(x) == edges[-1]] = (
+            len(edges) - 2 if labels is False else bins.categories[-1]
+        )
+    return bins + 1 if labels is False else bins
+
+
+def _check_df(df: int | None) -> None:
+    if df is not None and df > MOST_PER_TRANSFORM:
+        raise ValueError(f"df may be at most {MOST_PER_TRANSFORM}")
