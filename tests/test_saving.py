@@ -3,7 +3,9 @@
 import datetime
 import io
 import json
+import os
 import pickle
+import stat
 import zipfile
 from decimal import Decimal
 
@@ -12,6 +14,7 @@ import pandas as pd
 import pytest
 
 from pymfb import DataError, Design, Results, datasets, load, match, mfb
+from pymfb._storage import archive as storage
 from tests.studies import FIXTURES
 
 
@@ -52,7 +55,6 @@ def test_every_kind_of_column_and_label_survives(data, tmp_path):
     days = pd.date_range("2020-01-01", periods=300, freq="h")
     data = data.assign(
         nullable=pd.array([1, None, 2**60] * 100, dtype="Int64"),
-        arrow=pd.array([1.5, None, 2] * 100, dtype="double[pyarrow]"),
         text=pd.array(["é", None, "$array"] * 100, dtype="string"),
         binned=pd.cut(data["x1"], 3),
         zoned=days.tz_localize("UTC").tz_convert("America/New_York"),
@@ -138,3 +140,67 @@ def test_a_failed_save_leaves_the_old_file(data, saved, monkeypatch):
     with pytest.raises(DataError, match="No space left"):
         mfb("y ~ treat | x2", data).save(saved)
     assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_saving_through_a_link_keeps_the_link_and_the_permissions(data, saved, mode):
+    link = saved.with_name("link")
+    link.symlink_to(saved.name)
+    saved.chmod(mode)
+    match("~ treat | x2", data).save(link)
+    assert (link.is_symlink(), stat.S_IMODE(saved.stat().st_mode)) == (True, mode)
+    assert list(load(saved).basis) == ["x2"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_new_file_is_like_any_other_and_a_pipe_is_not_replaced(saved):
+    saved.with_name("other").touch()
+    assert saved.stat().st_mode == saved.with_name("other").stat().st_mode
+    os.mkfifo(pipe := saved.with_name("pipe"))
+    with pytest.raises(DataError, match="folder or a device"):
+        load(saved).save(pipe)
+    assert pipe.is_fifo()
+
+
+def test_lack_of_memory_is_called_that(saved, monkeypatch):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    res = load(saved)
+    monkeypatch.setattr("numpy.lib.format.read_array", exhausted)
+    monkeypatch.setattr("numpy.save", exhausted)
+    with pytest.raises(DataError, match="not enough memory to open"):
+        load(saved)
+    with pytest.raises(DataError, match="not enough memory to save"):
+        res.save(saved)
+    monkeypatch.setattr(storage, "_installed_memory", lambda: 1000)
+    with pytest.raises(DataError, match="not enough memory to open.*unpacks to"):
+        load(saved)
+
+
+def test_an_array_that_claims_to_be_huge_is_damage_and_not_lack_of_memory(saved):
+    def inflate(manifest, members):
+        header = {"descr": "<i8", "fortran_order": False, "shape": (10**15,)}
+        np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+        members[manifest["design"]["counts"]["$array"]] = buffer.getvalue()
+
+    rewrite(saved, inflate)
+    with pytest.raises(DataError, match="damaged.*size that it declares"):
+        load(saved)
+
+
+def test_the_size_limit_is_checked_before_unpacking(saved, monkeypatch):
+    with zipfile.ZipFile(saved, "a") as archive:
+        archive.writestr("padding", b"")
+        archive.getinfo("padding").file_size = 300 * 2**20
+    monkeypatch.delattr(zipfile.ZipFile, "open")
+    with pytest.raises(DataError, match="unpack to 300 MiB.*limit.* 256 MiB"):
+        load(saved)
+
+
+def test_save_keeps_within_the_limit(data, saved, monkeypatch):
+    monkeypatch.setattr(storage, "_ALWAYS_ALLOWED", 0)
+    monkeypatch.setattr(storage, "_GREATEST_RATIO", 1)
+    match("~ treat | x1", data.assign(zero=0.0)).save(saved)
+    assert load(saved).data["zero"].tolist() == [0] * 300

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+import math
 import os
+import shutil
+import stat
 import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,38 +23,87 @@ FORMAT = "pymfb"
 VERSION = 2
 _MANIFEST = "manifest.json"
 
+# A file may unpack to the greater of these. `write` packs even a run of zeros less tightly.
+_ALWAYS_ALLOWED = 256 * 2**20
+_GREATEST_RATIO = 250
+
 PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
     """Save nested dicts, lists, scalars and arrays. The file appears whole or not at all."""
-    path = _as_path(path)
-    draft = path.parent / f".pymfb-{uuid.uuid4().hex}.tmp"
+    name = repr(str(path))
     try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        with _replacing(Path(os.path.realpath(_as_path(path)))) as file:
+            unpacked = _pack(file, content, zipfile.ZIP_DEFLATED)
+            if unpacked > _size_limit(file.tell()):  # `reading` would refuse it.
+                file.seek(0)
+                file.truncate()
+                _pack(file, content, zipfile.ZIP_STORED)
+    except OSError as error:
+        raise DataError(
+            f"Cannot save to {name}: {error.strerror}. Check that the folder exists and can be "
+            "written to."
+        ) from error
+    except MemoryError as error:
+        raise DataError(
+            f"There is not enough memory to save {name}. Free some, or drop the columns that you "
+            "do not need before matching."
+        ) from error
 
-                def store(array: NDArray[Any] | np.generic) -> Any:
-                    if isinstance(array, np.generic):
-                        return array.item()
-                    name = f"arrays/{len(archive.filelist)}.npy"
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-                    return {"$array": name}
 
-                manifest = {"format": FORMAT, "version": VERSION, **content}
-                archive.writestr(_MANIFEST, json.dumps(manifest, default=store))
+def _pack(file: BinaryIO, content: dict[str, Any], compression: int) -> int:
+    """Write the zip file, and give the size to which it unpacks."""
+    with zipfile.ZipFile(file, "w", compression, compresslevel=1) as archive:
+
+        def store(array: NDArray[Any] | np.generic) -> Any:
+            if isinstance(array, np.generic):
+                return array.item()
+            name = f"arrays/{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+            return {"$array": name}
+
+        manifest = {"format": FORMAT, "version": VERSION, **content}
+        archive.writestr(_MANIFEST, json.dumps(manifest, default=store))
+        return sum(member.file_size for member in archive.filelist)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Give a draft that takes the place of `path`, and its permissions, once it is complete."""
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        old = None
+    if old and not stat.S_ISREG(old.st_mode):
+        raise DataError(
+            f"Cannot save to {str(path)!r}, which is a folder or a device. Name a file."
+        )
+    draft, mode = path.parent / f".pymfb-{uuid.uuid4().hex}.tmp", 0o600 if old else 0o666
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old:
+                _copy_permissions(path, old, draft)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
-    except OSError as error:
-        raise DataError(
-            f"Cannot save to {str(path)!r}: {error.strerror}. Check that the folder exists and "
-            "can be written to."
-        ) from error
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def _copy_permissions(path: Path, old: os.stat_result, draft: Path) -> None:
+    """Copy the owner, group, mode and access list, as far as this user and file system can."""
+    if hasattr(os, "chown"):
+        for owner in (-1, old.st_uid):
+            with suppress(OSError):
+                os.chown(draft, owner, old.st_gid)
+    with suppress(OSError):
+        shutil.copystat(path, draft)
+        if draft.stat().st_gid != old.st_gid:  # The old group's rights must not pass to another.
+            draft.chmod(stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
 
 
 def _as_path(path: PathLike) -> Path:
@@ -62,7 +114,7 @@ def _as_path(path: PathLike) -> Path:
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[dict[str, Any]]:
-    """Give a file's content. Whatever goes wrong in decoding it is reported as damage."""
+    """Give a file's content. Whatever goes wrong in decoding it, memory aside, is damage."""
     name = repr(str(path))
     try:
         file = _as_path(path).open("rb")
@@ -70,7 +122,10 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
         raise DataError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
     try:
         with file, zipfile.ZipFile(file) as archive:
-            text = archive.read(_MANIFEST)
+            _check_size(name, archive, os.fstat(file.fileno()).st_size)
+            unread = {member.filename: member for member in archive.infolist()}
+            with archive.open(_MANIFEST) as manifest:
+                text = manifest.read(unread.pop(_MANIFEST).file_size + 1)
             head = json.loads(text)
             if head["format"] != FORMAT or head["version"] < 1:
                 raise ValueError("it has another format")
@@ -83,17 +138,61 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
             def fetch(entry: dict[str, Any]) -> Any:
                 if "$array" not in entry:
                     return entry
-                with archive.open(entry["$array"]) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                    if member.read(1):  # Reaching the end also checks the checksum.
-                        raise ValueError("an array is longer than it declares")
-                return array
+                return _read_array(archive, unread.pop(entry["$array"]))
 
             yield json.loads(text, object_hook=fetch)
     except PymfbError:
         raise
+    except MemoryError as error:
+        raise DataError(
+            f"There is not enough memory to open {name}. Free some, or use a computer with more."
+        ) from error
     except Exception as error:
         raise DataError(
             f"{name} is damaged, or is not a file that pymfb saved ({type(error).__name__}: "
             f"{error}). Restore it from a copy, or fit and save again."
         ) from error
+
+
+def _size_limit(packed: int) -> int:
+    return max(_ALWAYS_ALLOWED, _GREATEST_RATIO * packed)
+
+
+def _check_size(name: str, archive: zipfile.ZipFile, packed: int) -> None:
+    """Check the sizes that the members declare. zipfile unpacks no member beyond its own."""
+    members = archive.infolist()
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("it is packed by another method")
+    unpacked, limit = sum(member.file_size for member in members), _size_limit(packed)
+    if unpacked > limit:
+        raise DataError(
+            f"{name} would unpack to {unpacked / 2**20:,.0f} MiB, and the limit for a file of its "
+            f"size is {limit / 2**20:,.0f} MiB. pymfb saves no such file. Restore it from a copy, "
+            "or fit and save again."
+        )
+    if unpacked > _installed_memory():
+        raise DataError(
+            f"There is not enough memory to open {name}, which unpacks to "
+            f"{unpacked / 2**20:,.0f} MiB. Use a computer with more."
+        )
+
+
+def _installed_memory() -> float:
+    try:
+        pages = os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else math.inf
+
+
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> NDArray[Any]:
+    """Read an array, but first check the shape for which NumPy would set memory aside."""
+    npy = np.lib.format
+    with archive.open(info) as member:
+        is_short = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_short else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if member.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
+            raise ValueError("an array is not of the size that it declares")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)  # Its end checks the checksum.

@@ -2,33 +2,19 @@
 
 from __future__ import annotations
 
-import datetime as dt
-import uuid
 from collections.abc import Callable
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb._errors import DataError
+from pymfb._storage import arrow
+from pymfb._storage.objects import decode_each, decode_zone, encode_each, encode_zone
 
-# Each kind of Python object: its type, and how to write and read it. Subclasses come first.
-_OBJECTS: dict[str, tuple[Any, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "NA": (type(pd.NA), lambda _: None, lambda _: pd.NA),
-    "NaT": (type(pd.NaT), lambda _: None, lambda _: pd.NaT),
-    "timestamp": (pd.Timestamp, pd.Timestamp.isoformat, pd.Timestamp),
-    "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
-    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
-    "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
-    "duration": (dt.timedelta, lambda v: pd.Timedelta(v).isoformat(), pd.Timedelta),
-    "decimal": (Decimal, str, Decimal),
-    "uuid": (uuid.UUID, str, uuid.UUID),
-    "bytes": (bytes, bytes.hex, bytes.fromhex),
-    "tuple": (tuple, lambda v: _encode_each(v), lambda v: tuple(_decode_each(v))),
-    "list": (list | np.ndarray, lambda v: _encode_each(v), lambda v: _decode_each(v)),
-    "dict": (dict, lambda v: _encode_each(v.items()), lambda v: dict(_decode_each(v))),
-}
+_MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
+_MASKED |= dict.fromkeys("iu", pd.arrays.IntegerArray)
+_UNREADABLE = (ValueError, OverflowError, NotImplementedError)
 
 
 def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
@@ -39,6 +25,11 @@ def encode_frame(frame: pd.DataFrame) -> dict[str, Any]:
         except TypeError as error:
             raise DataError(
                 f"Column {name!r} holds {error}, which cannot be saved without running code. "
+                "Drop it or convert it to text before matching."
+            ) from error
+        except _UNREADABLE as error:
+            raise DataError(
+                f"Column {name!r}, of type {frame.dtypes.iloc[k]}, cannot be saved ({error}). "
                 "Drop it or convert it to text before matching."
             ) from error
     return {
@@ -57,25 +48,33 @@ def decode_frame(entry: dict[str, Any]) -> pd.DataFrame:
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
     try:
-        names = _encode_each(index.names)
+        names = encode_each(index.names)
         if isinstance(index, pd.RangeIndex):
             return {"names": names, "range": [index.start, index.stop, index.step]}
         unnamed = index.set_names([None] * index.nlevels)  # A name could be taken for a position.
-        levels = [pd.Series(unnamed.get_level_values(k)) for k in range(index.nlevels)]
-        return {"names": names, "levels": [_encode_values(level) for level in levels]}
+        levels = [unnamed.get_level_values(k) for k in range(index.nlevels)]
+        return {
+            "names": names,
+            "levels": [_encode_values(pd.Series(level, dtype=level.dtype)) for level in levels],
+            "multi": isinstance(index, pd.MultiIndex),
+        }
     except TypeError as error:
         raise DataError(
             f"The data's labels hold {error}, which cannot be saved. Convert them to text."
         ) from error
+    except _UNREADABLE as error:
+        raise DataError(
+            f"The data's labels cannot be saved ({error}). Convert them to text."
+        ) from error
 
 
 def _decode_index(entry: dict[str, Any]) -> pd.Index:
-    names = _decode_each(entry["names"])
+    names = decode_each(entry["names"])
     if "range" in entry:
         start, stop, step = entry["range"]
         return pd.RangeIndex(start, stop, step, name=names[0])
     levels = [_decode_values(level) for level in entry["levels"]]
-    if len(levels) > 1:
+    if len(levels) > 1 or entry.get("multi"):
         return pd.MultiIndex.from_arrays(levels, names=names)
     return pd.Index(levels[0], dtype=levels[0].dtype).rename(names[0])
 
@@ -84,72 +83,76 @@ def _encode_values(series: pd.Series) -> dict[str, Any]:
     dtype = series.dtype
     if isinstance(dtype, pd.SparseDtype):
         return _encode_values(series.sparse.to_dense())
+    if isinstance(dtype, pd.ArrowDtype):
+        plain = _encode_values(arrow.to_plain(series))
+        return {"kind": "arrow", "type": arrow.describe(dtype.pyarrow_dtype), "plain": plain}
+    if isinstance(series.array, tuple(_MASKED.values())):
+        values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.type(0))
+        return {"kind": "masked", "values": values, "missing": series.isna().to_numpy()}
     if isinstance(dtype, pd.CategoricalDtype):
         codes, levels = series.cat.codes.to_numpy(), _encode_index(dtype.categories)
         return {"kind": "category", "codes": codes, "levels": levels, "ordered": dtype.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
         utc = series.dt.tz_convert(None).to_numpy()
-        return {"kind": "zoned", "utc": utc, "zone": _zone_name(series)}
+        return {"kind": "zoned", "utc": utc, "zone": encode_zone(dtype.tz)}
     if isinstance(dtype, pd.PeriodDtype):
-        starts = series.dt.to_timestamp().to_numpy()
-        return {"kind": "period", "starts": starts, "frequency": pd.PeriodIndex(series).freqstr}
+        periods = pd.PeriodIndex(series)
+        return {"kind": "ordinals", "values": periods.asi8, "frequency": periods.freqstr}
     if isinstance(dtype, pd.IntervalDtype):
         spans = pd.IntervalIndex(series)
         ends = [_encode_values(pd.Series(end)) for end in (spans.left, spans.right)]
         return {"kind": "interval", "ends": ends, "closed": spans.closed}
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+    if isinstance(dtype, np.dtype) and not dtype.hasobject:
         return {"kind": "array", "values": series.to_numpy()}
-    return {"kind": "objects", "dtype": str(dtype), "values": _encode_each(series.tolist())}
+    return {"kind": "objects", "dtype": str(dtype), "values": encode_each(series.tolist())}
 
 
 def _decode_values(entry: dict[str, Any]) -> pd.Series:
     kind = entry["kind"]
+    if kind == "arrow":
+        plain = _decode_values(entry["plain"])
+        return _first_possible(lambda: arrow.from_plain(plain, entry["type"]), otherwise=plain)
+    if kind == "masked":
+        return pd.Series(_MASKED[entry["values"].dtype.kind](entry["values"], entry["missing"]))
     if kind == "category":
         levels = _decode_index(entry["levels"])
         return pd.Series(pd.Categorical.from_codes(entry["codes"], levels, entry["ordered"]))
     if kind == "zoned":
-        return pd.Series(pd.DatetimeIndex(entry["utc"], tz="UTC").tz_convert(entry["zone"]))
-    if kind == "period":
+        utc = pd.DatetimeIndex(entry["utc"], tz="UTC")
+        return pd.Series(utc.tz_convert(decode_zone(entry["zone"])))
+    if kind == "ordinals":
+        return pd.Series(pd.PeriodIndex.from_ordinals(entry["values"], freq=entry["frequency"]))
+    if kind == "period":  # Version 1 wrote each period's start.
         return pd.Series(pd.DatetimeIndex(entry["starts"]).to_period(entry["frequency"]))
     if kind == "interval":
         left, right = (_decode_values(end) for end in entry["ends"])
         return pd.Series(pd.IntervalIndex.from_arrays(left, right, entry["closed"]))
     if kind == "array":
         return pd.Series(entry["values"])
-    values = pd.Series(_decode_each(entry["values"]), dtype=object)
+    return _with_type(pd.Series(decode_each(entry["values"]), dtype=object), entry["dtype"])
+
+
+def _with_type(values: pd.Series, dtype: str) -> pd.Series:
     # pandas 2 would read "str" as a request to turn NaN into text.
-    if entry["dtype"] == "str" and not isinstance(pd.Series([""]).dtype, pd.StringDtype):
+    lacks_str = not isinstance(pd.Series([""]).dtype, pd.StringDtype)
+    if dtype == "object" or (dtype == "str" and lacks_str):
         return values
-    try:
-        return values.astype(entry["dtype"])
-    except (TypeError, ImportError, NotImplementedError):
-        return values.infer_objects()  # The type's library is absent; the values are all there.
+    # Version 1 wrote Arrow columns as objects too.
+    nullable = arrow.NULLABLE.get(dtype.removesuffix("[pyarrow]"))
+    return _first_possible(
+        lambda: values.astype(dtype),
+        lambda: values.astype(nullable) if nullable else values.mask(values.isna()).infer_objects(),
+        otherwise=values,
+    )
 
 
-def _zone_name(series: pd.Series) -> str:
-    """Name the time zone, or give UTC for one that has no portable name. The instants are kept."""
-    name = str(series.dt.tz).rstrip("')").split("zoneinfo/")[-1]
-    try:
-        pd.Timestamp(0, tz=name)
-    except (KeyError, ValueError):
-        return "UTC"
-    return name
-
-
-def _encode_each(values: Any) -> list[Any]:
-    return [_encode_object(value) for value in values]
-
-
-def _encode_object(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | bool | int | float):
-        return value
-    for kind, (of_type, write, _) in _OBJECTS.items():
-        if isinstance(value, of_type):
-            return [kind, write(value)]
-    raise TypeError(f"objects of type {type(value).__name__}")
-
-
-def _decode_each(values: list[Any]) -> list[Any]:
-    return [_OBJECTS[v[0]][2](v[1]) if isinstance(v, list) else v for v in values]
+def _first_possible(*conversions: Callable[[], pd.Series], otherwise: pd.Series) -> pd.Series:
+    """Restore a column's type if its library is here. The values are all there either way."""
+    for convert in conversions:
+        try:
+            return convert()
+        except MemoryError:
+            raise
+        except Exception:  # Without pyarrow, pandas 2.2 raises even NameError.
+            continue
+    return otherwise
