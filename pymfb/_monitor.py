@@ -1,16 +1,18 @@
-"""The clock and the progress line of one fit."""
+"""The clock, the progress line and the interrupts of one fit."""
 
 from __future__ import annotations
 
 import functools
 import math
+import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager, nullcontext
+from types import FrameType
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -20,6 +22,8 @@ R = TypeVar("R")
 QUIET_SECONDS = 2.0
 _PARALLEL_ROWS = 50_000
 _CORES = threading.Lock()
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 0.5
 
 
 @functools.cache
@@ -77,18 +81,63 @@ class Monitor:
         self._start = time.monotonic() - elapsed
         self._deadline = math.inf
         self._stopped = threading.Event()
+        self._interrupted = False  # Not an Event, since a signal handler must take no lock.
         shown = _is_interactive() if progress is None else progress
         self._painter = threading.Thread(target=self._paint, daemon=True) if shown else None
 
     def __enter__(self) -> Monitor:
-        if self._painter:
-            self._painter.start()
+        with ExitStack() as stack:
+            stack.enter_context(self._noting_interrupts(defer=False))
+            stack.callback(self._finish)
+            if self._painter:
+                with self._noting_interrupts(defer=True):
+                    self._painter.start()
+            self._exits = stack.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._stopped.set()
-        if self._painter:
-            self._painter.join()
+    def __exit__(self, *error: Any) -> None:
+        self._exits.__exit__(*error)
+
+    def _finish(self) -> None:
+        with self._noting_interrupts(defer=True) if self._painter else nullcontext():
+            self._stopped.set()
+            if self._painter and self._painter.is_alive():
+                self._painter.join()
+
+    @contextmanager
+    def _noting_interrupts(self, defer: bool) -> Iterator[None]:
+        """Keep a record of Ctrl-C, since the exception alone can go astray.
+
+        Python raises KeyboardInterrupt wherever the main thread happens to be. In a finaliser or a
+        weak reference's callback it is discarded, so `check` raises it again. Inside `threading`
+        it can leave a lock held for good, so with `defer` the first one waits for a `check` or for
+        the end of the block. A handler of the user's own still decides what the signal means.
+        """
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+        noted = False
+
+        def note(number: int, frame: FrameType | None) -> None:
+            nonlocal noted
+            try:
+                previous(number, frame)
+            except KeyboardInterrupt:
+                is_first, noted, self._interrupted = not noted, True, True
+                if not (defer and is_first):
+                    raise
+
+        try:
+            signal.signal(signal.SIGINT, note)
+            yield
+        except Exception:
+            if not noted:  # Otherwise it is the interrupt's doing, as when a solver dies of it.
+                raise
+        finally:
+            signal.signal(signal.SIGINT, previous)
+        if noted:
+            raise KeyboardInterrupt
 
     def start_solve(self) -> None:
         """Give a new solve the whole time limit."""
@@ -119,10 +168,10 @@ class Monitor:
 
     @property
     def stopped(self) -> bool:
-        return self._stopped.is_set()
+        return self._interrupted or self._stopped.is_set()
 
     def check(self) -> None:
-        """End a worker thread's job once the main thread has been interrupted."""
+        """End the job of any thread once the fit has been interrupted."""
         if self.stopped:
             raise KeyboardInterrupt
 
@@ -130,23 +179,31 @@ class Monitor:
         """Run independent jobs, side by side if the data is large enough to repay threads."""
         if len(items) < 2 or n_rows < _PARALLEL_ROWS:
             return [job(item) for item in items]
-        if not _CORES.acquire(blocking=False):  # Another fit in this process has the cores.
-            return [job(item) for item in items]
-        try:
-            # BLAS's own threads would fight ours for the cores.
-            with one_thread(), ThreadPoolExecutor(2) as pool:
+        with self._noting_interrupts(defer=True):
+            if _CORES.acquire(blocking=False):
                 try:
-                    return list(pool.map(job, items))
-                except KeyboardInterrupt:
-                    self._stopped.set()
-                    raise
-        finally:
-            _CORES.release()
+                    return self._side_by_side(job, items)
+                finally:
+                    _CORES.release()
+        return [job(item) for item in items]  # Another fit in this process has the cores.
 
-    def wait_for(self, job: Callable[[], R]) -> R:
+    def _side_by_side(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        # BLAS's own threads would fight ours for the cores.
+        with one_thread(), ThreadPoolExecutor(2) as pool:
+            outcomes = [pool.submit(job, item) for item in items]
+            try:
+                self._await(outcomes)
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+            return [outcome.result() for outcome in outcomes]
+
+    def wait_for(
+        self, job: Callable[[], R], stop: Callable[[threading.Thread], None] | None = None
+    ) -> R:
         """Run compiled code on another thread, since Python cannot heed Ctrl-C while inside it.
 
-        After an interrupt the job is abandoned, and can tell so from `stopped`.
+        After an interrupt the job is abandoned, and can tell so from `stopped`. `stop` is then
+        called with its thread, again and again until it ends.
         """
         outcome: Future[R] = Future()
 
@@ -156,15 +213,30 @@ class Monitor:
             except BaseException as error:
                 outcome.set_exception(error)
 
-        threading.Thread(target=run, daemon=True).start()
+        def insist() -> None:
+            while stop and thread.is_alive():
+                stop(thread)
+                thread.join(_POLL_SECONDS / 5)
+
+        with self._noting_interrupts(defer=True):
+            thread = threading.Thread(target=run, daemon=True)
+            thread.start()
+            try:
+                self._await([outcome])
+            except BaseException:
+                threading.Thread(target=insist, daemon=True).start()
+                thread.join(_GRACE_SECONDS)
+                raise
+            return outcome.result()
+
+    def _await(self, outcomes: Sequence[Future[R]]) -> None:
+        """Wait in short spells: a signal that lands on another thread does not wake this one."""
         try:
-            while not wait([outcome], timeout=0.1).done:
+            while wait(outcomes, timeout=_POLL_SECONDS).not_done:
                 self.check()
-        except KeyboardInterrupt:
+        except BaseException:
             self._stopped.set()
-            wait([outcome], timeout=0.5)
             raise
-        return outcome.result()
 
     def _paint(self) -> None:
         width, pause = 0, max(0.05, QUIET_SECONDS - self.elapsed)

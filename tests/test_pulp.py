@@ -1,11 +1,15 @@
 """The route through PuLP, on whichever version is installed."""
 
+import itertools
 import warnings
+from types import SimpleNamespace
 
+import highspy
 import pulp
 import pytest
 
 from pymfb import InfeasibleError, SolverError, datasets, match, mfb
+from pymfb._solve import general
 from tests.checks import check, same
 
 FORMULA = "y ~ treat | x1 + x2"
@@ -86,3 +90,76 @@ def test_a_missing_solver_is_named(small):
         solver = pulp.GLPK_CMD(path="no-such-program")
     with pytest.raises(SolverError, match="cannot find its solver GLPK"):
         mfb(FORMULA, small, solver=solver)
+
+
+def cbc(**settings):
+    bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
+    return pulp.COIN_CMD(msg=False, path=bundled, **settings)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: cbc(options=["ratio 0.05"]),
+        lambda: cbc(options=["allow 5"]),
+        lambda: cbc(maxNodes=0),
+        lambda: pulp.HiGHS(msg=False, mip_max_improving_sols=2),
+        lambda: pulp.HiGHS(msg=False, mip_max_nodes=1),
+        lambda: pulp.HiGHS(msg=False, mip_abs_gap=9.0),
+    ],
+    ids=["ratio", "allow", "nodes", "solutions", "highs-nodes", "highs-gap"],
+)
+def test_a_search_cut_short_gives_its_match_and_a_true_bound(make):
+    data, formula = datasets.simulate(300), "~ treat | poly(x1, 2) + poly(x2, 2) + x3"
+    options = {"method": "profile", "estimand": "ATT", "tol": 0.03}
+    design = check(match(formula, data, solver=make(), **options))
+    assert design.objective <= match(formula, data, **options).objective <= design.bound
+
+
+def test_cbcs_infeasible_is_no_proof_once_its_time_is_up(small, monkeypatch):
+    build = general._model
+
+    def impossible(*arguments):
+        """Make CBC say what it says when time runs out in its preprocessing."""
+        problem, size, variables = build(*arguments)
+        problem += pulp.lpSum(variables[0]) <= -1
+        return problem, size, variables
+
+    monkeypatch.setattr(general, "_model", impossible)
+    options = {"estimand": "ATT", "ratio": 2, "tol": 0.1}
+    with pytest.raises(InfeasibleError):
+        match("~ treat | x1", small, solver=cbc(timeLimit=3600), **options)
+    clock = SimpleNamespace(monotonic=itertools.count(step=3600).__next__)
+    monkeypatch.setattr(general, "time", clock)
+    with pytest.raises(SolverError, match="not ruled out"):
+        match("~ treat | x1", small, solver=cbc(timeLimit=3600), **options)
+
+
+@pytest.mark.parametrize("solver", ["highs", "cbc"])
+@pytest.mark.parametrize("unit", [1e-12, 1e16])
+def test_units_do_not_change_what_a_solver_proves(small, solver, unit):
+    formula, options = "~ treat | x1 + x2", {"method": "cardinality", "tol": 0.1}
+    design = match(formula, small.assign(x1=small["x1"] * unit), solver=solver, **options)
+    assert design.objective == design.bound == match(formula, small, **options).objective
+
+
+def test_the_users_callback_is_called_for_its_own_events_alone(small):
+    heard, kind = set(), highspy.cb.HighsCallbackType.kCallbackMipImprovingSolution
+    callback = (lambda kind, *rest: heard.add((int(kind), rest[-1])), "mine")
+    solver = pulp.HiGHS(msg=False, callbackTuple=callback, callbacksToActivate=[kind])
+    mfb(FORMULA, small, tol=0.1, solver=solver)
+    assert (heard, solver.callbackTuple) == ({(int(kind), "mine")}, callback)
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+@pytest.mark.parametrize("solver", ["highs", "cbc"])
+def test_a_solve_needs_no_change_to_the_warning_filters(small, solver, monkeypatch):
+    solve, seen = pulp.LpProblem.solve, []
+
+    def watched(*arguments):
+        seen.append(list(warnings.filters))
+        return solve(*arguments)
+
+    monkeypatch.setattr(pulp.LpProblem, "solve", watched)
+    mfb(FORMULA, small, tol=0.1, solver=solver)
+    assert seen == [warnings.filters]

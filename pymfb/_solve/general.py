@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import warnings
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +13,15 @@ from pymfb._errors import OptionError, SolverError
 from pymfb._matrix import Ints
 from pymfb._monitor import Monitor
 from pymfb._solve.program import Program
+from pymfb._solve.proof import allows_no_gap, claim
 from pymfb._solve.search import Search, Solution
+from pymfb._solve.stopping import solve_stoppably
 
 
 def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int | None) -> Solution:
     """Maximise the common size, or meet a given one, with the chosen PuLP solver.
 
-    The solver's word is taken for a bound only when it ran to the end with no gap allowed. Its
+    The solver's word is taken for a bound only if nothing could have cut its search short. Its
     counts are checked, and give way to the tie-break's at the same size if those can be found.
     """
     import pulp
@@ -29,28 +31,16 @@ def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int 
     if not 1 <= ceiling <= search.ceiling:
         return Solution([], 0, 0)
     monitor.stage, monitor.bound = "solving through PuLP", ceiling
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # PuLP 3.3 announces 4's changes.
-        problem, size_variable, variables = _model(pulp, programs, size or 0, ceiling)
-        solver = _solver(pulp, choice, monitor)
-        try:
-            returned = monitor.wait_for(lambda: problem.solve(solver))
-        except pulp.PulpError as error:
-            raise SolverError(f"{solver.name} failed: {error}. Try solver='auto'.") from error
-
-    # PuLP 3.3 calls a time-out "Optimal" in `status`; only `sol_status` tells the truth.
-    if isinstance(returned, int):
-        finished = problem.sol_status == pulp.LpSolutionOptimal
-        refuted = returned == pulp.LpStatusInfeasible and not monitor.expired
-    else:
-        finished, refuted = (returned.status.name == name for name in ("Optimal", "Infeasible"))
-    if refuted and size:
+    problem, size_variable, variables = _model(pulp, programs, size or 0, ceiling)
+    solver = _solver(pulp, choice, monitor)
+    proved = _run(pulp, problem, solver, monitor)
+    if proved == "Infeasible" and size:
         return Solution([], 0, 0)
     found = round(size_variable.varValue or 0)
     counts = [_values(column) for column in variables]
     if not all(p.accepts(c, found) for p, c in zip(programs, counts, strict=True)):
         return Solution([], 0, ceiling)
-    bound = found if finished and _allows_no_gap(solver, found) else ceiling
+    bound = found if proved == "Optimal" and allows_no_gap(solver, found) else ceiling
     if not found:
         return Solution([], 0, bound)
     for part, own in zip(search.parts, counts, strict=True):
@@ -58,6 +48,22 @@ def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int 
         if found not in part.found:
             part.keep(found, own)
     return Solution([part.found[found] for part in search.parts], found, bound)
+
+
+def _run(pulp: Any, problem: Any, solver: Any, monitor: Monitor) -> str | None:
+    """Solve, leaving the values in the variables, and say what was proved."""
+    start = time.monotonic()
+    try:
+        returned = solve_stoppably(pulp, problem, solver, monitor)
+    except MemoryError:
+        raise
+    except Exception as error:
+        # PuLP 3.3 has read HiGHS's values by the time it finds no name for a status.
+        status = error.args[0] if isinstance(error, KeyError) and error.args else None
+        if type(status).__name__ == "HighsModelStatus":
+            return None
+        raise SolverError(f"{solver.name} failed: {error}. Try solver='auto'.") from error
+    return claim(pulp, solver, problem, returned, time.monotonic() - start)
 
 
 def _model(
@@ -73,10 +79,15 @@ def _model(
             for row, capacity in enumerate(program.capacity.tolist())
         ]
         variables.append(counts)
+        # A solver's tolerances suit numbers near 1. Dividing by a power of two rounds nothing.
+        unit = np.exp2(np.rint(np.log2(program.magnitude)))
+        unit[program.whole] = np.maximum(unit[program.whole] / 1024, 1)
         columns = program.rows.to_sparse().tocsc()
-        for k, (centre, width) in enumerate(zip(program.centre, program.width, strict=True)):
+        limits = zip(program.centre / unit, program.width / unit, strict=True)
+        for k, (centre, width) in enumerate(limits):
             span = slice(columns.indptr[k], columns.indptr[k + 1])
-            entries = zip(columns.indices[span].tolist(), columns.data[span].tolist(), strict=True)
+            values = columns.data[span] / unit[k]
+            entries = zip(columns.indices[span].tolist(), values.tolist(), strict=True)
             total = pulp.lpSum(value * counts[row] for row, value in entries)
             if width == 0:
                 problem += total - float(centre) * size == 0
@@ -89,20 +100,13 @@ def _model(
 def _solver(pulp: Any, choice: Any, monitor: Monitor) -> Any:
     if isinstance(choice, pulp.LpSolver):
         solver = copy.copy(choice)
+        solver.optionsDict = dict(choice.optionsDict)
     elif choice == "highs":
-        import highspy
-
-        def heed_interrupt(_kind: int, _message: str, _out: Any, reply: Any, _data: Any) -> None:
-            reply.user_interrupt = monitor.stopped
-
-        solver = pulp.HiGHS(
-            msg=False,
-            gapRel=0,
-            callbackTuple=(heed_interrupt, None),
-            callbacksToActivate=[highspy.cb.HighsCallbackType.kCallbackMipInterrupt],
-        )
+        solver = pulp.HiGHS(msg=False, gapRel=0)
     elif choice == "cbc":
-        solver = getattr(pulp, "PULP_CBC_CMD", pulp.COIN_CMD)(msg=False, gapRel=0)
+        # PuLP 3.3 bundles CBC, but warns if its class for that is used.
+        bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
+        solver = pulp.COIN_CMD(msg=False, gapRel=0, path=bundled)
     else:
         raise OptionError(
             f"solver={choice!r} is not a solver. Use 'auto', 'highs', 'cbc' or a PuLP solver "
@@ -115,18 +119,9 @@ def _solver(pulp: Any, choice: Any, monitor: Monitor) -> Any:
         )
     if monitor.time_limit is not None:
         solver.timeLimit = min(max(monitor.seconds_left, 1e-3), solver.timeLimit or np.inf)
+        if "time_limit" in solver.optionsDict:  # HiGHS's own name for it would take precedence.
+            solver.timeLimit = min(solver.timeLimit, solver.optionsDict.pop("time_limit"))
     return solver
-
-
-def _allows_no_gap(solver: Any, size: int) -> bool:
-    """Check that the solver's gap, by default a relative 1e-4, is less than one unit of size."""
-
-    def setting(default: float, *names: str) -> float:
-        given = (getattr(solver, name, solver.optionsDict.get(name)) for name in names)
-        return max((float(value) for value in given if value is not None), default=default)
-
-    relative = setting(1e-4, "gapRel", "mip_rel_gap")
-    return relative * (size + 1) < 1 and setting(0, "gapAbs", "mip_abs_gap") < 1
 
 
 def _values(variables: Sequence[Any]) -> Ints:
