@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.data import PandasData
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from pymfb import _diagnostics as diagnostics
 from pymfb._analysis import Analysis
 from pymfb._basis_check import check_basis
 from pymfb._errors import OptionError
+from pymfb._estimates import REFUSED, Estimates
 from pymfb._inference.effect import Estimate
 from pymfb._matching.tuning import default_grid
 from pymfb._options import column_names, fraction, numbers, whole_number
@@ -34,50 +34,25 @@ if TYPE_CHECKING:
     from pymfb._design import Design
 
 
-class _Model:
-    """The names that statsmodels and the table packages look for on a result's model."""
-
-    def __init__(self, analysis: Analysis) -> None:
-        self.endog_names = ", ".join(analysis.outcomes.names)
-        self.exog_names = analysis.row_names
-        # statsmodels labels results through its data class, which needs only the names.
-        self.data = PandasData.__new__(PandasData)
-        self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
-        self.data._param_names = self.data._cov_names = None
-
-
-class _Estimates(LikelihoodModelResults):  # type: ignore[misc]
-    def __init__(self, analysis: Analysis) -> None:
-        estimate = analysis.estimate
-        super().__init__(_Model(analysis), estimate.effects, estimate.effect_covariance)
-        self.use_t = bool(np.isfinite(analysis.df))
-        self.df_resid = analysis.df if self.use_t else None
-        self.nobs = len(analysis.match.counts)
-        self.cov_type = analysis.variance.cov_type
-
-    @property
-    def llf(self) -> float:
-        raise AttributeError("Matching has no likelihood.")
-
-
 class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
 
     It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,
-    ``cov_type``, ``conf_int()``, ``cov_params()``, ``t_test()`` and ``wald_test()`` work as they do
-    for a regression. The row of ``params`` is named after the treatment; with several outcomes the
-    rows are ``"outcome:treatment"``.
+    ``cov_type``, ``conf_int()``, ``cov_params()``, ``t_test()``, ``f_test()`` and ``wald_test()``
+    work as they do for a regression. The row of ``params`` is named after the treatment; with
+    several outcomes the rows are ``"outcome:treatment"``.
     """
 
     def __init__(self, design: Design, analysis: Analysis) -> None:
-        self._results = _Estimates(analysis)
+        self._results = Estimates(analysis)
         self._design, self._analysis = design, analysis
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Results, (self._design, self._analysis)
 
     def __dir__(self) -> list[str]:
-        return sorted({*dir(self._results), *dir(Results)} - {"llf", "predict", "remove_data"})
+        inherited = {name for name in dir(self._results) if not name.startswith("_")}
+        return sorted({*inherited, *dir(Results)} - {"llf", *REFUSED})
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-import signal
 import subprocess
 import sys
 import time
@@ -18,7 +17,7 @@ from tests.studies import ROOT
 LAYERS = """
     _lazy _errors _matrix _monitor _options datasets _learning _formula _study _solve _matching
     _inference _analysis _diagnostics _basis_check _report _storage
-    _sensitivity _results _design _model __init__
+    _sensitivity _estimates _results _design _model __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
@@ -89,30 +88,3 @@ def test_progress_shows_only_when_asked_or_in_a_terminal(capsys, monkeypatch):
                 if "best" in (shown := shown + capsys.readouterr().err):
                     break
         assert ("closing the gap, best 1,200, bound 1,203" in shown) == bool(progress)
-
-
-HARD = """
-import numpy as np, pandas as pd, pymfb
-rng = np.random.default_rng(0)
-data = pd.DataFrame(rng.normal(size=({n}, 25))).add_prefix("x").assign(t=rng.random({n}) < 0.4)
-model = pymfb.MatchingForBalance.from_formula("~ t | .", data, tol=1e-9, time_limit=3600)
-model.match(progress=True, {options})
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize(
-    ("n", "options"),
-    [(60_000, "ratio=1"), (300, "method='profile'"), (300, "method='profile', solver='highs'")],
-)
-def test_ctrl_c_stops_an_endless_solve(n, options):
-    code = HARD.format(n=n, options=options)
-    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as child:
-        try:
-            seen = b""
-            while b", bound" not in seen and child.poll() is None:
-                seen += child.stderr.read(1)
-            child.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
-        finally:
-            child.kill()

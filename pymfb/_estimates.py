@@ -1,0 +1,99 @@
+"""The part of a result that statsmodels supplies: labelled effects, intervals and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import stats
+from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodModelResults
+
+from pymfb._analysis import Analysis
+from pymfb._errors import OptionError, PymfbError, listing
+
+# The methods of a regression's result that have no meaning here, and what to do instead.
+REFUSED = {
+    "initialize": "Fit again with mfb() or design.estimate().",
+    "predict": "For the mean outcome under each arm, use potential_outcomes().",
+    "remove_data": "To keep only the figures, use tidy().",
+    "t_test_pairwise": "The treatment has two levels, and summary() compares them.",
+}
+
+
+class _Model:
+    """The names that statsmodels and the table packages look for on a result's model."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.endog_names = ", ".join(analysis.outcomes.names)
+        self.exog_names = analysis.row_names
+        # statsmodels labels results through its data class, which needs only the names.
+        self.data = PandasData.__new__(PandasData)
+        self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
+        self.data._param_names = self.data._cov_names = None
+
+
+class Estimates(LikelihoodModelResults):  # type: ignore[misc]
+    def __init__(self, analysis: Analysis) -> None:
+        estimate = analysis.estimate
+        super().__init__(_Model(analysis), estimate.effects, estimate.effect_covariance)
+        self.use_t = bool(np.isfinite(analysis.df))
+        self.df_resid = analysis.df if self.use_t else None
+        self.nobs = len(analysis.match.counts)
+        self.cov_type = analysis.variance.cov_type
+
+    @property
+    def llf(self) -> float:
+        raise AttributeError("Matching has no likelihood.")
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests, which are infinite without clusters."""
+        return self.df_resid or np.inf
+
+    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Test each linear hypothesis, such as ``"treat = 2"``, as statsmodels does."""
+        with self._explaining(r_matrix):
+            return super().t_test(r_matrix, *args, **kwargs)
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Test linear hypotheses jointly, as statsmodels does."""
+        with self._explaining(r_matrix):
+            test = super().wald_test(r_matrix, *args, **kwargs)
+        if test.distribution == "F" and not self.df_resid:
+            # SciPy's F has no infinite denominator. Its limit is a chi-square over its degrees.
+            test.pvalue = np.squeeze(stats.chi2.sf(test.fvalue * test.df_num, test.df_num))[()]
+        return test
+
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        if hasattr(self, "params"):  # statsmodels' constructor calls it once.
+            _refuse("initialize")
+        super().initialize(*args, **kwargs)
+
+    def predict(self, *_: Any, **__: Any) -> NoReturn:
+        _refuse("predict")
+
+    def remove_data(self) -> NoReturn:
+        _refuse("remove_data")
+
+    def t_test_pairwise(self, *_: Any, **__: Any) -> NoReturn:
+        _refuse("t_test_pairwise")
+
+    @contextmanager
+    def _explaining(self, hypothesis: Any) -> Iterator[None]:
+        try:
+            yield
+        except (PymfbError, TypeError, Warning):
+            raise
+        except Exception as error:  # patsy and formulaic each have errors of their own.
+            names, reason = self.model.exog_names, str(error).partition("\n")[0]
+            raise OptionError(
+                f"Cannot test {hypothesis!r}: {reason}. The effects are {listing(names)}. Write, "
+                f"say, '{names[0]} = 0', or give a matrix with a column for each effect."
+            ) from error
+
+
+def _refuse(name: str) -> NoReturn:
+    raise OptionError(f"{name}() belongs to a regression, and not to a match. {REFUSED[name]}")
