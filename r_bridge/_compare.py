@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from numbers import Real
 from typing import Any
@@ -17,6 +18,9 @@ from r_bridge._comparison import Comparison
 from r_bridge._peers import Answer, Floats, Mask, Problem
 from r_bridge._setup import RError
 from r_bridge._to_r import design_of
+
+# Threads that overlap inside catch_warnings would leave its filter in place for good.
+_FILTERS = threading.Lock()
 
 
 def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> Comparison:
@@ -163,8 +167,14 @@ def _verdict(package: str, ours: Design | None, theirs: Answer, size: int) -> tu
             f"{late}{package} did better: {size:,} against {own:,}. A longer time_limit in pymfb "
             "may close the gap."
         )
-    found = f"{size:,}" if size else "no match"
-    return False, f"{late}pymfb did better: {own:,} against {found}."
+    if not size:
+        why = "A longer time_limit may help" if late else "Its solver failed, which proves nothing"
+        return False, (
+            f"{late}{package} returned no match, so there is nothing to compare with pymfb's "
+            f"verified match of size {own:,}. {why}."
+        )
+    short = "" if late else f" {package}'s solver stopped short of the optimum."
+    return False, f"{late}pymfb did better: {own:,} against {size:,}.{short}"
 
 
 def _check_ratio(package: str, design: Design, subsets: list[Answer]) -> tuple[bool, str]:
@@ -178,7 +188,9 @@ def _check_ratio(package: str, design: Design, subsets: list[Answer]) -> tuple[b
     ratio, whose = design.objective, "M"
     if ratio < least and design.status == "optimal":
         largest = _rematched(design, "balance")
-        ratio = largest.objective if largest else 0
+        if largest is None or largest.objective < least <= largest.bound:
+            return True, "M could not be checked, since pymfb did not settle the largest M."
+        ratio = largest.objective
         whose = "With no fixed ratio and no fine or exact columns, M"
     relation = "is at least, as it must be," if ratio >= least else "IS BELOW, and should not be,"
     late = " (R timed out on it)" * any(answer.timed_out for answer in subsets)
@@ -201,7 +213,9 @@ def _r_column(
     like: Design | None, result: Results | Design, answer: Answer, size: int, kept: Mask
 ) -> dict[str, Any]:
     column: dict[str, Any] = {"size": size, "seconds": answer.seconds}
-    column |= _arms(design_of(result), kept) | {"bound": None if answer.timed_out else size}
+    # R's size is a bound only if its search ended with a valid match, and no larger one is known.
+    is_bound = answer.is_match and not answer.timed_out and size >= (like.objective if like else 0)
+    column |= _arms(design_of(result), kept) | {"bound": size if is_bound else None}
     if like and answer.is_match:
         column |= _effect(like.with_counts(answer.kept), result)
     return column
@@ -219,7 +233,7 @@ def _effect(design: Design, result: Results | Design) -> dict[str, float]:
     outcome = result.outcomes.iloc[:, 0]
     if outcome[design.weights.to_numpy() > 0].isna().any():
         return {}
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore", pymfb.PymfbWarning)
         fit = design.estimate(
             outcome,

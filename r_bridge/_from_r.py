@@ -6,7 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 import pymfb
 
@@ -48,10 +50,22 @@ def _frame(table: dict[str, Any]) -> pd.DataFrame:
         values = pd.Series(column["values"], dtype=object)
         if column["kind"] == "factor":
             values = values.astype(pd.CategoricalDtype(column["levels"], column["ordered"]))
+        elif column["kind"] in ("time", "duration"):
+            values = _timed(values.to_numpy(dtype=float), column["kind"], column["zone"])
         elif column["kind"] != "character":
             values = values.astype("boolean" if column["kind"] == "logical" else float)
         columns.append(values.rename(column["name"]))
     return pd.concat(columns, axis=1)
+
+
+def _timed(seconds: NDArray[np.float64], kind: str, zone: str) -> pd.Series:
+    """Count in microseconds, which reach far past the year 9999. R's infinite dates are missing."""
+    known = np.abs(seconds) < 9e12
+    fraction, whole = np.modf(np.where(known, seconds, 0))
+    ticks = whole.astype(np.int64) * 10**6 + np.rint(fraction * 1e6).astype(np.int64)
+    dtype = "timedelta64[us]" if kind == "duration" else "datetime64[us]"
+    values = pd.Series(ticks.astype(dtype)).where(known)
+    return values.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else values
 
 
 def _option(name: str, value: Any) -> Any:

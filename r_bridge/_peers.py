@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,12 @@ class Problem:
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(x)).T
         return cls(x[:, columns], tol[columns], design.treatment.to_numpy(), target, groups)
 
+    def standardised(self) -> Problem:
+        """Give the same problem in standard deviations. Dollars squared break R's solvers."""
+        mean, sd = self.x.mean(axis=0), self.x.std(axis=0)
+        target = None if self.target is None else (self.target - mean) / sd
+        return replace(self, x=(self.x - mean) / sd, tol=self.tol / sd, target=target)
+
     def goal(self, pool: Mask) -> Floats:
         return self.x[~pool].mean(axis=0) if self.target is None else self.target
 
@@ -65,15 +71,16 @@ class Problem:
 
 
 def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> Answer:
-    p = problem
+    p, sent = problem, problem.standardised()
     order = np.argsort(~p.treated, kind="stable")  # cardmatch assumes that the treated come first.
     levels = [column[:, None] == np.unique(column) for column in p.groups.T]
     if package == "designmatch":
         groups = p.groups[order] if levels else None
-        own: dict[str, Any] = {"x": p.x[order], "tol": p.tol, "target": p.target, "groups": groups}
+        own: dict[str, Any] = {"x": sent.x[order], "tol": sent.tol}
+        own |= {"target": sent.target, "groups": groups}
     else:  # MatchIt has no fine balance, but indicators with no tolerance amount to it.
-        x = np.hstack([p.x, *levels])
-        tol = np.pad(p.tol, (0, x.shape[1] - len(p.tol)))
+        x = np.hstack([sent.x, *levels])
+        tol = np.pad(sent.tol, (0, x.shape[1] - len(p.tol)))
         own = {"x": x[order], "tol": tol, "ratio": ratio, "to_sample": p.target is not None}
     said = _session.call(
         f"{package.lower()}_cardinality", package, seconds, treated=p.treated[order], **own
@@ -92,8 +99,9 @@ def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> A
 
 def profile(package: str, problem: Problem, pool: Mask, seconds: float) -> Answer:
     goal, function = problem.goal(pool), f"{package.lower()}_profile"
+    sent = problem.standardised()
     said = _session.call(
-        function, package, seconds, x=problem.x[pool], tol=problem.tol, target=goal
+        function, package, seconds, x=sent.x[pool], tol=sent.tol, target=sent.goal(pool)
     )
     kept, timed_out, taken = _read(said, package, np.flatnonzero(pool), len(pool), seconds)
     return Answer(kept, timed_out, taken, problem.excess(kept, goal) if kept.any() else None)
@@ -111,8 +119,8 @@ def _read(
     timed_out = (
         "time limit" in words or "in the time" in words or (taken >= seconds and bool(failure))
     )
-    none_exists = any(sign in failure.lower() + words for sign in ("infeasible", "no units were"))
-    if failure and not (timed_out or none_exists):
+    found_none = any(sign in failure.lower() + words for sign in ("infeasible", "no units were"))
+    if failure and not (timed_out or found_none):
         raise RError(f"{package} failed: {failure}")
     if len(set(rows)) < len(rows) or ((rows < 1) | (rows > len(sent))).any():
         raise RError(f"{package} returned row numbers that repeat or do not exist.")

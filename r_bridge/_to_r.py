@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import os
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from pymfb import DataError, Design, Results
 from r_bridge import _setup
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def design_of(result: Results | Design) -> Design:
@@ -106,12 +109,29 @@ def _vector(robjects: Any, column: pd.Series) -> Any:
     elif kind in ("floating", "mixed-integer-float", "decimal"):
         return doubles(column)
     elif kind in ("datetime64", "datetime", "date"):
-        seconds = (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+        seconds = _seconds(column, pd.Timestamp)
         if kind == "date":
             return classed(doubles(seconds / 86_400), "Date")
-        return classed(doubles(seconds), "POSIXct", "POSIXt", tzone="UTC")
+        return classed(doubles(seconds), "POSIXct", "POSIXt", tzone=_zone(column))
     elif kind in ("timedelta64", "timedelta"):
-        return classed(
-            doubles(pd.to_timedelta(column).dt.total_seconds()), "difftime", units="secs"
-        )
+        return classed(doubles(_seconds(column, pd.Timedelta)), "difftime", units="secs")
     return robjects.StrVector(filled(map(str, column.tolist()), robjects.NA_Character))
+
+
+def _seconds(column: pd.Series, scalar: type[pd.Timestamp | pd.Timedelta]) -> pd.Series:
+    """Count seconds, from 1970 for dates. Nanoseconds, pandas' usual unit, end in the year 2262."""
+
+    def count(value: Any) -> float:
+        if type(value) is dt.timedelta:
+            return value.total_seconds()
+        exact = scalar(value)
+        return int(exact.asm8.view(np.int64)) / _PER_SECOND[exact.unit]
+
+    gaps = column.isna()
+    return pd.Series([np.nan if gap else count(v) for v, gap in zip(column, gaps, strict=True)])
+
+
+def _zone(column: pd.Series) -> str:
+    """Name the column's time zone, or UTC if it has none with a name."""
+    zone = None if column.dtype == object else column.dt.tz
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC"

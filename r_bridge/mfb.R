@@ -14,12 +14,33 @@ mfb <- function(formula, data, ...) {
     values[is.na(x)] <- list(NULL)
     values
   }
+  zone_of <- function(x) {
+    zone <- c(attr(x, "tzone")[1], Sys.getenv("TZ"))
+    if (any(nzchar(zone))) zone[nzchar(zone)][1] else suppressWarnings(Sys.timezone())
+  }
+  # Dates, times and durations cross as seconds. A zone with no standard name leaves clock times.
+  timed <- function(x, name) {
+    zone <- ""
+    if (inherits(x, "difftime")) {
+      seconds <- as.numeric(x, units = "secs")
+    } else if (inherits(x, "Date")) {
+      seconds <- 86400 * as.numeric(x)
+    } else if ((zone <- zone_of(x)) %in% OlsonNames()) {
+      seconds <- as.numeric(x)
+    } else {
+      zone <- ""
+      clock <- as.POSIXlt(x)
+      seconds <- 86400 * as.numeric(as.Date(clock)) + 3600 * clock$hour + 60 * clock$min + clock$sec
+    }
+    kind <- if (inherits(x, "difftime")) "duration" else "time"
+    list(name = name, kind = kind, values = plain(unname(seconds)), zone = zone)
+  }
   column <- function(x, name) {
+    if (inherits(x, "POSIXlt")) x <- as.POSIXct(x)
     if (!is.null(dim(x)) && NCOL(x) > 1 || is.list(x)) {
       stop(sprintf("Column '%s' is a matrix or a list. Drop it or split it.", name), call. = FALSE)
     }
-    if (inherits(x, "POSIXct")) x <- as.numeric(x) / 86400
-    if (inherits(x, "difftime")) x <- as.numeric(x, units = "days")
+    if (inherits(x, c("Date", "POSIXct", "difftime"))) return(timed(x, name))
     kind <- if (is.factor(x)) "factor" else if (is.character(x) || is.logical(x)) typeof(x) else "numeric"
     values <- switch(kind, numeric = as.numeric(x), logical = as.logical(x), enc2utf8(as.character(x)))
     list(

@@ -156,3 +156,25 @@ def test_a_missing_package_and_a_broken_rpy2(monkeypatch, tmp_path):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(RError, match="symbol not found.*pip install"):
         r_bridge._session.installed()
+
+
+@pytest.mark.parametrize("method", ["cardinality", "profile"])
+def test_units_do_not_change_rs_answer(compare, small, method):
+    data = small.assign(x1=1e12 * small["x1"], x2=1e-9 * (small["x2"] + 1000))
+    found = compare(match("~ treat | x1 + x2", data, tol=0.1, method=method))
+    size = match("~ treat | x1 + x2", small, tol=0.1, method=method).objective
+    assert found.table.loc["size"].tolist() == [size, size], found.summary()
+
+
+@pytest.mark.parametrize("pairs", [0, 1])
+def test_a_failure_of_rs_solver_proves_nothing(small, monkeypatch, pairs):
+    design = match("~ treat | x1", small, method="cardinality", tol=9)
+    rows = [1, len(small)][: 2 * pairs]
+    said = {"rows": rows, "seconds": [0.1], "failure": [""], "said": ["problem infeasible"]}
+    monkeypatch.setattr(r_bridge._session, "require", lambda _: {"MatchIt": "4"})
+    monkeypatch.setattr(r_bridge._session, "call", lambda *_, **__: said)
+    found = r_bridge.compare_matchit(design)
+    assert not found.agrees
+    assert np.isnan(found.table.loc["bound", "MatchIt"])
+    assert ("did better" in found.verdict) == bool(pairs)
+    assert ("stopped short" if pairs else "proves nothing") in found.verdict

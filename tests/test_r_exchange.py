@@ -133,3 +133,59 @@ def test_mfb_in_r_gives_pythons_result(data, tmp_path):
     res = mfb(formula, data, estimand="ATT", ratio=20, tol={"region": 0.05})
     expected = [*res.params, *res.bse**2, *res.conf_int(0.1).iloc[0], *res.design.weights]
     assert numbers(printed) == pytest.approx(expected)
+
+
+def test_far_dates_and_zones_reach_r(data, tmp_path):
+    need()
+    last, zoned = datetime.date.max, pd.Timestamp("2020-07-01 23:30", tz="Asia/Tokyo")
+    data = data.assign(
+        day=[last, None] * 150,
+        arrow_day=pd.array([last, None] * 150, dtype="date32[pyarrow]"),
+        stamp=np.array([last, "NaT"] * 150, dtype="datetime64[s]"),
+        boxed=pd.Series([datetime.datetime(9999, 12, 31), None] * 150, dtype=object),
+        zoned=zoned,
+        arrow_zoned=pd.array([zoned] * 300, dtype="timestamp[us, tz=Asia/Tokyo][pyarrow]"),
+        long=pd.Series([datetime.timedelta(10**6), None] * 150, dtype=object),
+    )
+    r_bridge.write_rds(match("~ treat | x1", data), tmp_path / "m.rds")
+    printed = rscript(
+        """
+        d <- na.omit(readRDS(args[1]))[1, ]
+        for (x in d[c("day", "arrow_day", "stamp", "boxed", "zoned", "arrow_zoned")])
+          writeLines(format(x, "%Y-%m-%d %H:%M"))
+        writeLines(sprintf("%.0f", as.numeric(d$long, units = "days")))
+        """,
+        tmp_path / "m.rds",
+    )
+    assert printed.splitlines() == ["9999-12-31 00:00"] * 4 + ["2020-07-01 23:30"] * 2 + ["1000000"]
+
+
+def test_rs_dates_and_durations_arrive_as_such():
+    need("reticulate")
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        Sys.setenv(TZ = "America/New_York")
+        reticulate::py_run_string(paste(sep = "\\n",
+          "import pymfb",
+          "def show(formula, frame): raise pymfb.DataError(frame.T.to_csv(header=False))",
+          "pymfb.mfb = show"
+        ))
+        when <- c("2020-07-01 23:30:00.5", NA)
+        d <- data.frame(
+          day = as.Date(c("9999-12-31", NA)), zoned = as.POSIXct(when, tz = "Asia/Tokyo"),
+          local = as.POSIXct(when), unnamed = as.POSIXct(when, tz = "XYZ+3"),
+          wait = as.difftime(c(1.5, NA), units = "weeks")
+        )
+        d$parts <- as.POSIXlt(when, tz = "UTC")
+        cat(tryCatch(mfb(y ~ t | day, d), DataError = conditionMessage))
+        """
+    )
+    assert printed.splitlines() == [
+        "day,9999-12-31 00:00:00,",
+        "zoned,2020-07-01 23:30:00.500000+09:00,",
+        "local,2020-07-01 23:30:00.500000-04:00,",
+        "unnamed,2020-07-01 23:30:00.500000,",
+        "wait,10 days 12:00:00,",
+        "parts,2020-07-01 23:30:00.500000+00:00,",
+    ]
