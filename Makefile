@@ -27,8 +27,21 @@ coverage: $(VENV)/.test
 vignettes: $(VENV)/.test
 	$(BIN)/python -m vignettes.build
 
-$(VENV)/.core: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+# Names the interpreter behind the environment, which is emptied when PYTHON is another one.
+IDENTIFY = import os, sys; print(os.path.realpath(sys._base_executable), sys.version)
+.PHONY: FORCE
+$(VENV)/.python: FORCE
+	@set -e; wanted=$$($(PYTHON) -c '$(IDENTIFY)'); \
+	if [ "$$wanted" != "$$(cat $@ 2>/dev/null)" ]; then \
+	  if [ "$$wanted" != "$$($(BIN)/python -c '$(IDENTIFY)' 2>/dev/null)" ] || \
+	     ! $(BIN)/python -m pip --version >/dev/null 2>&1; then \
+	    echo "Making $(VENV) afresh with $(PYTHON)"; \
+	    $(PYTHON) -m venv $$([ ! -f $(VENV)/pyvenv.cfg ] || echo --clear) $(VENV); \
+	  fi; \
+	  echo "$$wanted" > $@; \
+	fi
+
+$(VENV)/.core: pyproject.toml $(VENV)/.python
 	$(BIN)/python -m pip install -q "pip>=25.1"
 	$(BIN)/python -m pip install -q -e ".[data]"
 	touch $@
