@@ -17,6 +17,8 @@ from pymfb._errors import (
     SolverError,
 )
 from pymfb._model import MatchingForBalance, load, match, mfb
+from pymfb._report.formats import Summary
+from pymfb._report.sensitivity import Sensitivity
 from pymfb._results import Results
 
 __version__ = _metadata.version("pymfb")
@@ -31,7 +33,9 @@ __all__ = [
     "PymfbError",
     "PymfbWarning",
     "Results",
+    "Sensitivity",
     "SolverError",
+    "Summary",
     "datasets",
     "load",
     "match",

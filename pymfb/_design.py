@@ -3,35 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb import _options as options
-from pymfb._analysis import Variance, analyse
-from pymfb._errors import DataError, OptionError, warn
+from pymfb._analysis.record import Variance, analyse
+from pymfb._errors import DataError, warn
 from pymfb._formula.columns import snapshot
 from pymfb._matching import balance, pairs, rematch
 from pymfb._matching.match import Match
-from pymfb._matching.verify import fault, objective_of
+from pymfb._matching.verify import fault
 from pymfb._monitor import Monitor
-from pymfb._report import plots, summaries
+from pymfb._report import summaries
 from pymfb._report.formats import Summary
-from pymfb._report.labels import relabel
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.outcomes import aligned, read_outcomes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from pymfb._views import BalanceViews
 
 MAX_LISTED_PAIRS = 10_000_000
 
 
-class Design:
+class Design(BalanceViews):
     """A verified match. Get one from `match`, or as ``results.design``.
 
     A design is immutable, and every table that it gives is a copy. Series are on the data's own
@@ -52,12 +48,12 @@ class Design:
     @property
     def method(self) -> str:
         """One of "balance", "cardinality" and "profile"."""
-        return self._match.problem.plan.method
+        return self._match.method.name
 
     @property
     def estimand(self) -> str:
         """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._match.estimand
+        return self._match.method.estimand
 
     @property
     def replace(self) -> bool:
@@ -102,18 +98,18 @@ class Design:
     @property
     def treatment(self) -> pd.Series:
         """True for the treated units."""
-        treatment = self._match.problem.study.treatment
-        return self._by_row(treatment.is_treated, treatment.name)
+        treatment = self._match.study.treatment
+        return self._by_row(treatment.members(0), treatment.name)
 
     @property
     def data(self) -> pd.DataFrame:
         """The rows used, with all their columns."""
-        return snapshot(self._match.problem.study.data)
+        return snapshot(self._match.study.data)
 
     @property
     def basis(self) -> pd.DataFrame:
         """The columns that were balanced. Those of a factor with many levels are sparse."""
-        study = self._match.problem.study
+        study = self._match.study
         return study.basis.to_frame(study.data.index)
 
     @property
@@ -135,7 +131,7 @@ class Design:
     @property
     def groupings(self) -> pd.DataFrame:
         """Each row's level of the finely balanced columns, and under "exact" its stratum."""
-        study = self._match.problem.study
+        study = self._match.study
         factors = {("fine", name): factor for name, factor in study.fine.items()}
         if study.strata:
             factors["exact", ", ".join(study.exact)] = study.strata
@@ -150,7 +146,17 @@ class Design:
         """With ``tol="tune"``, the bootstrap imbalance at each tolerance tried."""
         return None if self._match.tuning is None else self._match.tuning.copy()
 
-    def estimate(self, outcome: Any, **inference: Unpack[options.InferenceKeywords]) -> Results:
+    @options.checking_names("It shapes the match, so pass it to match().")
+    def estimate(
+        self,
+        outcome: Any,
+        *,
+        adjust: bool = False,
+        cov_type: str = "HC3",
+        groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        conditional: bool = False,
+    ) -> Results[Design]:
         """Estimate the effect on one or more outcomes.
 
         Parameters
@@ -158,55 +164,27 @@ class Design:
         outcome : str, list of str, or array-like
             Such as ``"y"``, ``"log(y)"`` or ``"y1 + y2"``; or the values. It must be known for
             every matched unit.
-        **inference
-            ``adjust``, ``cov_type``, ``groups`` and ``conditional``, as for `mfb`.
+        adjust, cov_type, groups, cov_kwds, conditional
+            As for `mfb`.
 
         Returns
         -------
         Results
         """
-        advice = "It shapes the match, so pass it to match()."
-        options.check_names(inference, options.INFERENCE_NAMES, advice)
-        variance = Variance.of(options.read_inference(inference), self._match.problem.study)
-        outcomes = read_outcomes(outcome, self._match.problem.study)
+        inference: dict[str, Any] = {
+            "adjust": adjust,
+            "cov_type": cov_type,
+            "conditional": conditional,
+        }
+        inference |= {"groups": groups, "cov_kwds": cov_kwds}
+        variance = Variance.of(options.read_inference(inference), self._match.study)
+        outcomes = read_outcomes(outcome, self._match.study)
         return Results(self, analyse(self._match, outcomes, variance))
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
         """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
         digits = options.whole_number("digits", digits, 1, 15)
         return summaries.design_summary(self._match, digits, labels)
-
-    def balance_table(self, extra: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Compare the arms before and after matching.
-
-        Parameters
-        ----------
-        extra : str or list of str, optional
-            Further terms that were not matched on, such as ``"I(age^2) + age:educ"``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each basis column, but not those that ``learned`` or ``flexible`` adds.
-            ``mean_treated``, ``mean_control``, ``std_diff``,
-            ``var_ratio`` and ``ks`` each come with ``_before`` and ``_after``; then ``tol``, and
-            ``mean_target`` if there is a target.
-        """
-        study = self._match.problem.study
-        return balance.balance_table(
-            self._match, None if extra is None or np.size(extra) == 0 else study.extra_basis(extra)
-        )
-
-    def balance_summary(
-        self,
-        extra: str | Sequence[str] | None = None,
-        *,
-        digits: int = 4,
-        labels: Mapping[str, str] | None = None,
-    ) -> Summary:
-        """Lay `balance_table` out for print, with the formats and options of `Results.summary`."""
-        digits = options.whole_number("digits", digits, 1, 15)
-        return summaries.balance_summary(self._match, self.balance_table(extra), digits, labels)
 
     def shadow_prices(self) -> pd.DataFrame:
         """Show which constraints cost the most matches.
@@ -251,14 +229,14 @@ class Design:
         """
         match, kept = self._match, self._match.weights > 0
         added: dict[str, Any] = {weights: match.weights[kept]}
-        if match.has_disjoint_sets:
+        if match.method.has_disjoint_sets:
             added[sets] = pairs.set_numbers(match)[kept]
         for argument, name in zip(("weights", "sets"), added, strict=False):
-            if name in match.problem.study.data.columns or weights == sets:
+            if name in match.study.data.columns or weights == sets:
                 raise DataError(
                     f"There is already a column {name!r}. Choose another name with {argument}=."
                 )
-        return match.problem.study.data[kept].assign(**added)
+        return match.study.data[kept].assign(**added)
 
     def rematch(
         self, on: str | Sequence[str] | None = None, *, distance: str = "mahalanobis"
@@ -309,53 +287,24 @@ class Design:
             If they break a constraint. The message says which.
         """
         match = self._match
-        values = aligned(counts, match.problem.study, "counts", "counts").to_numpy()
+        values = aligned(counts, match.study, "counts", "counts").to_numpy()
         if values.shape[1] != 1 or values.dtype.kind not in "biuf" or (values % 1 != 0).any():
             raise DataError("The counts must be one column of whole numbers.")
         counts = values[:, 0].astype(np.int64)
-        other = replace(match, counts=counts, pairing=None, tuning=None, seconds=None)
-        size = objective_of(other)
-        other = replace(
-            other, objective=size, ratio=size if self.method == "balance" else self.ratio
+        size = match.method.promise(counts).size
+        other = Match(
+            match.problem, counts, match.method.ratio_at(size), size, match.bound, match.notes
         )
         if reason := fault(other):
             raise DataError(f"The counts are no valid match: {reason}.")
         return Design(other)
-
-    def plot_balance(
-        self,
-        extra: str | Sequence[str] | None = None,
-        *,
-        labels: Mapping[str, str] | None = None,
-        ax: Axes | None = None,
-    ) -> Axes:
-        """Draw a Love plot of `balance_table`, on `ax` or a new figure, and return the axes."""
-        return plots.love(self._match, self.balance_table(extra), labels, ax)
-
-    def plot_distribution(
-        self, covariate: str, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
-    ) -> Axes:
-        """Draw one covariate's distribution in both arms, before and after, and return the axes."""
-        study = self._match.problem.study
-        basis = study.extra_basis(covariate)
-        columns = basis.to_frame(study.data.index).loc[:, np.array(basis.terms) == basis.terms[0]]
-        is_factor = np.isin(columns, (0, 1)).all()
-        if columns.shape[1] > 1 and not is_factor:
-            raise OptionError(f"{covariate} has several columns. Plot one variable at a time.")
-        levels = [str(name).removeprefix(basis.terms[0]).strip("[]") for name in columns]
-        name = relabel(basis.terms[:1], labels)[0]
-        return plots.distribution(self._match, columns.set_axis(levels, axis=1), name, ax)
-
-    def plot_weights(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
-        return plots.weights(self._match, ax)
 
     def save(self, path: PathLike) -> None:
         """Write the design and the rows used to a file that `pymfb.load` opens."""
         records.save(self._match, path)
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._match.problem.study.data.index.copy(), name=name, copy=True)
+        return pd.Series(values, self._match.study.data.index.copy(), name=name, copy=True)
 
     def _by_column(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._match.problem.study.basis.names, name=name, copy=True)
+        return pd.Series(values, self._match.study.basis.names, name=name, copy=True)

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
+_OURS = ("pymfb.", "contextlib")
+
 
 class PymfbError(Exception):
     """Root of every error that pymfb raises."""
@@ -72,7 +74,7 @@ class PymfbWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn, pointing at the nearest line of the user's own code."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("pymfb."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PymfbWarning, stacklevel=level)
 

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModelResults
 
-from pymfb._analysis import Analysis
+from pymfb._analysis.effects import Effects
 from pymfb._errors import OptionError, PymfbError, listing
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
@@ -26,9 +26,9 @@ REFUSED = {
 class _Model:
     """The names that statsmodels and the table packages look for on a result's model."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self.endog_names = ", ".join(analysis.outcomes.names)
-        self.exog_names = analysis.row_names
+    def __init__(self, effects: Effects) -> None:
+        self.endog_names = ", ".join(effects.outcomes)
+        self.exog_names = effects.names
         # statsmodels labels results through its data class, which needs only the names.
         self.data = PandasData.__new__(PandasData)
         self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
@@ -36,13 +36,11 @@ class _Model:
 
 
 class Estimates(LikelihoodModelResults):  # type: ignore[misc]
-    def __init__(self, analysis: Analysis) -> None:
-        estimate = analysis.estimate
-        super().__init__(_Model(analysis), estimate.effects, estimate.effect_covariance)
-        self.use_t = bool(np.isfinite(analysis.df))
-        self.df_resid = analysis.df if self.use_t else None
-        self.nobs = len(analysis.match.counts)
-        self.cov_type = analysis.variance.cov_type
+    def __init__(self, effects: Effects, nobs: int, cov_type: str) -> None:
+        super().__init__(_Model(effects), effects.values, effects.covariance)
+        self.use_t = bool(np.isfinite(effects.df).any())
+        self.df_resid = effects.df.min().item() if self.use_t else None
+        self.nobs, self.cov_type = nobs, cov_type
 
     @property
     def llf(self) -> float:

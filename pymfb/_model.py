@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from pymfb import _options
-from pymfb._analysis import Analysis, Variance, analyse
+from pymfb._analysis.record import Analysis, Variance, analyse
 from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
 from pymfb._formula.columns import to_frame
@@ -19,7 +19,7 @@ from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, parse_formula
 from pymfb._learning.learners import default_learners, own_learners
 from pymfb._matching.choose import find_design
-from pymfb._matching.match import ARMS
+from pymfb._methods import METHODS, read_plan
 from pymfb._monitor import Monitor
 from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
 from pymfb._results import Results
@@ -37,7 +37,34 @@ _LEARNED_READS = (
 )
 
 
-def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
+@_options.checking_names()
+def mfb(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "balance",
+    estimand: str | None = None,
+    tol: float | Mapping[str, float] | str = "auto",
+    scale: str = "sample",
+    ratio: int | str | None = None,
+    replace: bool | None = None,
+    fine: str | Sequence[str] | None = None,
+    exact: str | Sequence[str] | None = None,
+    target: Any = None,
+    treated: Any = None,
+    missing: str = "drop",
+    engine: str = "formulaic",
+    solver: Any = "auto",
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    learner: Any = None,
+    adjust: bool = False,
+    cov_type: str = "HC3",
+    groups: Any = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    conditional: bool = False,
+) -> Results[Design]:
     """Find the largest balanced match, and estimate the treatment effect.
 
     Parameters
@@ -49,7 +76,7 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
         not take one from a stranger.
     data : pandas, polars or pyarrow table, or dict of columns
     estimand : {"ATE", "ATT", "ATC"}
-        Cardinality matching takes none.
+        By default "ATE". Cardinality matching takes none.
     method : {"balance", "cardinality", "profile"}
     tol : "auto", "soft", "tune", float, or dict from term or column to float
         The largest imbalance allowed. "auto" shrinks with the sample, so that intervals cover.
@@ -111,10 +138,31 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results:
     >>> res.design.status
     'optimal'
     """
-    return MatchingForBalance.from_formula(formula, data, **options).fit()
+    return MatchingForBalance.from_formula(**locals()).fit()
 
 
-def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
+@_options.checking_names("Pass it to mfb() or design.estimate().")
+def match(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "balance",
+    estimand: str | None = None,
+    tol: float | Mapping[str, float] | str = "auto",
+    scale: str = "sample",
+    ratio: int | str | None = None,
+    replace: bool | None = None,
+    fine: str | Sequence[str] | None = None,
+    exact: str | Sequence[str] | None = None,
+    target: Any = None,
+    treated: Any = None,
+    missing: str = "drop",
+    engine: str = "formulaic",
+    solver: Any = "auto",
+    time_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Design:
     """Find the largest balanced match, without reading any outcome.
 
     Parameters
@@ -122,24 +170,23 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     formula : str
         ``"~ treatment | terms"``.
     data : pandas, polars or pyarrow table, or dict of columns
-    **options
-        As for `mfb`, except those of the estimate, which go to `Design.estimate`.
+
+    The options are those of `mfb`, except those of the estimate, which go to `Design.estimate`.
 
     Returns
     -------
     Design
     """
-    _options.check_names(options, DESIGN_NAMES, "Pass it to design.estimate().")
     if isinstance(formula, str) and re.match(r"\s*[^~\s][^~]*~[^|]*\|", formula):
         raise FormulaError(
             "match() never reads an outcome. Start the formula with '~' and call "
             "design.estimate(outcome) afterwards, or use mfb()."
             + (f" {_LEARNED_READS}" if "learned(" in formula else "")
         )
-    return MatchingForBalance.from_formula(formula, data, **options).match()
+    return MatchingForBalance.from_formula(**locals()).match()
 
 
-def load(path: PathLike) -> Results | Design:
+def load(path: PathLike) -> Results[Design] | Design:
     """Open a file written by `Results.save` or `Design.save`. No code in it is run.
 
     Parameters
@@ -191,7 +238,7 @@ class MatchingForBalance:
         model._read(parse_formula(formula, frame, reading.engine, groups), frame, reading)
         return model
 
-    def fit(self, **options: Unpack[Keywords]) -> Results:
+    def fit(self, **options: Unpack[Keywords]) -> Results[Design]:
         """Match, and estimate the effect.
 
         Parameters
@@ -206,7 +253,7 @@ class MatchingForBalance:
         given = self._override(options, DESIGN_NAMES + INFERENCE_NAMES)
         if not self._outcomes.names:
             raise FormulaError("There is no outcome. Write it before '~', or use match().")
-        plan = _options.read_plan(given, bool(self._formula.bundles))
+        plan = read_plan(given, bool(self._formula.bundles))
         variance = Variance.of(_options.read_inference(given), self._study)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
             study = self._learn(plan, given.get("learner"), variance, monitor)
@@ -221,14 +268,14 @@ class MatchingForBalance:
         if self._formula.learned:
             raise FormulaError(_LEARNED_READS)
         _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
-        plan = _options.read_plan(given, bool(self._formula.bundles))
+        plan = read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
             return Design(find_design(self._study, plan, monitor))
 
     def _take(self, options: Mapping[str, Any]) -> _options.Reading:
         _options.check_names(options, DESIGN_NAMES + INFERENCE_NAMES)
         self._options = dict(options)
-        self._progress = _options.read_plan(options).progress
+        self._progress = read_plan(options).progress
         _options.read_inference(options)
         return _options.read_reading(options)
 
@@ -265,7 +312,9 @@ class MatchingForBalance:
         lesson = Lesson(
             self._outcomes.names,
             self._outcomes.values,
-            arms={"ATT": ["control"], "ATC": ["treated"]}.get(plan.estimand or "", ARMS),
+            arms=[
+                study.treatment.arms[pool.arm] for pool in METHODS[plan.method](study, plan).pools
+            ],
             learners=(
                 default_learners(plan.seed) if learner is None else own_learners(learner, plan.seed)
             ),
@@ -273,6 +322,6 @@ class MatchingForBalance:
             lottery=study.lottery(np.arange(len(study.data)), plan.seed),
             seed=plan.seed,
         )
-        treated = study.treatment.is_treated
+        treated = study.treatment.members(0)
         basis, learning = add_scores(study.basis, bundle, treated, lesson, monitor)
-        return replace(study, basis=basis, learning=learning)
+        return dataclasses.replace(study, basis=basis, learning=learning)

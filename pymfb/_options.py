@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, ParamSpec, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pymfb._errors import OptionError, suggestion
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class InferenceKeywords(TypedDict, total=False):
@@ -24,7 +29,7 @@ class InferenceKeywords(TypedDict, total=False):
 
 class DesignKeywords(TypedDict, total=False):
     estimand: str
-    method: Literal["balance", "cardinality", "profile"]
+    method: str
     tol: float | Mapping[str, float] | Literal["auto", "tune", "soft"]
     scale: Literal["sample", "pooled", "treated", "control", "raw"]
     ratio: int | Literal["max", "efficient"]
@@ -74,11 +79,6 @@ class Plan:
     seed: int
     progress: bool | None
 
-    @property
-    def fixed_size(self) -> int | None:
-        """M, if the paper's method was given one. Otherwise the size is searched for."""
-        return self.ratio if self.method == "balance" and isinstance(self.ratio, int) else None
-
 
 @dataclass(frozen=True)
 class Inference:
@@ -110,6 +110,22 @@ def check_names(given: Mapping[str, Any], valid: Sequence[str], elsewhere: str =
             if name in DESIGN_NAMES + INFERENCE_NAMES:
                 advice = elsewhere
             raise OptionError(f"There is no option {name!r} here. {advice}")
+
+
+def checking_names(elsewhere: str = "") -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Make a function answer an unknown keyword with advice, and not with a TypeError."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+        @functools.wraps(function)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            check_names(kwargs, valid, elsewhere)
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
 
 
 def choice(name: str, value: object, choices: Sequence[str]) -> str:
@@ -151,79 +167,40 @@ def tolerance(value: Any, name: str = "tol") -> float:
 def read_reading(given: Mapping[str, Any]) -> Reading:
     return Reading(
         treated=given.get("treated"),
-        missing=_pick(given, "missing", "drop", "raise", "indicator"),
-        engine=_pick(given, "engine", "formulaic", "patsy"),
+        missing=pick(given, "missing", "drop", "raise", "indicator"),
+        engine=pick(given, "engine", "formulaic", "patsy"),
         fine=column_names("fine", given.get("fine")),
         exact=column_names("exact", given.get("exact")),
         target=given.get("target"),
     )
 
 
-def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> Plan:
-    """Check the options of the match. A formula with ``learned`` or ``flexible`` `has_bundles`."""
-    given = {name: value for name, value in given.items() if value is not None or name == "tol"}
-    method = _pick(given, "method", "balance", "cardinality", "profile")
-    estimand: str | None = _pick(given, "estimand", "ATE", "ATT", "ATC")
-    replace = _flag(given, "replace", method == "balance")
-    tol = _tol(given.get("tol", "auto"))
-    # Soft balance is a bargain with the variance, which the largest M would throw away.
-    usual = "efficient" if replace and (has_bundles or tol == "soft") else "max"
-    ratio = given.get("ratio", {"balance": usual, "cardinality": 1, "profile": None}[method])
-    if isinstance(ratio, str):
-        ratio = choice("ratio", ratio, ["max", "efficient"])
-    elif ratio is not None:
-        ratio = whole_number("ratio", ratio, 1)
-    target = given.get("target")
-    if target is not None:
-        target = choice("target", target, ["sample"]) if isinstance(target, str) else "outside"
+def ratio(value: Any) -> str | int | None:
+    if isinstance(value, str):
+        return choice("ratio", value, ["max", "efficient"])
+    return None if value is None else whole_number("ratio", value, 1)
 
-    def refuse(name: str, applies: bool, why: str) -> None:
-        if name in given and not applies:
-            raise OptionError(f"{name}= does not apply to method={method!r}: {why}.")
 
-    refuse("replace", method == "balance" or not replace, "it never uses a unit twice")
-    refuse("target", method != "balance", "use estimand=, or method='profile'")
-    refuse("estimand", method != "cardinality", "it estimates the effect in the matched sample")
-    refuse("estimand", target is None or (target, estimand) == ("sample", "ATE"), "target= sets it")
-    refuse("ratio", method != "profile", "it forms no matched sets")
-    refuse("ratio", method != "cardinality" or isinstance(ratio, int), "give a whole number")
-    refuse(
-        "ratio", replace or ratio != "efficient", "without replacement 'max' is the efficient one"
-    )
-    for name in ("fine", "exact"):
-        refuse(
-            name,
-            method != "profile" or not column_names(name, given.get(name)),
-            "put it in the formula",
-        )
-    if method == "cardinality" or target == "outside":
-        estimand = None
-    elif target == "sample":
-        target = None
+def target_kind(value: Any) -> str | None:
+    if isinstance(value, str):
+        return choice("target", value, ["sample"])
+    return None if value is None else "outside"
 
-    solver = given.get("solver", "auto")
-    if isinstance(solver, str) or not hasattr(solver, "actualSolve"):
-        solver = choice("solver", solver, ["auto", "highs", "cbc"])
-    limit = given.get("time_limit")
+
+def solver(value: Any) -> Any:
+    if isinstance(value, str) or not hasattr(value, "actualSolve"):
+        return choice("solver", value, ["auto", "highs", "cbc"])
+    return value
+
+
+def seconds(limit: Any) -> float | None:
     if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < math.inf):
         raise OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
-    return Plan(
-        method=method,
-        estimand=estimand,
-        target=target,
-        tol=tol,
-        scale=_pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
-        ratio=ratio,
-        replace=replace,
-        solver=solver,
-        time_limit=None if limit is None else float(limit),
-        seed=whole_number("seed", given.get("seed", 0), 0),
-        progress=_flag(given, "progress", False) if "progress" in given else None,
-    )
+    return None if limit is None else float(limit)
 
 
 def read_inference(given: Mapping[str, Any]) -> Inference:
-    cov_type = _pick(given, "cov_type", "HC3", "HC0", "HC1", "HC2", "cluster")
+    cov_type = pick(given, "cov_type", "HC3", "HC0", "HC1", "HC2", "cluster")
     groups, keywords = given.get("groups"), given.get("cov_kwds")
     if keywords is not None:
         if not isinstance(keywords, Mapping) or set(keywords) - {"groups"}:
@@ -237,15 +214,15 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
             "or neither."
         )
     return Inference(
-        _flag(given, "adjust", False), cov_type, groups, _flag(given, "conditional", False)
+        flag(given, "adjust", False), cov_type, groups, flag(given, "conditional", False)
     )
 
 
-def _pick(given: Mapping[str, Any], name: str, *choices: str) -> str:
+def pick(given: Mapping[str, Any], name: str, *choices: str) -> str:
     return choice(name, given.get(name, choices[0]), choices)
 
 
-def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
+def flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
     value = given.get(name, default)
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name} must be True or False, not {value!r}.")
@@ -261,7 +238,7 @@ def column_names(name: str, value: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _tol(value: Any) -> str | float | dict[str, float]:
+def tolerances(value: Any) -> str | float | dict[str, float]:
     if isinstance(value, str):
         if value not in ("auto", "tune", "soft"):
             raise OptionError(

@@ -2,39 +2,42 @@
 
 from __future__ import annotations
 
+import typing
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, NoReturn
 
-import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from pymfb import _diagnostics as diagnostics
-from pymfb._analysis import Analysis
-from pymfb._basis_check import check_basis
+from pymfb._analysis import checks, tables
+from pymfb._analysis.hidden_bias import bound_effect
+from pymfb._analysis.omitted_terms import check_basis
+from pymfb._analysis.record import Analysis
 from pymfb._errors import OptionError
 from pymfb._estimates import REFUSED, Estimates
-from pymfb._inference.effect import Estimate
 from pymfb._matching.tuning import default_grid
 from pymfb._options import column_names, fraction, numbers, whole_number
 from pymfb._report import plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import position
 from pymfb._report.methods import methods_paragraph
+from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
-from pymfb._sensitivity import Sensitivity, sensitivity
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.outcomes import Outcomes
+from pymfb._views import BalanceViews
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from typing_extensions import TypeVar
 
-    from pymfb._design import Design
+    # It stands for Design, which imports this module in order to estimate.
+    DesignT = TypeVar("DesignT", default=Any)
+else:
+    DesignT = typing.TypeVar("DesignT")
 
 
-class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
+class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type: ignore[misc]
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
 
     It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,
@@ -43,9 +46,12 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
     several outcomes the rows are ``"outcome:treatment"``.
     """
 
-    def __init__(self, design: Design, analysis: Analysis) -> None:
-        self._results = Estimates(analysis)
+    def __init__(self, design: DesignT, analysis: Analysis) -> None:
+        self._results = Estimates(
+            analysis.effects, len(analysis.match.counts), analysis.variance.cov_type
+        )
         self._design, self._analysis = design, analysis
+        self._match = analysis.match
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Results, (self._design, self._analysis)
@@ -61,20 +67,20 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
         return self.summary().as_html()
 
     @property
-    def design(self) -> Design:
+    def design(self) -> DesignT:
         """The match on which the effect was estimated."""
         return self._design
 
     @property
     def estimand(self) -> str:
         """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._design.estimand
+        return self._match.method.estimand
 
     @property
     def bias(self) -> pd.Series:
         """The bias that the remaining imbalance is estimated to leave in the unadjusted effect."""
         analysis = self._analysis
-        return pd.Series(analysis.estimate.bias, analysis.row_names, name="bias", copy=True)
+        return pd.Series(analysis.estimate.bias, analysis.effects.names, name="bias", copy=True)
 
     @property
     def adjust(self) -> bool:
@@ -89,13 +95,13 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
     @property
     def outcomes(self) -> pd.DataFrame:
         """The outcomes of the rows used."""
-        outcomes, index = self._analysis.outcomes, self._analysis.match.problem.study.data.index
+        outcomes, index = self._analysis.outcomes, self._analysis.match.study.data.index
         return pd.DataFrame(outcomes.values, index, outcomes.names, copy=True)
 
     @property
     def groups(self) -> pd.Series | None:
         """The number of each row's cluster, or None without clusters."""
-        variance, index = self._analysis.variance, self._analysis.match.problem.study.data.index
+        variance, index = self._analysis.variance, self._analysis.match.study.data.index
         if variance.clusters is None:
             return None
         return pd.Series(variance.clusters, index, name=variance.groups, copy=True)
@@ -122,26 +128,12 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
         digits = whole_number("digits", digits, 1, 15)
         return results_summary(self._analysis, fraction("alpha", alpha), digits, labels)
 
-    def balance_table(self, extra: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Return the design's balance table. See `Design.balance_table`."""
-        return self._design.balance_table(extra)
-
-    def balance_summary(
-        self,
-        extra: str | Sequence[str] | None = None,
-        *,
-        digits: int = 4,
-        labels: Mapping[str, str] | None = None,
-    ) -> Summary:
-        """Return the balance table laid out for a paper. See `Design.balance_summary`."""
-        return self._design.balance_summary(extra, digits=digits, labels=labels)
-
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row for each outcome, with the effect and the main facts of the match.
 
         Rows of different results stack with ``pandas.concat``.
         """
-        return diagnostics.tidy(self._analysis, fraction("alpha", alpha))
+        return tables.tidy(self._analysis, fraction("alpha", alpha))
 
     def methods_text(self, *, labels: Mapping[str, str] | None = None) -> str:
         """Return a methods paragraph that describes this fit, followed by its citation."""
@@ -149,15 +141,15 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
 
     def potential_outcomes(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean outcome under treatment and under control, each with its interval."""
-        return diagnostics.potential_outcomes(self._analysis, fraction("alpha", alpha))
+        return tables.potential_outcomes(self._analysis, fraction("alpha", alpha))
 
     def risk_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the risk ratio of a 0/1 outcome, with an interval formed on the log scale."""
-        return diagnostics.ratio_table(self._analysis, False, fraction("alpha", alpha))
+        return tables.ratio_table(self._analysis, False, fraction("alpha", alpha))
 
     def odds_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the marginal odds ratio of a 0/1 outcome, with an interval on the log scale."""
-        return diagnostics.ratio_table(self._analysis, True, fraction("alpha", alpha))
+        return tables.ratio_table(self._analysis, True, fraction("alpha", alpha))
 
     def check_basis(
         self, covariates: str | Sequence[str] | None = None, *, outcome: str | None = None
@@ -198,7 +190,7 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
             ``rmse_without_basis``, and ``r_squared``, the share of squared error that the basis
             removes.
         """
-        return diagnostics.holdout(self._analysis, fraction("share", share))
+        return checks.holdout(self._analysis, fraction("share", share))
 
     def tolerance_path(
         self,
@@ -225,7 +217,7 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
         """
         analysis = self._one(outcome)
         grid = default_grid(analysis.match.problem) if tols is None else numbers("tols", tols, 0)
-        return diagnostics.tolerance_path(analysis, grid, fraction("alpha", alpha))
+        return checks.tolerance_path(analysis, grid, fraction("alpha", alpha))
 
     def plot_tolerance_path(
         self,
@@ -267,29 +259,25 @@ class Results(LikelihoodResultsWrapper):  # type: ignore[misc]
             With ``table``, ``breakdown``, ``summary()`` and ``plot()``.
         """
         grid = None if gammas is None else numbers("gammas", gammas, 1)
-        return sensitivity(self._one(outcome), grid, model, fraction("alpha", alpha))
+        analysis, alpha = self._one(outcome), fraction("alpha", alpha)
+        found = bound_effect(analysis, grid, model, alpha)
+        name = analysis.outcomes.names[0]
+        return Sensitivity(found.model, name, found.table, found.breakdown, alpha, found.note)
 
     def save(self, path: PathLike) -> None:
         """Write the result, its design and the rows used to a file that `pymfb.load` opens."""
         records.save(self._analysis, path)
 
     @classmethod
-    def load(cls, path: PathLike) -> Results:
+    def load(cls, path: PathLike) -> NoReturn:
         """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`."""
         raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
 
     def _one(self, outcome: str | None) -> Analysis:
         """Narrow the analysis to a single outcome."""
-        analysis = self._analysis
-        names, estimate = analysis.outcomes.names, analysis.estimate
+        names = self._analysis.outcomes.names
         if outcome is None and len(names) > 1:
             raise OptionError(f"There are several outcomes. Choose one, as outcome={names[0]!r}.")
-        k = 0 if outcome is None else position(outcome, names, "outcome")
-        both = [k, k + len(names)]
-        return replace(
-            analysis,
-            outcomes=Outcomes([names[k]], analysis.outcomes.values[:, [k]]),
-            estimate=Estimate(
-                estimate.means[:, [k]], estimate.covariance[np.ix_(both, both)], estimate.bias[[k]]
-            ),
+        return self._analysis.of_outcome(
+            0 if outcome is None else position(outcome, names, "outcome")
         )

@@ -146,7 +146,7 @@ def _rematched(design: Design, method: str) -> Design | None:
         groups = {f"g{k}": g.to_numpy() for k, (_, g) in enumerate(design.groupings.items())}
         basis, options["fine"] = basis.assign(**groups), list(groups)
     treatment = design.treatment.rename("treated")
-    model = pymfb.MatchingForBalance(None, treatment, basis, method=method, scale="raw", **options)  # type: ignore[arg-type]
+    model = pymfb.MatchingForBalance(None, treatment, basis, method=method, scale="raw", **options)
     try:
         return model.match()
     except (pymfb.InfeasibleError, pymfb.SolverError):

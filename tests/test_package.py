@@ -10,25 +10,22 @@ import pytest
 
 import pymfb
 import r_bridge
-from pymfb import _monitor, datasets
+from pymfb import _monitor, _options, datasets
 from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _matrix _monitor _options datasets _learning _formula _study _solve _matching
-    _inference _analysis _diagnostics _basis_check _report _storage
-    _sensitivity _estimates _results _design _model __init__
+    _lazy _errors _matrix _monitor _options datasets _learning _formula _study _methods _solve
+    _matching _inference _analysis _report _storage _estimates _views _results _design _model
+    __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
 
 
 def imports(path):
-    """The modules that a file imports when it runs."""
+    """The modules that a file imports, even if only for types."""
     tree = ast.parse(path.read_text("utf-8"))
-    tree.body = [
-        n for n in tree.body if "TYPE_CHECKING" not in ast.unparse(getattr(n, "test", ast.Pass()))
-    ]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
@@ -46,6 +43,28 @@ def test_imports_run_one_way():
             assert package != "pymfb" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
     for path in (ROOT / "r_bridge").glob("*.py"):
         assert all(n[0] != "pymfb" or set(n[1:]) <= set(pymfb.__all__) for n in imports(path)), path
+
+
+def test_only_the_methods_own_files_and_the_bridge_know_a_methods_name():
+    def names(path):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        tested = (
+            part for node in nodes if isinstance(node, ast.Compare) for part in ast.walk(node)
+        )
+        return {part.value for part in tested if isinstance(part, ast.Constant)}
+
+    files = [*(ROOT / "pymfb").rglob("*.py"), *(ROOT / "r_bridge").glob("*.py")]
+    looking = [path.name for path in files if names(path) & {"balance", "cardinality", "profile"}]
+    assert looking == ["_compare.py"]
+
+
+def test_help_shows_every_option_with_its_default():
+    shown = inspect.signature(pymfb.mfb).parameters
+    assert set(shown) == {"formula", "data", *_options.DESIGN_NAMES, *_options.INFERENCE_NAMES}
+    assert all(f"\n{name} :" in inspect.getdoc(pymfb.mfb) for name in shown)
+    for function in (pymfb.match, pymfb.Design.estimate):
+        for name, parameter in inspect.signature(function).parameters.items():
+            assert name in ("self", "outcome") or parameter == shown[name]
 
 
 def test_importing_loads_no_optional_or_heavy_package():

@@ -1,4 +1,4 @@
-"""Both arms' means and their covariance, from the influence function."""
+"""The arms' means and their covariance, from the influence function."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymfb._inference.regression import ArmFit
-from pymfb._matrix import Floats, Ints, Mask, Matrix
+from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._monitor import Monitor
 
 _LEVERAGE_POWER = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
@@ -22,10 +22,10 @@ class Sample:
     basis : Matrix, shape (n, K)
     sd, penalty : arrays, shape (K,)
         Each column's standard deviation, and its ridge penalty in the fit of the outcome.
-    weights : array, shape (2, n)
-        The treated's and the controls'. Each row sums to one.
+    weights : array, shape (A, n)
+        A row for each arm, which sums to one. The control's is last.
     population : array, shape (n,), or None
-        The units whose mean effect is estimated. None for an outside target.
+        Each unit's share of the population, summing to one. None for an outside target.
     means, covariance : arrays, shapes (K,) and (K, K), or None
         An outside target's basis means, and their sampling covariance if they have one.
     """
@@ -34,26 +34,27 @@ class Sample:
     sd: Floats
     penalty: Floats
     weights: Floats
-    population: Mask | None
+    population: Floats | None
     means: Floats | None = None
     covariance: Floats | None = None
 
     def is_population(self, weights: Floats) -> bool:
         """Say if the arm with these weights is itself the population."""
-        return self.population is not None and np.array_equal(weights > 0, self.population)
+        return self.population is not None and np.array_equal(weights > 0, self.population > 0)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The potential-outcome means of m outcomes.
+    """The potential-outcome means of m outcomes in A arms.
+
+    An effect is an arm's mean less the last arm's. They are listed outcome by outcome.
 
     Attributes
     ----------
-    means : array, shape (2, m)
-        Under treatment, then under control.
-    covariance : array, shape (2 m, 2 m)
+    means : array, shape (A, m)
+    covariance : array, shape (A m, A m)
         Of ``means.ravel()``.
-    bias : array, shape (m,)
+    bias : array, shape (m (A - 1),)
         The plain effect less the regression-adjusted one.
     """
 
@@ -63,14 +64,33 @@ class Estimate:
 
     @property
     def effects(self) -> Floats:
-        return self.means[0] - self.means[1]
+        return contrasts(self.means)
 
     @property
     def effect_covariance(self) -> Floats:
-        contrast = np.kron([1, -1], np.eye(self.means.shape[1]))
-        covariance = contrast @ self.covariance @ contrast.T
+        return self.contrast_covariance(np.ones_like(self.means))
+
+    def contrast_covariance(self, slopes: Floats) -> Floats:
+        """Give the covariance of the contrasts of a function of the means that has these slopes."""
+        n_arms, m = self.means.shape
+        places = np.arange(n_arms * m).reshape(n_arms, m)
+        arm, control = places[:-1].T.ravel(), np.repeat(places[-1], n_arms - 1)
+        scaled = self.covariance * np.outer(slopes, slopes)
+        halfway = scaled[arm] - scaled[control]
+        covariance = halfway[:, arm] - halfway[:, control]
         np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
         return covariance
+
+    def of_outcome(self, k: int) -> Estimate:
+        n_arms, m = self.means.shape
+        own = k + m * np.arange(n_arms)
+        bias = self.bias.reshape(m, -1)[k]
+        return Estimate(self.means[:, [k]], self.covariance[np.ix_(own, own)], bias)
+
+
+def contrasts(by_arm: Floats) -> Floats:
+    """Take the last row of an array of shape (A, m) from the others, and list them by column."""
+    return (by_arm[:-1] - by_arm[-1]).T.ravel()
 
 
 class Estimator:
@@ -97,22 +117,22 @@ class Estimator:
         self._by_count = cov_type == "HC1"
         self._power = _LEVERAGE_POWER.get(cov_type, 0.0)
         population = sample.population
-        self._share = np.zeros(len(sample.basis))
-        if population is not None:
-            self._share = population / population.sum()
+        self._share = np.zeros(len(sample.basis)) if population is None else population
         self._means = sample.basis.total(self._share) if sample.means is None else sample.means
         self.fits = Monitor().map(self._fit, list(sample.weights), len(sample.basis))
 
     def __call__(self, outcomes: Floats) -> Estimate:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
-        arms = [self._arm(a, np.ascontiguousarray(y)) for a in (0, 1) for y in outcomes.T]
+        arms = [
+            self._arm(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T
+        ]
         plain, adjusted, scores, slopes = (np.array(part) for part in zip(*arms, strict=True))
         covariance = scores @ scores.T
         if self.sample.covariance is not None and not self.conditional:
             covariance += slopes @ self.sample.covariance @ slopes.T
-        gap = (plain - adjusted).reshape(2, -1)
-        means = (adjusted if self.adjust else plain).reshape(2, -1)
-        return Estimate(means, covariance, gap[0] - gap[1])
+        gap = (plain - adjusted).reshape(len(self.fits), -1)
+        means = (adjusted if self.adjust else plain).reshape(gap.shape)
+        return Estimate(means, covariance, contrasts(gap))
 
     def _fit(self, weights: Floats) -> ArmFit | None:
         needs_residuals = self.conditional and self.clusters is not None
@@ -142,7 +162,7 @@ class Estimator:
                 residuals /= np.sqrt(max(1 - fit.n_parameters / len(fit.units), 1e-12))
             influence = fit.weights_at(self._means) if self.adjust else fit.weights
             if self.conditional and None in self.fits:
-                unseen = fit.weights / np.count_nonzero(self._share)
+                unseen = fit.weights * (self._share @ self._share)
                 influence = np.sqrt(influence**2 + unseen)
             own[fit.units] = residuals * influence
         if self.conditional:

@@ -9,19 +9,23 @@ from pymfb._matrix import Floats, Mask, Matrix
 
 
 def holdout_errors(
-    basis: Matrix, sd: Floats, penalty: Floats, treated: Mask, y: Floats, held: Mask
+    basis: Matrix, sd: Floats, penalty: Floats, arms: Floats, y: Floats, held: Mask
 ) -> list[float]:
     """Give the held rows' root mean squared error, with the basis and with treatment alone.
 
-    Rows whose outcome is NaN are used on neither side.
+    `arms` has an indicator of each arm but one. Rows whose outcome is NaN are used on neither
+    side.
     """
     known = ~np.isnan(y)
     train, test = known & ~held, known & held
-    design = Matrix(np.column_stack([treated, basis.dense]), basis.sparse)
+    design = Matrix(np.column_stack([arms, basis.dense]), basis.sparse)
     errors = []
     for used_sd in (sd, np.zeros_like(sd)):
         fit = ArmFit(
-            design, np.append(treated.std(), used_sd), train / train.sum(), np.append(0, penalty)
+            design,
+            np.append(arms.std(axis=0), used_sd),
+            train / train.sum(),
+            np.append(np.zeros(arms.shape[1]), penalty),
         )
         slopes, _ = fit.regress(y[train])
         predicted = y[train].mean() + design.dot(slopes)[test] - fit.means @ slopes

@@ -1,4 +1,4 @@
-"""Balance statistics before and after matching."""
+"""Balance statistics before and after matching. Each arm is compared with the control."""
 
 from __future__ import annotations
 
@@ -6,47 +6,53 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import warn
-from pymfb._matching.match import ARMS, Match
+from pymfb._matching.match import Match
 from pymfb._matching.programs import build_sides
 from pymfb._matching.scales import Moments
-from pymfb._matching.verify import imbalances
 from pymfb._matrix import Floats, Matrix
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxation import Relaxation
 from pymfb._study.basis import Basis
 
 
-def standardised_differences(match: Match) -> tuple[Floats, Floats]:
-    """Give the treated's means less the controls', over the scale, before and after matching.
-
-    They are of the user's own columns.
-    """
-    problem, shown = match.problem, match.problem.study.basis.shown
-    before = problem.moments.mean["treated"] - problem.moments.mean["control"]
-    means, _ = problem.study.basis.matrix.moments(match.arm_weights())
-    return (before / problem.scale)[shown], ((means[0] - means[1]) / problem.scale)[shown]
+def largest_differences(match: Match) -> tuple[Floats, Floats]:
+    """Give each of the user's columns its widest standardised difference, before and after."""
+    problem, shown = match.problem, match.study.basis.shown
+    after, _ = match.study.basis.matrix.moments(match.arm_weights)
+    gaps = [
+        np.abs(means[:-1] - means[-1]).max(axis=0) for means in (problem.moments.arm_means, after)
+    ]
+    return (gaps[0] / problem.scale)[shown], (gaps[1] / problem.scale)[shown]
 
 
 def balance_table(match: Match, extra: Basis | None) -> pd.DataFrame:
-    problem = match.problem
-    shown = problem.study.basis.shown
-    basis = problem.study.basis.only(shown)
-    table = _statistics(match, basis, problem.scale[shown])
+    """Give a row for each column. With several arms, the index has the arm as well."""
+    treatment = match.study.treatment
+    tables = [_one_arm(match, arm, extra) for arm in treatment.all_arms[:-1]]
+    if len(tables) == 1:
+        return tables[0]
+    return pd.concat(tables, keys=treatment.levels[:-1], names=["arm"])
+
+
+def _one_arm(match: Match, arm: int, extra: Basis | None) -> pd.DataFrame:
+    problem, shown = match.problem, match.study.basis.shown
+    basis = match.study.basis.only(shown)
+    table = _statistics(match, arm, basis, problem.scale[shown])
     table["tol"] = problem.tol[shown]
     if problem.target_means is not None:
         table["mean_target"] = problem.target_means[shown]
     if extra is None:
         return table
-    moments = Moments.of(extra.matrix, problem.members("treated"))
-    if borrowed := moments.borrowed_scale(problem.plan.scale, extra.names):
+    moments = Moments.of(extra.matrix, match.study)
+    if not arm and (borrowed := moments.borrowed_scale(problem.plan.scale, extra.names)):
         warn(borrowed)
-    more = _statistics(match, extra, moments.unit(problem.plan.scale))
+    more = _statistics(match, arm, extra, moments.unit(problem.plan.scale))
     return pd.concat([table, more[~more.index.isin(basis.names)]])
 
 
-def _statistics(match: Match, basis: Basis, scale: Floats) -> pd.DataFrame:
-    members = np.array([match.problem.members(arm) for arm in ARMS])
-    weights = np.vstack([members / members.sum(axis=1, keepdims=True), match.arm_weights()])
+def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataFrame:
+    study, both = match.study, [arm, match.study.treatment.control]
+    weights = np.vstack([study.by_arm(study.unit_weights, both), match.arm_weights[both]])
     mean, spread = basis.matrix.moments(weights)
     ks = _ks_distances(basis.matrix, weights[0::2] - weights[1::2])
     columns: dict[str, Floats] = {}
@@ -87,7 +93,7 @@ def shadow_prices(match: Match) -> pd.DataFrame:
     problem, monitor = match.problem, Monitor()
     sides = build_sides(problem, monitor)
     relaxed = [(Relaxation(side.program, monitor), side) for side in sides]
-    if problem.plan.method != "profile":  # M is the lesser of its two directions' limits.
+    if problem.method.solved == "shared":  # The size is the least of the pools' limits.
         relaxed = [min(relaxed, key=lambda pair: pair[0].bound)]
     prices = np.zeros(len(problem.tol))
     for relaxation, side in relaxed:
@@ -100,8 +106,7 @@ def shadow_prices(match: Match) -> pd.DataFrame:
         {
             "term": basis.terms,
             "tol": problem.tol,
-            "imbalance": np.abs(imbalances(match.problem, match.counts)).max(axis=0)
-            / problem.scale,
+            "imbalance": match.imbalances.max(axis=0),
             "price": prices,
         },
         index=pd.Index(basis.names, name="column"),

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pymfb._errors import InfeasibleError, SolverError, warn
-from pymfb._matching.find import find_automatic, find_match, with_remarks
+import numpy as np
+
+from pymfb._errors import InfeasibleError, SolverError, listing, warn
+from pymfb._matching.find import find_automatic, find_match
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.soft import find_soft, overlap_warning
 from pymfb._matching.tuning import tune
+from pymfb._methods import METHODS
 from pymfb._monitor import Monitor
 from pymfb._options import Plan
 from pymfb._study.study import Study
@@ -22,9 +25,7 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
         if obstacle := _obstacle(study, plan, monitor):
             error.args = (f"{obstacle}\n{error}",)
         raise
-    if warning := overlap_warning(found):
-        warn(warning)
-    return replace(with_remarks(found), seconds=monitor.elapsed - start)
+    return replace(_with_remarks(found), seconds=monitor.elapsed - start)
 
 
 def _solve(problem: Problem, monitor: Monitor) -> Match:
@@ -39,21 +40,27 @@ def _solve(problem: Problem, monitor: Monitor) -> Match:
 def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     """See if a match exists with a free ratio, with replacement, or with both."""
     plan = replace(plan, solver="auto", time_limit=None)
-    free = "max" if plan.method == "balance" else 1
-    ratio = (f"ratio={plan.ratio}", f"ratio={free!r}", replace(plan, ratio=free))
-    reuse = ("replace=False", "replace=True", replace(plan, replace=True))
-    trials = []
-    if isinstance(plan.ratio, int) and plan.ratio != free:
-        trials.append(ratio)
-    if plan.method == "balance" and not plan.replace:
-        trials.append(reuse)
-    if len(trials) == 2:
-        both = replace(plan, ratio=free, replace=True)
-        trials.append((f"{reuse[0]} with {ratio[0]}", f"{reuse[1]} and {ratio[1]}", both))
-    for given, remedy, other in trials:
+    for change in METHODS[plan.method](study, plan).freer_options():
         try:
-            _solve(Problem.of(study, other), monitor)
+            _solve(Problem.of(study, replace(plan, **change)), monitor)
         except (InfeasibleError, SolverError):
             continue
+        given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)
+        remedy = " and ".join(f"{name}={value!r}" for name, value in change.items())
         return f"Only {given} makes a match impossible: with {remedy} there is one."
     return None
+
+
+def _with_remarks(match: Match) -> Match:
+    """Record, and where it could surprise also warn of, what the design leaves out or changes."""
+    moments, names = match.problem.moments, match.study.basis.names
+    if overlap := overlap_warning(match):
+        warn(overlap)
+    warnings, notes = match.method.remarks(match.ratio)
+    borrowed = moments.borrowed_scale(match.problem.plan.scale, names)
+    warnings = [*match.notes, *([borrowed] if borrowed else []), *warnings]
+    for warning in warnings:
+        warn(warning)
+    if (constant := moments.sd == 0).any():
+        notes.insert(0, f"Constant in the rows used: {listing(np.array(names)[constant])}.")
+    return replace(match, notes=warnings + notes)

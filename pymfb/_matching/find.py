@@ -7,19 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._errors import InfeasibleError, SolverError, listing, warn
+from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.programs import Side, build_sides, groupings
-from pymfb._matching.scales import WIDEST_AUTOMATIC
-from pymfb._matching.verify import fault
+from pymfb._matching.programs import Side, build_sides
+from pymfb._matching.verify import verified
 from pymfb._matrix import Floats
+from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
 from pymfb._solve.general import solve_with_pulp
 from pymfb._solve.relaxation import Relaxation
 from pymfb._solve.search import Search, Solution
 
-_ACCEPTABLE_SHARE = 0.75
+# A match with less than this share of the fractional size is limited by rounding, not by the data.
+# In a very small one a couple of units would be such a share, so that many are always excused.
+_ACCEPTABLE_SHARE, _EXCUSED_UNITS = 0.75, 2
 
 
 def find_match(problem: Problem, monitor: Monitor) -> Match:
@@ -37,14 +39,13 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
 
 
 def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monitor) -> Match:
-    """Solve, doubling the part `room` of each tolerance while whole units cannot resolve it.
+    """Solve, doubling the part `room` of each tolerance, up to `widest`, while it is too fine.
 
-    That is so when fractional counts meet it but whole ones fail to, or fall far short of their
+    It is too fine when fractional counts meet it but whole ones fail to, or fall far short of their
     size. A lack of overlap or of time is never a reason to widen it. The default effort settles
     the tolerance, and only then does a time limit buy more.
     """
-    plan, firm = problem.plan, problem.penalty == 0
-    size, first = plan.fixed_size, problem.tol[firm].max(initial=0)
+    first = problem
     monitor.start_solve()
     while True:
         sides, relaxed = relax(problem, monitor)
@@ -53,33 +54,46 @@ def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monit
         try:
             match = _search(problem, sides, relaxed, monitor, persist=False)
         except (InfeasibleError, SolverError):
-            if not can_widen or min(r.bound for r in relaxed) < (size or 1) or monitor.expired:
+            fractions_can = min(r.bound for r in relaxed) >= (problem.method.fixed_size or 1)
+            if not (can_widen and fractions_can) or monitor.expired:
                 raise
         else:
-            possible = (sum if plan.method == "profile" else min)(r.bound for r in relaxed)
-            is_maximum = size is None and plan.ratio != "efficient"
-            falls_short = is_maximum and match.objective + 2 <= _ACCEPTABLE_SHARE * possible
-            if not can_widen or not falls_short or monitor.expired:
+            if not (can_widen and _falls_short(match, relaxed)) or monitor.expired:
                 break
         problem, room = replace(problem, tol=problem.tol + more), room + more
-    if (
-        plan.time_limit
-        and plan.solver == "auto"
-        and match.status != "optimal"
-        and not monitor.expired
-    ):
+    match = _use_time_left(match, sides, relaxed, monitor)
+    return verified(replace(match, notes=_widening_notes(first, problem)))
+
+
+def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
+    if match.method.fixed_size or match.problem.plan.ratio == "efficient":
+        return False
+    bounds = [relaxation.bound for relaxation in relaxed]
+    possible = sum(bounds) if match.method.solved == "apart" else min(bounds)
+    return match.objective + _EXCUSED_UNITS <= _ACCEPTABLE_SHARE * possible
+
+
+def _use_time_left(
+    match: Match, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
+) -> Match:
+    plan = match.problem.plan
+    has_gap = match.status != "optimal" and plan.solver == "auto"
+    if has_gap and plan.time_limit and not monitor.expired:
         with suppress(SolverError):
-            longer = _search(problem, sides, relaxed, monitor, persist=True)
-            match = max(longer, match, key=lambda found: found.objective)
-    match = verified(match)
-    last = problem.tol[firm].max(initial=0)
-    if last == first:
-        return match
-    note = (
-        f"The automatic tolerance is {last:.3g}, not the usual {first:.3g}, which is "
-        "finer than whole units of this sample can meet. Pass tol= to fix it yourself."
-    )
-    return replace(match, notes=[note])
+            longer = _search(match.problem, sides, relaxed, monitor, persist=True)
+            if longer.objective >= match.objective:
+                return longer
+    return match
+
+
+def _widening_notes(first: Problem, last: Problem) -> list[str]:
+    usual, used = (problem.tol[problem.penalty == 0].max(initial=0) for problem in (first, last))
+    if used == usual:
+        return []
+    return [
+        f"The automatic tolerance is {used:.3g}, not the usual {usual:.3g}, which is finer than "
+        "whole units of this sample can meet. Pass tol= to fix it yourself."
+    ]
 
 
 def relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxation]]:
@@ -93,8 +107,7 @@ def _search(
     problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor, persist: bool
 ) -> Match:
     plan = problem.plan
-    # The pools of a profile match are solved apart. Those of the paper's method share M.
-    groups = [[r] for r in relaxed] if plan.method == "profile" else [relaxed]
+    groups = [[r] for r in relaxed] if problem.method.solved == "apart" else [relaxed]
     solutions = []
     for done, group in enumerate(groups):
         with monitor.portion(1 / (len(groups) - done)):
@@ -115,56 +128,12 @@ def _search(
     for side, found in zip(sides, [c for s in solutions for c in s.counts], strict=True):
         counts[side.merged.units] = side.merged.share(found)
     size = sum(solution.size for solution in solutions)
-    ratio = size if plan.method == "balance" else plan.ratio
-    assert not isinstance(ratio, str)
     monitor.stage = "verifying the match"
-    return Match(problem, counts, ratio, size, bound, [])
-
-
-def verified(match: Match) -> Match:
-    if reason := fault(match):
-        raise SolverError(
-            f"The solver's match failed verification: {reason}. Nothing is returned rather than a "
-            "wrong match. Try a slightly different tol or another solver."
-        )
-    return match
-
-
-def with_remarks(match: Match) -> Match:
-    """Record, and where it could surprise also warn of, what the design leaves out or changes."""
-    problem, notes = match.problem, list(match.notes)
-    study, plan = problem.study, problem.plan
-    if borrowed := problem.moments.borrowed_scale(plan.scale, study.basis.names):
-        notes.append(borrowed)
-    treated = problem.members("treated")
-    for factor in groupings(study).values() if plan.method == "cardinality" else ():
-        n = len(factor.labels)
-        lone = np.bincount(factor.codes, treated, n) == 0
-        lone |= np.bincount(factor.codes, ~treated, n) < (match.ratio or 1)
-        if lone.any():
-            notes.append(
-                f"Left out {listing(np.array(factor.labels)[lone], 20)}, where one arm has too "
-                "few units to match."
-            )
-    for note in notes:
-        warn(note)
-    if (constant := problem.moments.sd["sample"] == 0).any():
-        notes.append(
-            f"Constant in the rows used: {listing(np.array(study.basis.names)[constant])}."
-        )
-    for pool in problem.pools if study.strata and plan.ratio == "max" and plan.replace else ():
-        assert study.strata
-        sizes = np.bincount(problem.strata, problem.members(pool))
-        limiting = (sizes == match.ratio) & (np.bincount(problem.strata) > sizes)
-        if limiting.any():
-            names = listing(np.array(study.strata.labels)[limiting])
-            notes.append(f"M can be no larger than the number of {pool} units in {names}.")
-    return replace(match, notes=notes)
+    return Match(problem, counts, problem.method.ratio_at(size), size, bound, [])
 
 
 def _solve(problem: Problem, search: Search) -> Solution:
-    plan = problem.plan
-    size = plan.fixed_size
+    plan, size = problem.plan, problem.method.fixed_size
     ceiling = search.least_variance_size() if plan.ratio == "efficient" else None
     if plan.solver != "auto":
         return solve_with_pulp(search, plan.solver, size, ceiling)

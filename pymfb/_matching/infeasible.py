@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import InfeasibleError, listing
-from pymfb._matching.match import OTHER, Problem
-from pymfb._matching.programs import Side, groupings
+from pymfb._matching.match import Problem
+from pymfb._matching.programs import Side
 from pymfb._matrix import Floats, Mask
+from pymfb._methods.base import Pool
 from pymfb._solve.exhaustive import least_whole_imbalance
 from pymfb._solve.relaxation import Relaxation
 
@@ -20,10 +21,10 @@ _MOST_SIZES_FOR_WHOLE = 12
 
 def check_counts(problem: Problem) -> None:
     """Refuse at once what counting alone rules out: too small a pool, level or stratum."""
-    plan, study = problem.plan, problem.study
+    study = problem.study
     if study.target:
-        gap = np.abs(study.target.means - problem.moments.mean["sample"]) / problem.scale
-        stuck = (problem.moments.sd["sample"] == 0) & (gap > problem.tol + 1e-12)
+        gap = np.abs(study.target.means - problem.moments.mean) / problem.scale
+        stuck = (problem.moments.sd == 0) & (gap > problem.tol + 1e-12)
         if stuck.any():
             raise InfeasibleError(
                 f"{listing(np.array(study.basis.names)[stuck])} never varies in the study, and "
@@ -31,43 +32,47 @@ def check_counts(problem: Problem) -> None:
                 float(gap[stuck].max()),
                 np.array(study.basis.terms)[stuck].tolist(),
             )
-    if plan.method == "profile":
-        return
-    ratio = plan.ratio if isinstance(plan.ratio, int) else 1
-    for pool in problem.pools if plan.method == "balance" else ["control"]:
-        members, focal = problem.members(pool), OTHER[pool]
-        each_once = plan.method == "balance" and not problem.reuses(pool)
-        needed = ratio * (int((~members).sum()) if each_once else 1)
-        if members.sum() < needed:
-            remedy = "Lower ratio" if ratio > 1 else "Use method='cardinality'"
+    for pool in problem.method.pools:
+        if pool.focal:
+            _check_pool(problem, pool)
+
+
+def _check_pool(problem: Problem, pool: Pool) -> None:
+    plan, study, treatment = problem.plan, problem.study, problem.study.treatment
+    members, focal = treatment.members(pool.arm), treatment.members(*pool.focal)
+    arm, ratio = treatment.arms[pool.arm], plan.ratio if isinstance(plan.ratio, int) else 1
+    keeps_all = problem.method.keeps_every_focal_unit
+    each_once = keeps_all and not pool.reused
+    needed = ratio * int(focal.sum()) if each_once else ratio
+    if members.sum() < needed:
+        remedy = "Lower ratio" if ratio > 1 else "Use method='cardinality'"
+        if each_once:
+            remedy += ", or allow replacement"
+        raise InfeasibleError(
+            f"A ratio of {ratio:,} needs {needed:,} different {arm} units, and the pool has "
+            f"{members.sum():,}. {remedy}.",
+            pool=arm,
+        )
+    for name, factor in study.groupings.items():
+        have = np.bincount(factor.codes[members], minlength=len(factor.labels))
+        want = np.bincount(factor.codes[focal], minlength=len(factor.labels))
+        distinct = ratio if factor is study.strata or not plan.replace else 1
+        short = have < (ratio * want if each_once else distinct * (want > 0))
+        if short.any() and (keeps_all or short[want > 0].all()):
+            whose = " and ".join(treatment.arms[other] for other in pool.focal)
             raise InfeasibleError(
-                f"A ratio of {ratio:,} needs {needed:,} different {pool} units, and the pool has "
-                f"{members.sum():,}. {remedy}{', or allow replacement' * each_once}.",
-                pool=pool,
+                f"There are too few {arm} units to match the {whose} ones in "
+                f"{listing(np.array(factor.labels)[short])}. Merge levels of {name}, drop "
+                "those rows, or use method='cardinality', which leaves them out.",
+                terms=[name],
+                pool=arm,
             )
-        for name, factor in groupings(study).items():
-            have, want = (
-                np.bincount(factor.codes[arm], minlength=len(factor.labels))
-                for arm in (members, ~members)
-            )
-            distinct = ratio if factor is study.strata or not plan.replace else 1
-            short = have < (ratio * want if each_once else distinct * (want > 0))
-            if plan.method == "cardinality" and (~short & (want > 0)).any():
-                continue
-            if short.any():
-                raise InfeasibleError(
-                    f"There are too few {pool} units to match the {focal} ones in "
-                    f"{listing(np.array(factor.labels)[short])}. Merge levels of {name}, drop "
-                    "those rows, or use method='cardinality', which leaves them out.",
-                    terms=[name],
-                    pool=pool,
-                )
 
 
 def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> InfeasibleError:
     """Find the least common tolerance, and the direction in which the arms are too far apart."""
     plan = problem.plan
-    size = plan.fixed_size or 1
+    size = problem.method.fixed_size or 1
     closest = [
         r.least_imbalance(size, side.per_tol) for side, r in zip(sides, relaxed, strict=True)
     ]
@@ -75,7 +80,7 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
     worst = int(np.argmax(needs))
     smallest = needs[worst]
     if math.isinf(smallest):
-        names = list(groupings(problem.study))
+        names = list(problem.study.groupings)
         return InfeasibleError(
             f"No match gives both arms the same distribution of {listing(names)} at once, whatever "
             "the tolerance. Balance fewer columns exactly, merge their levels, or lower ratio.",
@@ -91,21 +96,22 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
         prices = relaxed[worst].cut.prices
     certificate, pool = _certificate(problem, sides[worst], prices)
     basis = problem.study.basis
-    strength = np.abs(certificate) * problem.moments.sd["sample"] / problem.scale
+    strength = np.abs(certificate) * problem.moments.sd / problem.scale
     order = np.argsort(-strength, kind="stable")[: np.count_nonzero(certificate)]
+    arm = problem.study.treatment.arms[pool.arm]
     absent = _absent_from(problem, pool)
     terms = list(dict.fromkeys(basis.terms[k] for k in [*np.flatnonzero(absent), *order]))
 
     what = f"with ratio={size:,} " if size > 1 else ""
     lines = [
-        f"No match {what}balances the {pool} units to {_goal_words(problem, pool)} within "
+        f"No match {what}balances the {arm} units to {_goal_words(problem, pool)} within "
         f"{_tolerance_words(problem)}.",
         f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
         f"Terms in conflict: {listing(terms)}.",
     ]
     if absent.any():
         lines.append(
-            f"{listing(np.array(basis.names)[absent])} never varies among the {pool} units, as "
+            f"{listing(np.array(basis.names)[absent])} never varies among the {arm} units, as "
             "when a level is found in one arm only. Merge that level, or drop its rows."
         )
     remedies = [f"tol={_round_up(smallest):g} or more, at the price of some bias"]
@@ -114,43 +120,40 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
     largest = int(min(r.bound for r in relaxed))
     if size > 1 and largest:
         remedies.insert(0, f"ratio='max', which can be at most {largest:,}")
-    if plan.estimand == "ATE" and len(blocked) == 1:
-        other = "ATT" if pool == "treated" else "ATC"
-        remedies.insert(0, f"estimand={other!r}, which needs only the other direction")
-    if plan.method != "cardinality":
-        remedies.append("method='cardinality', which keeps only the units that overlap")
-    remedies.append("a basis without those terms")
+    first, last = problem.method.remedies([int(sides[k].arm[-1]) for k in blocked])
+    remedies = [*first, *remedies, *last, "a basis without those terms"]
     lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
     direction = pd.Series(certificate, index=basis.names, name="certificate")
-    return InfeasibleError("\n".join(lines), smallest, terms, direction, pool)
+    return InfeasibleError("\n".join(lines), smallest, terms, direction, arm)
 
 
-def _certificate(problem: Problem, side: Side, prices: Floats) -> tuple[Floats, str]:
+def _certificate(problem: Problem, side: Side, prices: Floats) -> tuple[Floats, Pool]:
     """Turn a program's prices into a direction in the scaled basis, of unit absolute sum."""
-    pull = -prices * side.per_tol
-    pool = side.arm[int(np.abs(pull).argmax())]
-    own = (np.array(side.arm) == pool) & (np.abs(pull) > 1e-6 * np.abs(pull).max())
+    direction = -prices * side.per_tol
+    arm = side.arm[np.abs(direction).argmax()]
+    pool = next(pool for pool in problem.method.pools if pool.arm == arm)
+    own = (side.arm == arm) & (np.abs(direction) > 1e-6 * np.abs(direction).max())
     certificate = np.zeros(len(problem.tol))
-    certificate[side.source[own]] = pull[own]
+    certificate[side.source[own]] = direction[own]
     return certificate / max(np.abs(certificate).sum(), 1e-300), pool
 
 
-def _absent_from(problem: Problem, pool: str) -> Mask:
+def _absent_from(problem: Problem, pool: Pool) -> Mask:
     moments, goal = problem.moments, problem.goal(pool)
     if goal is None:
         return np.zeros(len(problem.tol), dtype=bool)
-    far = np.abs(moments.mean[pool] - goal) > (problem.tol + 1e-12) * problem.scale
-    return (moments.sd[pool] == 0) & far
+    far = np.abs(moments.arm_means[pool.arm] - goal) > (problem.tol + 1e-12) * problem.scale
+    return (moments.arm_sds[pool.arm] == 0) & far
 
 
 def _whole_counts_error(
     problem: Problem, sides: list[Side], relaxed: list[Relaxation], floor: float
 ) -> InfeasibleError:
     """Explain a problem that fractional weights could solve, but whole units cannot."""
-    plan, smallest = problem.plan, math.inf
+    smallest = math.inf
     if max(len(side.program.rows) for side in sides) <= _MOST_ROWS_FOR_WHOLE:
         most = min(int(s.program.capacity.sum()) // s.program.per_size for s in sides)
-        fixed = plan.fixed_size
+        fixed = problem.method.fixed_size
         sizes = [fixed] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
         monitor = relaxed[0].monitor
         reached = np.array(
@@ -159,7 +162,7 @@ def _whole_counts_error(
                 for size in sizes
             ]
         )
-        apart = plan.method == "profile"  # Its pools need not be of one size.
+        apart = problem.method.solved == "apart"
         smallest = float(reached.min(axis=0).max() if apart else reached.max(axis=1).min())
     found = math.isfinite(smallest)
     remedy = f"tol={_round_up(smallest):g}, which has a match" if found else "a larger tol"
@@ -172,9 +175,15 @@ def _whole_counts_error(
     )
 
 
-def _goal_words(problem: Problem, pool: str) -> str:
-    words = {"sample": "the whole sample", "outside": "the target", "control": "the controls"}
-    return words.get(problem.reference(pool) or OTHER[pool], "the treated")
+def _goal_words(problem: Problem, pool: Pool) -> str:
+    treatment = problem.study.treatment
+    goal = pool.goal or pool.focal
+    if isinstance(goal, str):
+        return "the target"
+    if len(goal) > 1:
+        return "the whole sample" if goal == treatment.all_arms else "the other arms"
+    arm = treatment.arms[goal[0]]
+    return {"treated": "the treated", "control": "the controls"}.get(arm, f"the {arm} units")
 
 
 def _tolerance_words(problem: Problem) -> str:

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import DataError, OptionError, warn
-from pymfb._matching.match import OTHER, Match
+from pymfb._matching.match import Match
 from pymfb._matrix import Ints
+from pymfb._methods.base import Pool
 
 
 @dataclass(frozen=True)
@@ -45,22 +46,28 @@ def deals(match: Match) -> Iterator[Deal]:
     problem = match.problem
     if match.ratio is None:
         raise OptionError(
-            "Profile matching keeps subsets and forms no pairs. Use matched_data(), or "
+            f"{match.method.title} keeps subsets and forms no pairs. Use matched_data(), or "
             "method='cardinality' with target= for pairs."
         )
     units = np.flatnonzero(match.weights)
-    units = units[np.lexsort((problem.lottery(units), problem.strata[units]))]
-    strata = np.split(units, np.flatnonzero(np.diff(problem.strata[units])) + 1)
-    for pool in ["control"] if problem.plan.method == "cardinality" else problem.pools[::-1]:
-        is_focal = problem.members(OTHER[pool])
+    codes, treatment = match.study.stratum_codes, match.study.treatment
+    units = units[np.lexsort((problem.lottery(units), codes[units]))]
+    strata = np.split(units, np.flatnonzero(np.diff(codes[units])) + 1)
+    for pool in reversed(_matched_pools(match)):
+        is_focal = treatment.members(*pool.focal)
+        is_used = treatment.members(pool.arm) & (match.counts > 0)
         for members in strata:
-            used = members[~is_focal[members] & (match.counts[members] > 0)]
-            yield Deal(members[is_focal[members]], used, match.counts[used])
+            used = members[is_used[members]]
+            if len(used):
+                yield Deal(members[is_focal[members]], used, match.counts[used])
+
+
+def _matched_pools(match: Match) -> list[Pool]:
+    return [pool for pool in match.method.pools if pool.focal]
 
 
 def count_pairs(match: Match) -> int:
-    kept_treated = match.objective if match.problem.plan.method == "cardinality" else 0
-    return int(match.counts.sum()) - kept_treated
+    return match.objective * sum(pool.per_size for pool in _matched_pools(match))
 
 
 def all_pairs(match: Match) -> tuple[Ints, Ints]:
@@ -74,7 +81,7 @@ def all_pairs(match: Match) -> tuple[Ints, Ints]:
 
 
 def pairs_frame(match: Match, unit: object, limit: int) -> pd.DataFrame:
-    index, pairing = match.problem.study.data.index, match.pairing
+    index, pairing = match.study.data.index, match.pairing
     if unit is None:
         if match.ratio and count_pairs(match) > limit:
             raise OptionError(
@@ -114,14 +121,16 @@ def set_numbers(match: Match) -> Ints:
 
 def _dealt_to(match: Match, row: int) -> tuple[Ints, Ints]:
     """List a focal unit's pairs; for a unit that is not focal, the pairs that use it."""
-    users = np.empty(0, dtype=np.int64)
+    matches: list[int] = []
+    users: list[int] = []
     for deal in deals(match):
         if len(place := np.flatnonzero(deal.focal == row)):
-            matches = deal.matches_of(int(place[0]))
-            return np.full(len(matches), row), matches
+            matches.extend(deal.matches_of(int(place[0])))
         if len(place := np.flatnonzero(deal.pool == row)):
-            users = deal.users_of(int(place[0]))
-    return users, np.full(len(users), row)
+            users.extend(deal.users_of(int(place[0])))
+    if matches:
+        return np.full(len(matches), row), np.array(matches)
+    return np.array(users, dtype=np.int64), np.full(len(users), row)
 
 
 def _position(index: pd.Index, unit: object) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from pymfb._errors import OptionError
-from pymfb._matching.find import verified
 from pymfb._matching.match import Match, Pairing
 from pymfb._matching.pairs import count_pairs, deals
+from pymfb._matching.verify import verified
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.transport import closest_pairs
@@ -42,7 +42,9 @@ def rematch(match: Match, covariates: Basis, distance: str, monitor: Monitor) ->
         [np.linalg.norm(points[focal[run]] - points[matched[run]], axis=1) for run in runs]
     )
     order = np.lexsort((lengths, focal))
-    note = f"least total {DISTANCES[distance]} distance" + " among nearest candidates" * (not exact)
+    note = f"least total {DISTANCES[distance]} distance"
+    if not exact:
+        note += " among nearest candidates"
     pairing = Pairing(focal[order], matched[order], lengths[order], note)
     return verified(replace(match, pairing=pairing)), exact
 

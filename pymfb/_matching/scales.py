@@ -10,12 +10,12 @@ import numpy as np
 from pymfb._errors import OptionError, listing, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats, Mask, Matrix
+from pymfb._methods.base import Method
 from pymfb._options import Plan
 from pymfb._study.basis import Basis
 from pymfb._study.study import Study
+from pymfb._study.treatment import Arms
 
-WIDEST_AUTOMATIC = 0.1
-GROUPS = ("sample", "treated", "control")
 # The variance of the outcome that soft balance expects from all columns of a role together, as a
 # multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
 _SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
@@ -24,35 +24,56 @@ _SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to
 
 @dataclass(frozen=True)
 class Moments:
-    """Each column's mean and standard deviation (divisor n - 1) in each of `GROUPS`."""
+    """Each column's weighted mean and standard deviation, in the sample and in each arm.
 
-    mean: dict[str, Floats]
-    sd: dict[str, Floats]
+    The divisor is n - 1. `masses` are the arms' total weights, and `treated` is the treated arm.
+    """
+
+    mean: Floats
+    sd: Floats
+    arm_means: Floats
+    arm_sds: Floats
+    masses: Floats
+    treated: int | None
 
     @classmethod
-    def of(cls, basis: Matrix, treated: Mask) -> Moments:
-        members = np.array([np.ones_like(treated), treated, ~treated])
-        sizes = members.sum(axis=1, keepdims=True)
-        mean, spread = basis.moments(members / sizes)
+    def of(cls, basis: Matrix, study: Study) -> Moments:
+        treatment = study.treatment
+        groups = [treatment.all_arms, *((arm,) for arm in treatment.all_arms)]
+        weights = np.array([study.unit_weights * treatment.members(*group) for group in groups])
+        masses = weights.sum(axis=1)
+        mean, spread = basis.moments(weights / masses[:, None])
+        sizes = np.array([len(treatment.codes), *treatment.sizes])[:, None]
         sd = np.sqrt(spread * sizes / (sizes - 1))
         sd[sd <= 1e-14 * np.abs(mean)] = 0.0  # All that is left of a constant is round-off.
-        return cls(dict(zip(GROUPS, mean, strict=True)), dict(zip(GROUPS, sd, strict=True)))
+        return cls(mean[0], sd[0], mean[1:], sd[1:], masses[1:], treatment.treated)
+
+    def mean_of(self, arms: Arms) -> Floats:
+        if len(arms) == len(self.masses):
+            return self.mean
+        if len(arms) == 1:
+            return self.arm_means[arms[0]]
+        return np.average(self.arm_means[list(arms)], axis=0, weights=self.masses[list(arms)])
 
     def own_scale(self, scale: str) -> Floats:
         if scale == "raw":
-            return np.ones_like(self.sd["sample"])
+            return np.ones_like(self.sd)
         if scale == "pooled":
-            return np.sqrt((self.sd["treated"] ** 2 + self.sd["control"] ** 2) / 2)
-        return self.sd[scale]
+            return np.sqrt(np.square(self.arm_sds).mean(axis=0))
+        return (
+            self.sd
+            if scale == "sample"
+            else self.arm_sds[-1 if scale == "control" else self.treated]
+        )
 
     def unit(self, scale: str) -> Floats:
         """Give the unit of imbalance. Where it would be zero, the sample SD or else 1 serves."""
-        own, sample = self.own_scale(scale), self.sd["sample"]
-        return np.where(own > 0, own, np.where(sample > 0, sample, 1.0))
+        own = self.own_scale(scale)
+        return np.where(own > 0, own, np.where(self.sd > 0, self.sd, 1.0))
 
     def borrowed_scale(self, scale: str, names: list[str]) -> str | None:
         """Say which columns vary, but not on the chosen scale."""
-        borrowed = (self.own_scale(scale) == 0) & (self.sd["sample"] > 0)
+        borrowed = (self.own_scale(scale) == 0) & (self.sd > 0)
         if not borrowed.any():
             return None
         return (
@@ -61,32 +82,19 @@ class Moments:
         )
 
 
-def automatic_tolerance(plan: Plan, treated: Mask) -> float:
-    """Shrink the tolerance with n, fast enough that the bias vanishes beside the standard error.
-
-    Counts move a mean in steps of about one over their total, so small totals need more room.
-    """
-    smaller_arm = min(int(treated.sum()), int((~treated).sum()))
-    if not plan.replace:
-        # Arms that are each balanced to a target can miss it on opposite sides.
-        two_sided = plan.target or (plan.method, plan.estimand) == ("profile", "ATE")
-        return min(WIDEST_AUTOMATIC, (1 if two_sided else 2) / smaller_arm)
-    steps = 2 / (plan.ratio * smaller_arm) if isinstance(plan.ratio, int) else 0
-    return max(1 / len(treated), min(WIDEST_AUTOMATIC, steps))
-
-
-def automatic_tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:
+def automatic_tolerances(method: Method, moments: Moments) -> Floats:
     """Give the automatic tolerance for each column, in units of the scale."""
-    tol = np.full(len(study.basis.names), automatic_tolerance(plan, study.treatment.is_treated))
-    return tol * moments.unit("sample") if plan.scale == "raw" else tol
+    tol = np.full(len(moments.sd), method.automatic_tolerance())
+    return tol * moments.unit("sample") if method.plan.scale == "raw" else tol
 
 
-def tolerances(plan: Plan, study: Study, moments: Moments) -> Floats:
+def tolerances(method: Method, moments: Moments) -> Floats:
     """Give each column its tolerance. Those of soft columns are settled later."""
+    plan = method.plan
     if isinstance(plan.tol, float):
-        return np.full(len(study.basis.names), plan.tol)
-    given = _by_name(plan, study.basis)
-    return np.where(np.isnan(given), automatic_tolerances(plan, study, moments), given)
+        return np.full(len(moments.sd), plan.tol)
+    given = _by_name(plan, method.study.basis)
+    return np.where(np.isnan(given), automatic_tolerances(method, moments), given)
 
 
 def penalties(plan: Plan, study: Study) -> Floats:

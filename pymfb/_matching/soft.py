@@ -17,8 +17,9 @@ from pymfb._errors import SolverError, listing
 from pymfb._matching.find import find_match, find_widening, relax
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
-from pymfb._matching.scales import WIDEST_AUTOMATIC, automatic_tolerances
-from pymfb._matching.verify import fault, imbalances
+from pymfb._matching.scales import automatic_tolerances
+from pymfb._matching.verify import fault
+from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor, one_thread
 from pymfb._solve.attempts import make_whole
 from pymfb._solve.relaxation import Spread
@@ -38,14 +39,14 @@ def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     for side, spread in zip(sides, spreads, strict=True):
         copies = side.merged.copies
         shares[side.merged.units] = np.repeat(spread.counts / copies, copies)
-    attained = np.abs(imbalances(problem, shares)).max(axis=0) / problem.scale
+    attained = np.abs(problem.imbalances(shares)).max(axis=0) / problem.scale
 
     one_sd = problem.moments.unit("sample") if plan.scale == "raw" else 1.0
     # Many columns need more room than few, since all their rounding errors must fit at once.
     crowding = np.where(study.basis.has_role("score"), 1, max(1.0, soft.sum() ** 0.5 / 2))
-    room = automatic_tolerances(plan, study, problem.moments) * crowding
+    room = automatic_tolerances(problem.method, problem.moments) * crowding
     room = np.minimum(room, WIDEST_AUTOMATIC * one_sd)
-    if plan.solver == "auto" and (plan.fixed_size or plan.ratio == "efficient"):
+    if plan.solver == "auto" and (problem.method.fixed_size or plan.ratio == "efficient"):
         for growth in _ROOM_TRIED:
             tol = np.where(soft, attained + growth * room, problem.tol)
             if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
@@ -58,7 +59,7 @@ def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
 
 def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Spread]]:
     """Find the fractional counts of least penalised variance, at the fixed size or else at 1."""
-    soft, size = problem.penalty > 0, problem.plan.fixed_size or 1
+    soft, size = problem.penalty > 0, problem.method.fixed_size or 1
     # Of two columns that are twins the program keeps the tighter. This makes it the firmer.
     loose = replace(problem, tol=np.where(soft, 1e12 * (1 + problem.penalty), problem.tol))
     sides, relaxed = relax(loose, monitor)
@@ -87,7 +88,7 @@ def _rounded(
     They already have the least variance for the balance that they attain. So where M is not
     maximised there is nothing to search for, and the efficient M is the largest that fits the caps.
     """
-    monitor.stage, size, stretch = "finding whole counts", problem.plan.fixed_size, 1
+    monitor.stage, size, stretch = "finding whole counts", problem.method.fixed_size, 1
     if size is None:
         fullest = max(
             (s.counts / side.program.capacity).max() for side, s in zip(sides, spreads, strict=True)
@@ -114,7 +115,7 @@ def overlap_warning(match: Match) -> str | None:
     watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
     if not watched.any():
         return None
-    gaps = np.abs(imbalances(problem, match.counts)).max(axis=0) / problem.moments.unit("sample")
+    gaps = np.abs(problem.imbalances(match.counts)).max(axis=0) / problem.moments.unit("sample")
     gaps = np.where(watched, gaps, 0)
     if gaps.max() <= _POOR_OVERLAP:
         return None

@@ -11,7 +11,7 @@ import pandas as pd
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.find import find_match
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.scales import automatic_tolerance, common_columns
+from pymfb._matching.scales import common_columns
 from pymfb._matching.soft import find_soft
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
@@ -26,7 +26,7 @@ def default_grid(problem: Problem) -> list[float]:
             "The default grid of tolerances is in standard deviations, so it does not apply to "
             "scale='raw'. Use another scale, or give the tolerances yourself."
         )
-    return sorted({automatic_tolerance(problem.plan, problem.members("treated")), *_GRID})
+    return sorted({problem.method.automatic_tolerance(), *_GRID})
 
 
 def along(
@@ -84,8 +84,8 @@ def tune(problem: Problem, monitor: Monitor) -> Match:
 
 def _bootstrap_imbalance(problem: Problem, matches: list[Match], monitor: Monitor) -> Floats:
     """Average, over resamples and columns, the weighted arms' absolute standardised difference."""
-    basis, treated = problem.study.basis.matrix, problem.members("treated")
-    n, varies = len(basis), problem.moments.sd["sample"] > 0
+    basis, treatment = problem.study.basis.matrix, problem.study.treatment
+    n, varies = len(basis), problem.moments.sd > 0
     rng = np.random.default_rng(problem.plan.seed)
     order = np.argsort(problem.lottery(np.arange(n)))
     weights = np.array([match.weights for match in matches])
@@ -93,11 +93,12 @@ def _bootstrap_imbalance(problem: Problem, matches: list[Match], monitor: Monito
     for _ in range(_RESAMPLES):
         monitor.check()
         resampled = weights * np.bincount(order[rng.integers(n, size=n)], minlength=n)
-        arms = np.vstack([resampled * treated, resampled * ~treated])
+        arms = np.vstack([resampled * treatment.members(arm) for arm in treatment.all_arms])
         mass = arms.sum(axis=1, keepdims=True)
         means, _ = basis.moments(arms / np.maximum(mass, 1e-300))
-        gap = np.abs(means[: len(matches)] - means[len(matches) :]) / problem.scale
-        has_both = (mass.reshape(2, -1) > 0).all(axis=0)
-        total += has_both * gap[:, varies].sum(axis=1) / max(varies.sum(), 1)
-        drawn += has_both
+        by_arm = means.reshape(len(treatment.levels), len(matches), -1)
+        gap = np.abs(by_arm[:-1] - by_arm[-1]).mean(axis=0) / problem.scale
+        has_all = (mass.reshape(len(by_arm), -1) > 0).all(axis=0)
+        total += np.where(has_all, gap[:, varies].sum(axis=1) / max(varies.sum(), 1), 0)
+        drawn += has_all
     return total / drawn

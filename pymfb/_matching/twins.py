@@ -25,7 +25,7 @@ class Constrained:
 def constrained_columns(problem: Problem) -> Constrained:
     basis, moments = problem.study.basis.matrix, problem.moments
     columns = _without_twins(problem)
-    mean, sd = moments.mean["sample"][columns], moments.sd["sample"][columns]
+    mean, sd = moments.mean[columns], moments.sd[columns]
     shift, unit, whole = mean.copy(), sd.copy(), np.zeros(len(columns), dtype=bool)
 
     dense = np.flatnonzero(columns < basis.n_dense)
@@ -73,8 +73,8 @@ def _inspect(dense: Floats, columns: Ints) -> tuple[Floats, Floats, Mask, Mask]:
 def _without_twins(problem: Problem) -> Ints:
     """Leave out constants, and of columns equal up to sign and scale keep only the tightest."""
     basis, moments = problem.study.basis.matrix, problem.moments
-    mean, sd = moments.mean["sample"], problem.moments.unit("sample")
-    candidates = np.flatnonzero((moments.sd["sample"] > 0) & np.isfinite(problem.tol))
+    mean, sd = moments.mean, problem.moments.unit("sample")
+    candidates = np.flatnonzero((moments.sd > 0) & np.isfinite(problem.tol))
     probe = np.random.default_rng(0).random(len(basis))
     signature = basis.total(probe - probe.mean()) / sd / np.sqrt(len(basis))
     target = problem.study.target

@@ -1,99 +1,131 @@
-"""The one check that every match passes, made on the basis itself and not on any program."""
+"""The one check that every match passes.
+
+It reads the study, the counts, the tolerances and the method's promise. It uses no program, no
+pool, and no mean or scale that was computed for the solver.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matching.match import OTHER, Match, Problem
-from pymfb._matching.programs import groupings
+from pymfb._errors import SolverError
+from pymfb._matching.match import Match
 from pymfb._matrix import Floats, Ints
+from pymfb._methods.base import Promise
+from pymfb._study.study import Study
 
 RELATIVE_SLACK = 1e-9
 
 
-def imbalances(problem: Problem, counts: Ints | Floats) -> Floats:
-    """Give, for each pool, its matched means less the means it must reach, in raw units."""
-    shares = np.array([counts * problem.members(pool) for pool in problem.pools], float)
-    means, _ = problem.study.basis.matrix.moments(shares / shares.sum(axis=1, keepdims=True))
-    goals = [problem.goal(pool) for pool in problem.pools]
-    return means - (means[::-1] if goals[0] is None else np.array(goals))
+def verified(match: Match) -> Match:
+    if reason := fault(match):
+        raise SolverError(
+            f"The solver's match failed verification: {reason}. Nothing is returned rather than a "
+            "wrong match. Try a slightly different tol or another solver."
+        )
+    return match
 
 
 def fault(match: Match) -> str | None:
-    """Describe the first way in which the match breaks its problem's rules, if any."""
-    beyond = (
-        f"its size passes the bound, {match.bound:,}" if match.objective > match.bound else None
-    )
-    return _counting_fault(match) or _balance_fault(match) or _pairing_fault(match) or beyond
+    """Describe the first way in which the match breaks its method's promise, if any."""
+    promise = match.method.promise(match.counts)
+    for check in (_use_fault, _set_fault, _balance_fault, _pairing_fault):
+        if reason := check(match, promise):
+            return reason
+    if match.objective > match.bound:
+        return f"its size passes the bound, {match.bound:,}"
+    return None
 
 
-def objective_of(match: Match) -> int:
-    """Read the objective off the counts."""
-    problem = match.problem
-    if problem.plan.method == "profile":
-        return int(match.counts.sum())
-    members = problem.members(problem.pools[0])
-    total = int(match.counts[members].sum())
-    return total if problem.plan.method == "cardinality" else total // int((~members).sum())
-
-
-def _counting_fault(match: Match) -> str | None:
-    problem, counts = match.problem, match.counts
-    method, strata = problem.plan.method, problem.strata
-    cap = np.zeros(len(counts), dtype=np.int64)
-    for pool in problem.pools:
-        members = problem.members(pool)
-        per_stratum = np.bincount(strata[~members], minlength=strata.max() + 1)
-        np.copyto(cap, per_stratum[strata] if problem.reuses(pool) else 1, where=members)
-        if not (counts * members).any():
-            return f"it uses no {pool} unit"
-    if (counts < 0).any() or (counts > cap).any():
+def _use_fault(match: Match, promise: Promise) -> str | None:
+    counts, strata = match.counts, _strata(match.study)
+    if not all(side is None or side.any() for pair in promise.balanced for side in pair):
+        return "it uses no unit of one arm"
+    promised = np.any([chosen != 0 for chosen, _ in promise.balanced], axis=0)
+    most = np.ones(len(counts))
+    for matches, focal in promise.sets:
+        promised |= (focal != 0) & (not match.method.keeps_every_focal_unit)
+        reused = promise.reusable & (matches > 0)
+        most[reused] = np.bincount(strata, focal)[strata[reused]]
+    if (counts < 0).any() or (counts > most * promised).any():
         return "it uses a unit more often than the design allows"
-    if match.objective != objective_of(match):
-        return f"its size is {objective_of(match):,}, not {match.objective:,}"
-    if match.ratio is None:
-        return None
+    if match.objective != promise.size:
+        return f"its size is {promise.size:,}, not {match.objective:,}"
+    return None
 
-    levels = {"the arms": np.zeros(len(counts), dtype=np.int64)}
-    levels |= {name: factor.codes for name, factor in groupings(problem.study).items()}
-    for pool in problem.pools if method == "balance" else ["control"]:
-        focal = problem.members(OTHER[pool]) * (1 if method == "balance" else counts)
-        surplus = counts * problem.members(pool) - match.ratio * focal
+
+def _set_fault(match: Match, promise: Promise) -> str | None:
+    study = match.study
+    levels = {"the arms": np.zeros(len(match.counts), dtype=np.int64)}
+    levels |= {name: factor.codes for name, factor in study.fine.items()}
+    if study.strata:
+        levels[" and ".join(study.exact)] = study.strata.codes
+    for matches, focal in promise.sets:
+        surplus = matches - (match.ratio or 0) * focal
         for name, codes in levels.items():
             if np.bincount(codes, surplus).any():
                 return f"the matches are not {match.ratio} to 1 in {name}"
     return None
 
 
-def _balance_fault(match: Match) -> str | None:
-    problem = match.problem
-    mean, sd = problem.moments.mean["sample"], problem.moments.sd["sample"]
-    round_off = 1e-12 * sd + np.where(sd > 0, 2e-15, 1e-13) * np.abs(mean)
-    gap = np.abs(imbalances(match.problem, match.counts)).max(axis=0)
-    within = gap <= problem.tol * problem.scale * (1 + RELATIVE_SLACK) + round_off
+def _balance_fault(match: Match, promise: Promise) -> str | None:
+    study, tol = match.study, match.problem.tol
+    everyone = np.ones(len(match.counts), dtype=bool)
+    arms = _arms_of_scale(study, match.problem.plan.scale)
+    for_scale = [everyone, *(study.treatment.codes == arm for arm in arms)]
+    compared = [side for pair in promise.balanced for side in pair if side is not None]
+    weights = np.array([*for_scale, *compared]) * study.unit_weights
+    means, spreads = study.basis.matrix.moments(weights / weights.sum(axis=1, keepdims=True))
+
+    sizes = np.array([[group.sum()] for group in for_scale])
+    variances = spreads[: len(sizes)] * sizes / (sizes - 1)
+    variances[variances <= np.square(1e-14 * means[: len(sizes)])] = 0
+    scale = _scale(variances, match.problem.plan.scale)
+
+    pending, gap = iter(means[len(sizes) :]), np.zeros(len(tol))
+    for _, reference in promise.balanced:
+        chosen = next(pending)
+        goal = study.target.means if reference is None and study.target else next(pending)
+        gap = np.maximum(gap, np.abs(chosen - goal))
+    sd = np.sqrt(variances[0])
+    round_off = 1e-12 * sd + np.where(sd > 0, 2e-15, 1e-13) * np.abs(means[0])
+    within = gap <= tol * scale * (1 + RELATIVE_SLACK) + round_off
     if within.all():
         return None
     k = int(np.argmin(within))
     return (
-        f"{problem.study.basis.names[k]} is out of balance by {gap[k] / problem.scale[k]:.4g}, "
-        f"and its tolerance is {problem.tol[k]:.4g}"
+        f"{study.basis.names[k]} is out of balance by {gap[k] / scale[k]:.4g}, and its tolerance "
+        f"is {tol[k]:.4g}"
     )
 
 
-def _pairing_fault(match: Match) -> str | None:
-    pairs, problem, n = match.pairing, match.problem, len(match.counts)
+def _arms_of_scale(study: Study, scale: str) -> list[int]:
+    last = len(study.treatment.levels) - 1
+    arms = {"pooled": range(last + 1), "treated": [study.treatment.treated or 0], "control": [last]}
+    return list(arms.get(scale, []))
+
+
+def _scale(variances: Floats, scale: str) -> Floats:
+    """Take the arms' mean variance, else the whole sample's, which is in the first row, else 1."""
+    if scale == "raw":
+        return np.ones(variances.shape[1])
+    chosen = variances[1:].mean(axis=0) if len(variances) > 1 else variances[0]
+    return np.sqrt(np.select([chosen > 0, variances[0] > 0], [chosen, variances[0]], 1))
+
+
+def _pairing_fault(match: Match, promise: Promise) -> str | None:
+    pairs, strata, n = match.pairing, _strata(match.study), len(match.counts)
     if pairs is None:
         return None
-    treated, strata = problem.members("treated"), problem.strata
-    if problem.plan.method == "cardinality":
-        focal, used = match.counts * treated, match.counts * ~treated
-    else:
-        focal, used = match.own_weight.astype(np.int64), match.counts
-    valid = (
-        np.array_equal(np.bincount(pairs.match, minlength=n), used)
-        and np.array_equal(np.bincount(pairs.focal, minlength=n), focal * (match.ratio or 0))
-        and (treated[pairs.focal] != treated[pairs.match]).all()
-        and (strata[pairs.focal] == strata[pairs.match]).all()
-        and len(np.unique(pairs.focal * n + pairs.match)) == len(pairs.focal)
-    )
+    valid = len(np.unique(pairs.focal * n + pairs.match)) == len(pairs.focal)
+    valid &= bool((strata[pairs.focal] == strata[pairs.match]).all())
+    used = np.sum([matches for matches, _ in promise.sets], axis=0)
+    valid &= np.array_equal(np.bincount(pairs.match, minlength=n), used)
+    for matches, focal in promise.sets:
+        served = np.bincount(pairs.focal[matches[pairs.match] > 0], minlength=n)
+        valid &= np.array_equal(served, focal * (match.ratio or 0))
     return None if valid else "its pairs do not agree with its counts"
+
+
+def _strata(study: Study) -> Ints:
+    return study.strata.codes if study.strata else np.zeros(len(study.data), dtype=np.int64)

@@ -5,42 +5,18 @@ from __future__ import annotations
 from importlib import metadata
 from itertools import compress
 
-import numpy as np
-
-from pymfb._analysis import Analysis
-from pymfb._matching.balance import standardised_differences
-from pymfb._matching.match import Match
+from pymfb._analysis.record import Analysis
+from pymfb._matching.balance import largest_differences
 from pymfb._matching.soft import overlap_warning
 from pymfb._report.cells import brief
 from pymfb._report.labels import relabel
 from pymfb._report.summaries import (
     ESTIMANDS,
-    METHODS,
     Labels,
     expansion_words,
     fit_words,
-    kept_units,
     tolerance_words,
 )
-
-_SOURCES = {
-    "balance": (
-        "Wang and Zubizarreta 2023",
-        "Wang, Y. and Zubizarreta, J. R. (2023). Large sample properties of matching for balance. "
-        "Statistica Sinica 33, 1789-1808.",
-    ),
-    "cardinality": (
-        "Zubizarreta, Paredes and Rosenbaum 2014",
-        "Zubizarreta, J. R., Paredes, R. D. and Rosenbaum, P. R. (2014). Matching for balance, "
-        "pairing for heterogeneity in an observational study of the effectiveness of for-profit "
-        "and not-for-profit high schools in Chile. Annals of Applied Statistics 8, 204-231.",
-    ),
-    "profile": (
-        "Cohn and Zubizarreta 2022",
-        "Cohn, E. R. and Zubizarreta, J. R. (2022). Profile matching for the generalization and "
-        "personalization of causal inferences. Epidemiology 33, 678-688.",
-    ),
-}
 
 
 def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
@@ -52,17 +28,16 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
         *first, last = relabel(names, labels)
         return f"{', '.join(first)} and {last}" if first else last
 
-    cited, reference = _SOURCES[plan.method]
-    (_, n_treated), (_, n_control) = kept_units(match)
-    before, after = (brief(np.abs(d).max(), 2) for d in standardised_differences(match))
+    method, treatment = match.method, study.treatment
+    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
     between = "between the arms" if problem.target_means is None else "to the target's"
     sentences = [
         f"We studied the effect of {listed([study.treatment.name])} "
-        f"({study.treatment.treated_level} against {study.treatment.control_level}) on "
-        f"{listed(analysis.outcomes.names)}. We estimated the {ESTIMANDS[match.estimand]} by "
-        f"{METHODS[plan.method].lower()} ({cited}), as "
-        f"implemented in pymfb {metadata.version('pymfb')}, from {n_treated:,} treated and "
-        f"{n_control:,} control units.",
+        f"({', '.join(treatment.levels[:-1])} against {treatment.levels[-1]}) on "
+        f"{listed(analysis.outcomes.names)}. We estimated the {ESTIMANDS[method.estimand]} by "
+        f"{method.title.lower()} ({method.cited_as}), as "
+        f"implemented in pymfb {metadata.version('pymfb')}, from "
+        f"{treatment.tally(treatment.sizes, ' and ')} units.",
         *study.notes,
     ]
     if study.learning:
@@ -97,14 +72,16 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
         sentences.append(f"The distribution of {listed(list(study.fine))} was balanced exactly.")
     if study.exact:
         sentences.append(f"Units were matched only within strata of {listed(study.exact)}.")
-    treated, control = match.effective_sizes
+    sizes = treatment.tally(match.effective_sizes, " and ", ",.0f")
+    sizes += "s" if sizes.endswith(" control") else ""
     sentences += [
-        _size_sentence(match),
+        method.sentence(match.size),
         f"The largest absolute {'raw' if plan.scale == 'raw' else 'standardised'} difference went "
-        f"from {before} to {after}, and the effective sample sizes were {treated:,.0f} treated and "
-        f"{control:,.0f} controls.",
+        f"from {before} to {after}, and the effective sample sizes were {sizes}.",
     ]
-    estimator = "regression-adjusted " * variance.adjust + "difference in weighted means"
+    estimator = "difference in weighted means"
+    if variance.adjust:
+        estimator = f"regression-adjusted {estimator}"
     errors = f"clustered by {variance.groups}" if variance.groups else variance.cov_type
     sentences.append(
         f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
@@ -114,22 +91,4 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
             "Inference is conditional on the covariates: it concerns the effect in these units, "
             "not in a population from which they were drawn."
         )
-    return " ".join(sentences) + "\n\n" + reference
-
-
-def _size_sentence(match: Match) -> str:
-    plan = match.problem.plan
-    proof = f", of at most {match.bound:,} possible."
-    if match.status == "optimal":
-        proof = ", the most possible." if plan.method != "balance" or plan.ratio == "max" else "."
-    if plan.method != "balance":
-        (treated, _), (control, _) = kept_units(match)
-        if plan.method == "profile":
-            return f"The match kept {treated:,} treated and {control:,} control units, with " + (
-                f"{match.objective:,} units chosen{proof}"
-            )
-        return f"Matching 1:{match.ratio} without replacement kept {treated:,} treated units{proof}"
-    who = {"ATT": "treated unit", "ATC": "control unit"}.get(match.estimand, "unit")
-    how = "With replacement" if plan.replace else "Without replacement"
-    how += " in the larger arm" if not plan.replace and plan.estimand == "ATE" else ""
-    return f"{how}, each {who} was matched to {match.ratio:,} of the other arm{proof}"
+    return " ".join(sentences) + "\n\n" + method.citation

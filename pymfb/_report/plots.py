@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import PymfbError
-from pymfb._matching.match import ARMS, Match
+from pymfb._matching.match import Match
 from pymfb._matrix import Floats
 from pymfb._report.cells import brief
 from pymfb._report.labels import relabel
@@ -58,9 +58,12 @@ def love(match: Match, table: pd.DataFrame, labels: Labels, ax: Axes | None) -> 
 def distribution(match: Match, columns: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
     """Draw distribution functions of one column, or shares of a factor's columns."""
     ax = _axes(ax)
-    members = np.array([match.problem.members(arm) for arm in ARMS])
-    weights = [*members / members.sum(axis=1, keepdims=True), *match.arm_weights()]
-    names = [f"{arm.capitalize()}, {when}" for when in ("before", "after") for arm in ARMS]
+    weights = [*match.study.by_arm(match.study.unit_weights), *match.arm_weights]
+    names = [
+        f"{arm.capitalize()}, {when}"
+        for when in ("before", "after")
+        for arm in match.study.treatment.arms
+    ]
     if columns.shape[1] > 1:
         fills = [("white", "///"), ("white", ""), ("0.25", ""), ("0.7", "")]
         places = np.arange(columns.shape[1])
@@ -88,11 +91,13 @@ def distribution(match: Match, columns: pd.DataFrame, name: str, ax: Axes | None
 
 def weights(match: Match, ax: Axes | None) -> Axes:
     ax = _axes(ax)
-    used = [match.weights[match.problem.members(arm) & (match.weights > 0)] for arm in ARMS]
+    treatment = match.study.treatment
+    used = [match.weights[row > 0] for row in match.arm_weights]
     edges = np.linspace(0, 1.04 * match.weights.max(), 41).tolist()
     looks = [{"facecolor": "none", "hatch": "////", "zorder": 3}, {"facecolor": "0.7"}]
-    for arm, values, size, look in zip(ARMS, used, match.effective_sizes, looks, strict=True):
-        n = int(match.problem.members(arm).sum())
+    for arm, n, values, size, look in zip(
+        treatment.arms, treatment.sizes, used, match.effective_sizes, looks, strict=True
+    ):
         label = f"{arm.capitalize()}: {len(values):,} of {n:,} used, effective size {size:,.0f}"
         ax.hist(values, edges, edgecolor=_INK, linewidth=0.6, label=label, **look)  # type: ignore[arg-type]
     ax.set(xlabel="Weight", ylabel="Units")
@@ -109,7 +114,7 @@ def tolerance_path(match: Match, path: pd.DataFrame, outcome: str, ax: Axes | No
         found.index, found["estimate"], reach, fmt="o-", color=_INK, ecolor=_GREY, capsize=3,
         linewidth=1, markersize=4.5, label="Effect and interval",
     )  # fmt: skip
-    prefix = "M=" if match.problem.plan.method == "balance" else "n="
+    prefix = f"{match.method.size_symbol}="
     for tol, size, top in zip(found.index, found["objective"], found["conf_high"], strict=True):
         ax.annotate(
             f"{prefix}{size:,.0f}", (tol, top), (0, 5), textcoords="offset points", ha="center",

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis import Analysis
-from pymfb._diagnostics import effect_columns
-from pymfb._matching.balance import standardised_differences
-from pymfb._matching.match import ARMS, Match
+from pymfb._analysis.effects import Effects
+from pymfb._analysis.record import Analysis
+from pymfb._matching.balance import largest_differences
+from pymfb._matching.match import Match
 from pymfb._matching.soft import overlap_warning
-from pymfb._matching.verify import imbalances
 from pymfb._matrix import Mask
 from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.formats import Summary
@@ -21,11 +21,6 @@ from pymfb._study.learned import Learning
 
 Labels = Mapping[str, str] | None
 
-METHODS = {
-    "balance": "Matching for balance",
-    "cardinality": "Cardinality matching",
-    "profile": "Profile matching",
-}
 ESTIMANDS = {
     "ATE": "average effect in the whole sample",
     "ATT": "average effect on the treated",
@@ -44,49 +39,65 @@ SCALES = {
 
 def design_summary(match: Match, digits: int, labels: Labels) -> Summary:
     facts = Table(None, _overlap_facts(match) + _design_facts(match, digits, labels))
-    return Summary(METHODS[match.problem.plan.method], [facts], _design_notes(match))
+    return Summary(match.method.title, [facts], _design_notes(match))
 
 
 def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Labels) -> Summary:
-    match, variance = analysis.match, analysis.variance
-    outcomes = relabel(analysis.outcomes.names, labels)
-    several = len(outcomes) > 1
-    facts = [*_overlap_facts(match), ["Outcomes" if several else "Outcome", ", ".join(outcomes)]]
+    match = analysis.match
+    facts = [*_overlap_facts(match), outcome_fact(analysis, labels)]
     facts += _design_facts(match, digits, labels)
+    facts += [error_fact(analysis), _bias_fact(analysis, digits, labels)]
+    notes = [f"Warning: {caution}" for caution in analysis.cautions] + _design_notes(match)
+    tables = [Table(None, facts), effects_grid(analysis.effects, alpha, digits, labels)]
+    return Summary(match.method.title, tables, notes)
+
+
+def effects_grid(effects: Effects, alpha: float, digits: int, labels: Labels) -> Table:
+    letter = "t" if np.isfinite(effects.df).any() else "z"
+    header = ["", "effect", "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows: list[list[str]] = []
+    columns = effects.columns(alpha).values()
+    names = labelled(effects, labels).names
+    for name, effect, error, low, high, ratio, p in zip(names, *columns, strict=True):
+        numbers = alike([effect, error, low, high], digits, finest=error)
+        tests = [fixed(ratio, max(digits - 2, 1)), p_value(p, max(digits - 1, 2))]
+        rows.append([name, *numbers[:2], *tests, *numbers[2:]])
+    return Table(header, rows)
+
+
+def labelled(effects: Effects, labels: Labels) -> Effects:
+    outcomes, terms = relabel(effects.outcomes, labels), relabel(effects.terms, labels)
+    return replace(effects, outcomes=outcomes, terms=terms)
+
+
+def outcome_fact(analysis: Analysis, labels: Labels) -> list[str]:
+    outcomes = relabel(analysis.outcomes.names, labels)
+    return ["Outcomes" if len(outcomes) > 1 else "Outcome", ", ".join(outcomes)]
+
+
+def error_fact(analysis: Analysis) -> list[str]:
+    variance = analysis.variance
     kind = variance.cov_type
     if variance.groups:
         kind = f"clustered by {variance.groups} ({analysis.df + 1:,.0f} clusters, jackknife)"
     if variance.conditional:
         kind += ", conditional: for the effect in these very units"
-    facts.append(["Standard error", kind])
-    biases = []
-    for name, bias, error in zip(outcomes, analysis.estimate.bias, analysis.errors, strict=True):
-        relative = f" ({abs(bias) / error:.2f} standard errors)" if error > 0 else ""
-        shown = 0.0 if abs(bias) < 1e-9 * error else bias
-        biases.append(f"{name}: " * several + brief(shown, max(digits - 1, 1)) + relative)
-    fate = "removed by regression adjustment" if variance.adjust else "from the remaining imbalance"
-    facts.append(["Estimated bias", f"{'; '.join(biases)}, {fate}"])
+    return ["Standard error", kind]
 
-    letter = "t" if variance.groups else "z"
-    header = [
-        "",
-        "effect",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    treatment = relabel([match.problem.study.treatment.name], labels)[0]
-    rows: list[list[str]] = []
-    columns = effect_columns(analysis, alpha).values()
-    for name, effect, error, low, high, ratio, p in zip(outcomes, *columns, strict=True):
-        numbers = alike([effect, error, low, high], digits, finest=error)
-        tests = [fixed(ratio, max(digits - 2, 1)), p_value(p, max(digits - 1, 2))]
-        rows.append([f"{name}:" * several + treatment, *numbers[:2], *tests, *numbers[2:]])
-    notes = [f"Warning: {caution}" for caution in analysis.cautions] + _design_notes(match)
-    title = METHODS[match.problem.plan.method]
-    return Summary(title, [Table(None, facts), Table(header, rows)], notes)
+
+def _bias_fact(analysis: Analysis, digits: int, labels: Labels) -> list[str]:
+    effects, biases = labelled(analysis.effects, labels), []
+    names = effects.outcomes if len(effects.terms) == 1 else effects.names
+    for name, bias, error in zip(names, analysis.estimate.bias, effects.errors, strict=True):
+        text = brief(0.0 if abs(bias) < 1e-9 * error else bias, max(digits - 1, 1))
+        if error > 0:
+            text += f" ({abs(bias) / error:.2f} standard errors)"
+        biases.append(f"{name}: {text}" if len(names) > 1 else text)
+    fate = "from the remaining imbalance"
+    if analysis.variance.adjust:
+        fate = "removed by regression adjustment"
+    return ["Estimated bias", f"{'; '.join(biases)}, {fate}"]
 
 
 def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labels) -> Summary:
@@ -94,7 +105,11 @@ def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labe
     means: list[list[str]] = []
     shapes: list[list[str]] = []
     for name, row in zip(relabel(table.index, labels), table.to_dict("records"), strict=True):
-        four = [row[f"mean_{arm}_{when}"] for when in ("before", "after") for arm in ARMS]
+        four = [
+            row[f"mean_{arm}_{when}"]
+            for when in ("before", "after")
+            for arm in ("treated", "control")
+        ]
         before, after = (fixed(row[f"std_diff_{when}"], decimals) for when in ("before", "after"))
         shown = alike(four, digits)
         means.append([name, *shown[:2], before, *shown[2:], after])
@@ -128,7 +143,7 @@ def tolerance_words(match: Match, columns: Mask) -> str:
 
 
 def expansion_words(match: Match) -> str | None:
-    roles = match.problem.study.basis.roles
+    roles = match.study.basis.roles
     counts = {"hinges and steps": roles.count("bend"), "products": roles.count("product")}
     return " and ".join(f"{n:,} {what}" for what, n in counts.items() if n) or None
 
@@ -146,20 +161,14 @@ def fit_words(learning: Learning, labels: Labels) -> list[str]:
     return phrases
 
 
-def kept_units(match: Match) -> list[tuple[int, int]]:
-    """Count, for each arm, the units with weight and all units."""
-    members = [match.problem.members(arm) for arm in ARMS]
-    return [(int(np.count_nonzero(match.weights[m])), int(m.sum())) for m in members]
-
-
 def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     problem = match.problem
     study, plan, treatment = problem.study, problem.plan, problem.study.treatment
     name = relabel([treatment.name], labels)[0]
-    estimand = f"{plan.estimand}, " * bool(plan.estimand) + f"the {ESTIMANDS[match.estimand]}"
-    (kept_t, n_t), (kept_c, n_c) = kept_units(match)
-    ess_t, ess_c = match.effective_sizes
-    before, after = (np.abs(values) for values in standardised_differences(match))
+    estimand = f"the {ESTIMANDS[match.method.estimand]}"
+    if plan.estimand:
+        estimand = f"{plan.estimand}, {estimand}"
+    before, after = largest_differences(match)
     worst = relabel(
         [np.array(study.basis.names)[study.basis.shown][before.argmax()].item()], labels
     )[0]
@@ -170,15 +179,17 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
 
     imbalance = f"{largest(before)} before ({worst}), {largest(after)} after"
     if problem.target_means is not None:
-        gaps = np.abs(imbalances(problem, match.counts)) / problem.scale
-        imbalance += f", {largest(gaps[:, study.basis.shown])} from the target"
+        imbalance += f", {largest(match.imbalances[:, study.basis.shown])} from the target"
     facts = [
-        ["Treatment", f"{name} = {treatment.treated_level} (control: {treatment.control_level})"],
+        [
+            "Treatment",
+            f"{name} = {', '.join(treatment.levels[:-1])} (control: {treatment.levels[-1]})",
+        ],
         ["Estimand", estimand],
-        ["Units", f"{n_t:,} treated, {n_c:,} control"],
-        ["Units matched", f"{kept_t:,} treated, {kept_c:,} control"],
-        ["Effective sizes", f"{ess_t:,.1f} treated, {ess_c:,.1f} control"],
-        *_objective_facts(match),
+        ["Units", treatment.tally(treatment.sizes)],
+        ["Units matched", treatment.tally(match.size.kept)],
+        ["Effective sizes", treatment.tally(match.effective_sizes, style=",.1f")],
+        *match.method.facts(match.size, _proof(match)),
         ["Tolerance", _tolerance_fact(match)],
         ["Largest imbalance", imbalance],
     ]
@@ -230,43 +241,21 @@ def _overlap_facts(match: Match) -> list[list[str]]:
     return [["WARNING", warning]] if warning else []
 
 
-def _objective_facts(match: Match) -> list[list[str]]:
-    plan, gap = match.problem.plan, match.bound - match.objective
-    proof = "proved optimal"
-    if gap:
-        share = brief(100 * gap / match.bound, 2)
-        proof = f"feasible, not proved optimal: bound {match.bound:,}, gap {gap:,} ({share}%)"
-    if plan.method == "profile":
-        return [["Pool units kept", f"{match.objective:,}, {proof}"]]
-    if plan.method == "cardinality":
-        return [["Treated kept", f"{match.objective:,} at 1:{match.ratio}, {proof}"]]
-    if plan.ratio != "max" and not gap:
-        proof = "chosen for least variance" if plan.ratio == "efficient" else "as requested"
-    reused = [pool for pool in match.problem.pools if match.problem.reuses(pool)]
-    replacement = "with replacement" if plan.replace else "without replacement"
-    if reused and not plan.replace:
-        once = next(pool for pool in ARMS if pool not in reused)
-        replacement = (
-            f"without replacement for the larger arm ({once}) only; an ATE must reuse the "
-            f"{reused[0]} units"
-        )
-    return [["Matches per unit", f"M = {match.ratio:,}, {proof}"], ["Matching", replacement]]
+def _proof(match: Match) -> str:
+    gap = match.bound - match.objective
+    if not gap:
+        return "proved optimal"
+    share = brief(100 * gap / match.bound, 2)
+    return f"feasible, not proved optimal: bound {match.bound:,}, gap {gap:,} ({share}%)"
 
 
 def _design_notes(match: Match) -> list[str]:
     problem = match.problem
-    notes = problem.study.notes + match.notes
-    if problem.plan.method == "cardinality":
-        kept, n = kept_units(match)[0]
-        notes.append(
-            f"{n - kept:,} of {n:,} treated units were left out. The effect is the matched "
-            "sample's"
-            + (", which may differ from the effect on all the treated." if kept < n else ".")
-        )
+    notes = problem.study.notes + match.notes + match.method.footnotes(match.size)
     if match.status != "optimal":
         notes.append("A longer time_limit buys more search and proof.")
     k, n = (
-        int(((problem.moments.sd["sample"] > 0) & (problem.penalty == 0)).sum()),
+        int(((problem.moments.sd > 0) & (problem.penalty == 0)).sum()),
         len(match.counts),
     )
     if k * k > n:

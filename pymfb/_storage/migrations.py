@@ -17,6 +17,24 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
     design["basis"]["roles"] = ["term"] * len(design["tol"])
     design["penalty"] = np.zeros(len(design["tol"]))
     design["learning"] = None
+    treatment, moments = design["treatment"], design["moments"]
+    codes = (~treatment["is_treated"]).astype(np.int64)
+    levels = [treatment["treated_level"], treatment["control_level"]]
+    design["treatment"] = {
+        "name": treatment["name"],
+        "codes": codes,
+        "levels": levels,
+        "treated": 0,
+    }
+    design["unit_weights"] = np.ones(len(codes))
+    design["moments"] = {
+        "mean": moments["mean"]["sample"],
+        "sd": moments["sd"]["sample"],
+        "arm_means": np.array([moments["mean"]["treated"], moments["mean"]["control"]]),
+        "arm_sds": np.array([moments["sd"]["treated"], moments["sd"]["control"]]),
+        "masses": np.bincount(codes).astype(np.float64),
+        "treated": 0,
+    }
     if manifest["results"] is not None:
         manifest["results"]["variance"]["conditional"] = False
 

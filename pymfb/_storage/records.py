@@ -9,7 +9,7 @@ from typing import Any
 
 from scipy import sparse
 
-from pymfb._analysis import Analysis, Variance
+from pymfb._analysis.record import Analysis, Variance
 from pymfb._formula.columns import Levels
 from pymfb._inference.effect import Estimate
 from pymfb._matching.match import Match, Pairing, Problem
@@ -27,18 +27,21 @@ from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
-# For each flat record, its keys in the order of its fields.
-_KEYS: dict[type, str] = {
-    Treatment: "name is_treated treated_level control_level",
-    Levels: "codes labels",
-    Target: "means covariance",
-    Moments: "mean sd",
-    Plan: "method estimand target tol scale ratio replace solver time_limit seed progress",
-    Pairing: "focal match distance note",
-    Learning: "outcomes values learners arms folds r_squared",
-    Outcomes: "names values",
-    Variance: "adjust cov_type groups clusters conditional",
-    Estimate: "means covariance bias",
+# The keys of each flat record. Each is also the name of the field that it fills.
+_KEYS: dict[type, list[str]] = {
+    Treatment: ["name", "codes", "levels", "treated"],
+    Levels: ["codes", "labels"],
+    Target: ["means", "covariance"],
+    Moments: ["mean", "sd", "arm_means", "arm_sds", "masses", "treated"],
+    Plan: [
+        *["method", "estimand", "target", "tol", "scale", "ratio", "replace"],
+        *["solver", "time_limit", "seed", "progress"],
+    ],
+    Pairing: ["focal", "match", "distance", "note"],
+    Learning: ["outcomes", "values", "learners", "arms", "folds", "r_squared"],
+    Outcomes: ["names", "values"],
+    Variance: ["adjust", "cov_type", "groups", "clusters", "conditional"],
+    Estimate: ["means", "covariance", "bias"],
 }
 
 
@@ -64,27 +67,26 @@ def load(path: archive.PathLike) -> Match | Analysis:
         if results is None:
             return match
         return Analysis(
-            match,
-            _decode(Outcomes, results["outcomes"]),
-            _decode(Variance, results["variance"]),
-            _decode(Estimate, results["estimate"]),
-            results["cautions"],
+            match=match,
+            outcomes=_decode(Outcomes, results["outcomes"]),
+            variance=_decode(Variance, results["variance"]),
+            estimate=_decode(Estimate, results["estimate"]),
+            cautions=results["cautions"],
         )
 
 
 def _encode(record: Any) -> Any:
     if record is None:
         return None
-    values = [getattr(record, field) for field in record.__dataclass_fields__]
-    return dict(zip(_KEYS[type(record)].split(), values, strict=True))
+    return {key: getattr(record, key) for key in _KEYS[type(record)]}
 
 
 def _decode(kind: type, entry: dict[str, Any] | None) -> Any:
-    return None if entry is None else kind(*(entry[key] for key in _KEYS[kind].split()))
+    return None if entry is None else kind(**{key: entry[key] for key in _KEYS[kind]})
 
 
 def _encode_match(match: Match) -> dict[str, Any]:
-    problem, study = match.problem, match.problem.study
+    problem, study = match.problem, match.study
     plan, tail = _encode(problem.plan), study.basis.matrix.sparse
     if not isinstance(plan["solver"], str):
         plan["solver"] = "auto"  # A solver object is code, and matters only to later refits.
@@ -93,6 +95,7 @@ def _encode_match(match: Match) -> dict[str, Any]:
     return {
         "data": encode_frame(study.data),
         "used": study.used,
+        "unit_weights": study.unit_weights,
         "treatment": _encode(study.treatment),
         "basis": {
             "names": study.basis.names,
@@ -136,8 +139,14 @@ def _decode_match(entry: dict[str, Any]) -> Match:
     study = Study(
         data=decode_frame(entry["data"]),
         used=entry["used"],
+        unit_weights=entry["unit_weights"],
         treatment=_decode(Treatment, entry["treatment"]),
-        basis=Basis(Matrix(basis["dense"], tail), basis["names"], basis["terms"], basis["roles"]),
+        basis=Basis(
+            matrix=Matrix(basis["dense"], tail),
+            names=basis["names"],
+            terms=basis["terms"],
+            roles=basis["roles"],
+        ),
         fine={name: _decode(Levels, factor) for name, factor in entry["fine"]},
         exact=entry["exact"],
         strata=_decode(Levels, entry["strata"]),
@@ -149,12 +158,12 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         learning=_decode(Learning, entry["learning"]),
     )
     return Match(
-        Problem(
-            study,
-            _decode(Plan, plan),
-            _decode(Moments, entry["moments"]),
-            entry["tol"],
-            entry["penalty"],
+        problem=Problem(
+            study=study,
+            plan=_decode(Plan, plan),
+            moments=_decode(Moments, entry["moments"]),
+            tol=entry["tol"],
+            penalty=entry["penalty"],
         ),
         counts=entry["counts"],
         ratio=entry["ratio"],

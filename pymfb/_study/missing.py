@@ -35,12 +35,12 @@ def settle_rows(
 ) -> tuple[Mask, list[str]]:
     """Apply the policy on missing values, and say what it did."""
     n, notes = len(frame), []
-    empty = _empty_rows(frame, arms["of unknown arm"])
+    empty = _empty_rows(frame, ~any_gap(arms.values(), n))
     if empty.any():
         notes.append(f"Skipped {empty.sum():,} wholly empty rows.")
     lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty
     if lost.any():
-        by_arm = [int((lost & arms[arm]).sum()) for arm in ("treated", "control")]
+        by_arm = ", ".join(f"{(lost & members).sum():,} {arm}" for arm, members in arms.items())
         detail = _describe(gaps, lost, arms)
         what = f"{lost.sum():,} of {n - empty.sum():,} rows"
         if policy == "raise":
@@ -48,16 +48,13 @@ def settle_rows(
                 f"There are missing values in {what}: {detail}. Fill them in, or pass "
                 "missing='drop' or missing='indicator'."
             )
-        emptied = [arm for arm in ("treated", "control") if not (arms[arm] & ~lost).any()]
+        emptied = [arm for arm in arms if not (arms[arm] & ~lost).any()]
         if emptied:
             raise DataError(
                 f"Every {emptied[0]} unit has a missing value: {detail}. Leave out the column at "
                 "fault, or pass missing='indicator' if it is a covariate."
             )
-        notes.append(
-            f"Dropped {what} ({by_arm[0]:,} treated, {by_arm[1]:,} control) for missing values. "
-            f"Missing in {detail}."
-        )
+        notes.append(f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}.")
         warn(notes[-1] + " missing='indicator' keeps rows that lack only covariates.")
     kept = ~(lost | empty)
     if filled := _describe(gaps, kept, arms):
@@ -79,8 +76,10 @@ def _describe(gaps: Mapping[str, Mask], rows: Mask, arms: Mapping[str, Mask]) ->
     """Count the missing values among `rows`, by column and arm."""
     parts = []
     for name, gap in gaps.items():
-        counts = [(int((gap & rows & members).sum()), arm) for arm, members in arms.items()]
-        if total := sum(count for count, _ in counts):
-            shown = [f"{c:,} {arm}" for i, (c, arm) in enumerate(counts) if c or i < 2]
+        if total := int((gap & rows).sum()):
+            counts = {arm: int((gap & rows & members).sum()) for arm, members in arms.items()}
+            shown = [f"{count:,} {arm}" for arm, count in counts.items()]
+            if unknown := total - sum(counts.values()):
+                shown.append(f"{unknown:,} of unknown arm")
             parts.append(f"{name}: {total:,} ({', '.join(shown)})")
     return "; ".join(parts)

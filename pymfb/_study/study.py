@@ -22,7 +22,7 @@ from pymfb._formula.parse import (
     variables_of,
 )
 from pymfb._formula.text import warn_of_respellings
-from pymfb._matrix import Ints, Mask
+from pymfb._matrix import Floats, Ints, Mask
 from pymfb._options import Reading
 from pymfb._study import missing
 from pymfb._study.basis import MAX_COLUMNS, Basis, build_basis, with_missing_level
@@ -37,7 +37,8 @@ class Study:
     """The rows used, and all that matching needs to know of them.
 
     `used` marks them among the rows given. `strata` crosses the `exact` columns. `notes` say what
-    was done to the data. No outcome has been read, unless there is a `learning`.
+    was done to the data. `unit_weights` say how much each unit counts in every mean. No outcome
+    has been read, unless there is a `learning`.
     """
 
     data: pd.DataFrame
@@ -52,7 +53,23 @@ class Study:
     engine: str
     missing: str
     notes: list[str]
+    unit_weights: Floats
     learning: Learning | None = None
+
+    @property
+    def groupings(self) -> dict[str, Levels]:
+        """The factors whose levels must be equally frequent in the matched arms."""
+        return self.fine | ({" and ".join(self.exact): self.strata} if self.strata else {})
+
+    @property
+    def stratum_codes(self) -> Ints:
+        return self.strata.codes if self.strata else np.zeros(len(self.data), dtype=np.int64)
+
+    def by_arm(self, weights: Floats, arms: Sequence[int] | None = None) -> Floats:
+        """Split weights into one row for each arm, or each of `arms`, that sums to one."""
+        chosen = self.treatment.all_arms if arms is None else arms
+        rows = np.array([weights * (self.treatment.codes == arm) for arm in chosen])
+        return rows / rows.sum(axis=1, keepdims=True)
 
     def lottery(self, units: Ints, seed: int) -> NDArray[np.uint64]:
         """Draw a number for each unit from its label and the seed, not from its row."""
@@ -98,11 +115,10 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
     kept = np.ones(len(frame), dtype=bool)
     if gaps:
         known = ~missing.any_gap(evaluate.gaps(formula.treatment).values(), len(frame))
-        treated = np.zeros(len(frame), dtype=bool)
-        treated[known] = code_treatment(
-            formula.treatment, evaluate, known, options.treated
-        ).is_treated
-        arms = {"treated": treated, "control": known & ~treated, "of unknown arm": ~known}
+        early = code_treatment(formula.treatment, evaluate, known, options.treated)
+        codes = np.full(len(frame), -1)
+        codes[known] = early.codes
+        arms = {name: codes == arm for arm, name in enumerate(early.arms)}
         kept, notes = missing.settle_rows(frame, gaps, essential, arms, options.missing)
         frame = frame[kept]
     treatment = code_treatment(formula.treatment, evaluate, kept, options.treated)
@@ -111,7 +127,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
     written = set(basis.columns_of(formula.terms))
     basis = replace(basis, roles=["term" if n in written else "covariate" for n in basis.names])
     flexible = [bundle for bundle in formula.bundles if bundle.kind == "flexible"]
-    expansions = [Expansion.fit(bundle, basis, treatment.is_treated) for bundle in flexible]
+    expansions = [Expansion.fit(bundle, basis, treatment.members(0)) for bundle in flexible]
     for expansion in expansions:
         basis = expansion.apply(basis)
 
@@ -142,6 +158,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         options.engine,
         options.missing,
         notes,
+        np.ones(len(frame)),
     )
 
 

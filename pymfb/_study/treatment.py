@@ -1,7 +1,8 @@
-"""Decide which of the treatment's two values is the treated one."""
+"""The arms of a study, and which of them is the control."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,10 @@ from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
 from pymfb._formula.syntax import spelling
-from pymfb._matrix import Mask
+from pymfb._lazy import lazy
+from pymfb._matrix import Ints, Mask
+
+Arms = tuple[int, ...]
 
 _PLAIN = {
     **dict.fromkeys(["1", "1.0", "yes", "y", "true", "treated", "treatment", "treat"], True),
@@ -22,12 +26,51 @@ _PLAIN = {
 
 @dataclass(frozen=True)
 class Treatment:
-    """Who is treated, and how the data spells each arm."""
+    """Each unit's arm, as a position in `levels`, which is how the data spells the arms.
+
+    The control comes last. `treated` is the position of the treated arm, if there is one.
+    """
 
     name: str
-    is_treated: Mask
-    treated_level: str
-    control_level: str
+    codes: Ints
+    levels: list[str]
+    treated: int | None
+
+    @property
+    def control(self) -> int:
+        return len(self.levels) - 1
+
+    @property
+    def all_arms(self) -> Arms:
+        return tuple(range(len(self.levels)))
+
+    @property
+    def arms(self) -> list[str]:
+        """What to call the arms. Two are called after their roles."""
+        return ["treated", "control"] if len(self.levels) == 2 else self.levels
+
+    @lazy
+    def sizes(self) -> list[int]:
+        return np.bincount(self.codes, minlength=len(self.levels)).tolist()
+
+    def members(self, *arms: int) -> Mask:
+        chosen = np.zeros(len(self.codes), dtype=bool)
+        for arm in arms:
+            chosen |= self.codes == arm
+        return chosen
+
+    def group_of(self, estimand: str) -> Arms:
+        """List the arms over whose units an estimand averages."""
+        if estimand == "ATE":
+            return self.all_arms
+        arm = self.control if estimand == "ATC" else self.treated
+        assert arm is not None
+        return (arm,)
+
+    def tally(self, numbers: Iterable[float], last: str = ", ", style: str = ",") -> str:
+        """Write a number for each arm, as in "120 treated, 480 control"."""
+        *first, final = (f"{n:{style}} {arm}" for n, arm in zip(numbers, self.arms, strict=True))
+        return ", ".join(first) + last + final
 
 
 def code_treatment(
@@ -71,13 +114,12 @@ def code_treatment(
             chosen = next(alike, "")
         if not chosen:
             raise DataError(f"treated={treated!r} is not a value of {name!r}. Use one of {both}.")
-    is_treated = np.array([key == chosen for key in keys])[value.codes]
-    return Treatment(name, is_treated, spelt.pop(chosen), spelt.popitem()[1])
+    codes = np.array([key != chosen for key in keys], dtype=np.int64)[value.codes]
+    return Treatment(name, codes, [spelt.pop(chosen), spelt.popitem()[1]], treated=0)
 
 
 def check_arms(treatment: Treatment) -> None:
-    n_treated = int(treatment.is_treated.sum())
-    for arm, n in (("treated", n_treated), ("control", len(treatment.is_treated) - n_treated)):
+    for arm, n in zip(treatment.arms, treatment.sizes, strict=True):
         if n < 2:
             raise DataError(
                 f"The {arm} arm of {treatment.name!r} has only one unit, which gives no variance "

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
+from pymfb._analysis.effects import Effects
 from pymfb._errors import listing, warn
 from pymfb._inference.effect import Estimate, Estimator, Sample
-from pymfb._matching.match import ARMS, Match
+from pymfb._lazy import lazy
+from pymfb._matching.match import Match
 from pymfb._matrix import Floats, Ints
 from pymfb._options import Inference
 from pymfb._study.outcomes import Outcomes, read_groups, require_known
@@ -49,14 +50,18 @@ class Analysis:
     estimate: Estimate
     cautions: list[str]
 
-    @property
-    def row_names(self) -> list[str]:
-        treatment, names = self.match.problem.study.treatment.name, self.outcomes.names
-        return [treatment] if len(names) == 1 else [f"{name}:{treatment}" for name in names]
+    @lazy
+    def effects(self) -> Effects:
+        treatment, values = self.match.study.treatment, self.estimate.effects
+        terms = [treatment.name]
+        if len(treatment.levels) > 2:
+            terms = [f"{treatment.name}[{level}]" for level in treatment.levels[:-1]]
+        df = np.full(len(values), self.df)
+        return Effects(self.outcomes.names, terms, values, self.estimate.effect_covariance, df)
 
     @property
     def errors(self) -> Floats:
-        return np.sqrt(np.diag(self.estimate.effect_covariance))
+        return self.effects.errors
 
     @property
     def df(self) -> float:
@@ -66,24 +71,22 @@ class Analysis:
             return np.inf
         return max(1, int(np.count_nonzero(np.bincount(clusters, self.match.weights))) - 1)
 
-    def critical_value(self, alpha: float) -> float:
-        return -float(special.stdtrit(self.df, alpha / 2))
-
-    def p_values(self, ratios: Floats) -> Floats:
-        return 2 * special.stdtr(self.df, -np.abs(ratios))
+    def of_outcome(self, k: int) -> Analysis:
+        outcome = Outcomes([self.outcomes.names[k]], self.outcomes.values[:, [k]])
+        return replace(self, outcomes=outcome, estimate=self.estimate.of_outcome(k))
 
 
 def sample_of(match: Match) -> Sample:
-    problem = match.problem
-    target = problem.study.target
-    return Sample(
-        problem.study.basis.matrix,
-        problem.moments.sd["sample"],
-        problem.penalty,
-        match.arm_weights(),
-        match.population,
-        *((target.means, target.covariance) if target else ()),
+    problem, study = match.problem, match.study
+    members, shares = match.method.population(match.counts), None
+    if members is not None:
+        shares = study.unit_weights * members / (study.unit_weights @ members)
+    sample = Sample(
+        study.basis.matrix, problem.moments.sd, problem.penalty, match.arm_weights, shares
     )
+    if study.target is None:
+        return sample
+    return replace(sample, means=study.target.means, covariance=study.target.covariance)
 
 
 def estimator_of(match: Match, variance: Variance) -> Estimator:
@@ -102,8 +105,10 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
     estimate = estimator(outcomes.values)
     cautions = _learning_cautions(match, outcomes, variance) + _size_cautions(match, estimator)
     errors = np.sqrt(np.diag(estimate.effect_covariance))
-    noise = 1e-12 * np.abs(estimate.means).max(axis=0)
-    for name, bias, error, floor in zip(outcomes.names, estimate.bias, errors, noise, strict=True):
+    n_contrasts = len(estimate.means) - 1
+    noise = np.repeat(1e-12 * np.abs(estimate.means).max(axis=0), n_contrasts)
+    names = np.repeat(outcomes.names, n_contrasts)
+    for name, bias, error, floor in zip(names, estimate.bias, errors, noise, strict=True):
         if error <= floor:
             cautions.append(f"{name} has a standard error of zero. Check that it varies.")
         elif not variance.adjust and abs(bias) > error / 2:
@@ -112,13 +117,15 @@ def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = 
                 f"{abs(bias) / error:.1f} standard errors, so the interval may not cover. Use a "
                 "smaller tol, or adjust=True."
             )
-    for caution in () if quiet else cautions:
-        warn(caution)
+    cautions = list(dict.fromkeys(cautions))
+    if not quiet:
+        for caution in cautions:
+            warn(caution)
     return Analysis(match, outcomes, variance, estimate, cautions)
 
 
 def _learning_cautions(match: Match, outcomes: Outcomes, variance: Variance) -> list[str]:
-    learning = match.problem.study.learning
+    learning = match.study.learning
     if learning is None:
         return []
     cautions = []
@@ -139,7 +146,11 @@ def _learning_cautions(match: Match, outcomes: Outcomes, variance: Variance) -> 
 def _size_cautions(match: Match, estimator: Estimator) -> list[str]:
     cautions = []
     for arm, size, fit, weights in zip(
-        ARMS, match.effective_sizes, estimator.fits, estimator.sample.weights, strict=True
+        match.study.treatment.arms,
+        match.effective_sizes,
+        estimator.fits,
+        estimator.sample.weights,
+        strict=True,
     ):
         parameters = fit.n_parameters if fit else 1
         lacking = np.count_nonzero(weights) <= parameters
@@ -152,11 +163,12 @@ def _size_cautions(match: Match, estimator: Estimator) -> list[str]:
             )
     if estimator.clusters is not None:
         mass = np.array([np.bincount(estimator.clusters, w) for w in estimator.sample.weights])
-        total, (treated, control) = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
-        if total < _FEW_CLUSTERS or min(treated, control) < _FEW_CLUSTERS_IN_ARM:
+        total, by_arm = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
+        if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
             cautions.append(
-                f"There are few clusters: {total} in the match, {treated} with treated units and "
-                f"{control} with controls. The standard error is unreliable with fewer than "
-                f"{_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined with one."
+                f"There are few clusters: {total} in the match, and by arm "
+                f"{match.study.treatment.tally(by_arm)}. The standard error is unreliable with "
+                f"fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
+                "with one."
             )
     return cautions

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis import Analysis, sample_of
+from pymfb._analysis.record import Analysis, sample_of
 from pymfb._errors import DataError, listing, warn
 from pymfb._inference.omitted import omitted_bias, sure_columns
 from pymfb._learning.pieces import Product, evaluate
@@ -27,7 +27,7 @@ def check_basis(
 
     `outcomes` names all of the result's, none of which is a covariate.
     """
-    study, y = analysis.match.problem.study, analysis.outcomes.values[:, 0]
+    study, y = analysis.match.study, analysis.outcomes.values[:, 0]
     if not analysis.errors[0] > 0:
         raise DataError("The effect has no standard error, so no bias can be judged beside it.")
     if covariates is None:
@@ -71,10 +71,10 @@ def _omitted(
     match, y = analysis.match, analysis.outcomes.values[:, 0]
     found: list[Product] = []
     for arm in _fitted_arms(analysis):
-        rows = np.flatnonzero(match.arm_weights()[arm])
+        rows = np.flatnonzero(match.arm_weights[arm])
         rows = rows[np.argsort(match.problem.lottery(rows))[:MOST_ROWS]]
         values = candidates.values[rows]
-        basis = match.problem.study.basis.matrix.take(rows).to_array()
+        basis = match.study.basis.matrix.take(rows).to_array()
         given = np.hstack([basis, evaluate(known, values)])
         values[:, np.setdiff1d(np.arange(values.shape[1]), columns)] = 0
         found += map(candidates.rounded, select(values, y[rows], given, plain_first=True))

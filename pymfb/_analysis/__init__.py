@@ -1,0 +1,1 @@
+"""A match joined with outcomes, and every table that needs both."""

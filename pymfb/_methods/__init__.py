@@ -1,0 +1,45 @@
+"""The matching methods, one to a file, and the reading of the options that choose among them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from pymfb import _options as options
+from pymfb._methods.balance import Balance
+from pymfb._methods.base import Choices, Method
+from pymfb._methods.cardinality import Cardinality
+from pymfb._methods.profile import Profile
+
+METHODS: dict[str, type[Method]] = {each.name: each for each in (Balance, Cardinality, Profile)}
+
+
+def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Plan:
+    """Check the options of the match. A formula with ``learned`` or ``flexible`` `has_bundles`."""
+    tol = options.tolerances(given.get("tol", "auto"))
+    given = {name: value for name, value in given.items() if value is not None}
+    method = METHODS[options.pick(given, "method", *METHODS)]
+    estimand = options.pick(given, "estimand", "ATE", "ATT", "ATC") if "estimand" in given else None
+    settled = method.settle(
+        Choices(
+            estimand=estimand,
+            target=options.target_kind(given.get("target")),
+            ratio=options.ratio(given.get("ratio")),
+            replace=options.flag(given, "replace", False) if "replace" in given else None,
+            groupings=[n for n in ("fine", "exact") if options.column_names(n, given.get(n))],
+            soft=has_bundles or tol == "soft",
+        )
+    )
+    return options.Plan(
+        method=method.name,
+        estimand=settled.estimand,
+        target=settled.target,
+        tol=tol,
+        scale=options.pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
+        ratio=settled.ratio,
+        replace=bool(settled.replace),
+        solver=options.solver(given.get("solver", "auto")),
+        time_limit=options.seconds(given.get("time_limit")),
+        seed=options.whole_number("seed", given.get("seed", 0), 0),
+        progress=options.flag(given, "progress", False) if "progress" in given else None,
+    )

@@ -1,0 +1,219 @@
+"""What a matching method must say about itself. The rest of the package only asks it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from pymfb._errors import OptionError
+from pymfb._lazy import lazy
+from pymfb._matrix import Floats, Ints, Mask
+from pymfb._options import Plan
+from pymfb._study.study import Study
+from pymfb._study.treatment import Arms
+
+WIDEST_AUTOMATIC = 0.1  # The customary tolerance, in standard deviations.
+TRY_CARDINALITY = "method='cardinality', which keeps only the units that overlap"
+
+
+@dataclass(frozen=True)
+class Pool:
+    """An arm from which units are chosen.
+
+    Attributes
+    ----------
+    arm : int
+    goal : tuple of int, "outside" or None
+        Whose means the chosen units must reach: those arms', an outside target's, or with None
+        those of the units chosen from the first pool.
+    per_size : int
+        How many counts it supplies for each unit of the size.
+    focal : tuple of int
+        The arms whose units get these as their matches. Empty if no sets are formed with them.
+    reused : bool
+        Whether a unit may serve every focal unit of its stratum, and not just one.
+    """
+
+    arm: int
+    goal: Arms | Literal["outside"] | None
+    per_size: int = 1
+    focal: Arms = ()
+    reused: bool = False
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What a method claims of some counts, as arrays with a value for each unit.
+
+    Attributes
+    ----------
+    size : int
+    balanced : list of pairs
+        Counts, and those whose means theirs are near. None stands for an outside target.
+    sets : list of pairs
+        The counts of matches, and the focal units that each get the ratio's number of them.
+    reusable : array or False
+        The units that may serve more than one focal unit.
+    """
+
+    size: int
+    balanced: Sequence[tuple[Ints, Ints | Mask | None]]
+    sets: Sequence[tuple[Ints, Ints | Mask]] = field(default_factory=list)
+    reusable: Mask | bool = False
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large a match is. `kept` counts each arm's units that have weight."""
+
+    objective: int
+    bound: int
+    ratio: int | None
+    kept: list[int]
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options whose meaning depends on the method. None means not given, or not applicable."""
+
+    estimand: str | None
+    target: str | None
+    ratio: str | int | None
+    replace: bool | None
+    groupings: list[str]
+    soft: bool
+
+
+class Method(ABC):
+    """One method, applied to one study under one plan.
+
+    `pools` states its constraints for the solver. `promise` states them again, separately and in
+    terms of the counts, for the verifier.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    cited_as: ClassVar[str]
+    citation: ClassVar[str]
+    size_symbol: ClassVar[str] = "n"
+    # The pools are solved "joint"ly in one program, one by one at a "shared" size, or "apart".
+    solved: ClassVar[Literal["joint", "shared", "apart"]]
+    keeps_every_focal_unit: ClassVar[bool] = True
+
+    def __init__(self, study: Study, plan: Plan) -> None:
+        self.study, self.plan, self.treatment = study, plan, study.treatment
+
+    # Options
+
+    @classmethod
+    @abstractmethod
+    def settle(cls, given: Choices) -> Choices:
+        """Refuse the options that do not apply, and fill in the defaults."""
+
+    @classmethod
+    def refusal(cls, option: str, why: str) -> OptionError:
+        return OptionError(f"{option}= does not apply to method={cls.name!r}: {why}.")
+
+    # Constraints
+
+    @property
+    @abstractmethod
+    def pools(self) -> list[Pool]: ...
+
+    @abstractmethod
+    def promise(self, counts: Ints) -> Promise: ...
+
+    @property
+    def fixed_size(self) -> int | None:
+        """The size, if it was given. Otherwise it is searched for."""
+        return None
+
+    @abstractmethod
+    def ratio_at(self, size: int) -> int | None:
+        """Give the number of matches of each focal unit, or None if no sets are formed."""
+
+    def automatic_tolerance(self) -> float:
+        """Shrink with the sample, fast enough that the bias vanishes beside the standard error.
+
+        One unit moves the mean of a subset by about one over its size, so that is the finest.
+        """
+        # Arms that are each balanced to a target can miss it on opposite sides.
+        steps = 1 if self.has_common_target else 2
+        return min(WIDEST_AUTOMATIC, steps / min(self.treatment.sizes))
+
+    @property
+    def has_common_target(self) -> bool:
+        """Whether every pool is balanced to the whole sample, or to an outside target."""
+        return self.pools[0].goal in (self.treatment.all_arms, "outside")
+
+    # Weights and population
+
+    @property
+    @abstractmethod
+    def estimand(self) -> str: ...
+
+    @lazy
+    def own_weight(self) -> Mask:
+        """The units that have a weight of 1 for standing in the estimand's group."""
+        return ~self.treatment.members(*(pool.arm for pool in self.pools))
+
+    @abstractmethod
+    def weights(self, counts: Ints, ratio: int | None) -> Floats:
+        """Give the matching weights, which sampling weights then multiply."""
+
+    def population(self, counts: Ints) -> Mask | None:
+        """Mark the units whose mean effect is estimated. None stands for an outside target."""
+        if self.plan.target == "outside":
+            return None
+        if self.plan.target == "sample" or self.plan.estimand == "ATE":
+            return np.ones(len(counts), dtype=bool)
+        return self.own_weight
+
+    def certain_weight(self) -> Mask:
+        """Mark the units of whose weight 1 does not stand for any odds of treatment."""
+        return self.own_weight
+
+    @property
+    def has_disjoint_sets(self) -> bool:
+        return False
+
+    # Advice when no match exists
+
+    def remedies(self, blocked: list[int]) -> tuple[list[str], list[str]]:
+        """Give what to try before a larger tolerance and after it, if these pools are at fault."""
+        first = []
+        if self.plan.estimand == "ATE" and len(blocked) == 1 and len(self.pools) == 2:
+            other = "ATC" if blocked[0] == self.treatment.control else "ATT"
+            first.append(f"estimand={other!r}, which needs only the other direction")
+        return first, [TRY_CARDINALITY]
+
+    def freer_options(self) -> list[dict[str, Any]]:
+        """List changes of the ratio or of replacement that could each make a match possible."""
+        return []
+
+    # Words
+
+    def remarks(self, ratio: int | None) -> tuple[list[str], list[str]]:
+        """Give what to warn of about a match, and what only to note."""
+        return [], []
+
+    @abstractmethod
+    def facts(self, size: Size, proof: str) -> list[list[str]]:
+        """Give the summary's rows on the size. `proof` says if it is optimal."""
+
+    def footnotes(self, size: Size) -> list[str]:
+        return []
+
+    @abstractmethod
+    def sentence(self, size: Size) -> str:
+        """Describe the match for a methods paragraph."""
+
+    @staticmethod
+    def how_near_best(size: Size) -> str:
+        if size.objective == size.bound:
+            return ", the most possible."
+        return f", of at most {size.bound:,} possible."

@@ -1,0 +1,72 @@
+"""Profile matching: the largest subset of each pool whose means are near a population's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymfb._lazy import lazy
+from pymfb._matrix import Floats, Ints
+from pymfb._methods.base import Choices, Method, Pool, Promise, Size
+
+
+class Profile(Method):
+    """The population is the estimand's group or an outside target. No matched sets are formed."""
+
+    name = "profile"
+    title = "Profile matching"
+    cited_as = "Cohn and Zubizarreta 2022"
+    citation = (
+        "Cohn, E. R. and Zubizarreta, J. R. (2022). Profile matching for the generalization and "
+        "personalization of causal inferences. Epidemiology 33, 678-688."
+    )
+    solved = "apart"
+
+    @classmethod
+    def settle(cls, given: Choices) -> Choices:
+        if given.replace:
+            raise cls.refusal("replace", "it never uses a unit twice")
+        if given.estimand and given.target and (given.target, given.estimand) != ("sample", "ATE"):
+            raise cls.refusal("estimand", "target= sets it")
+        if given.ratio:
+            raise cls.refusal("ratio", "it forms no matched sets")
+        if given.groupings:
+            raise cls.refusal(given.groupings[0], "put it in the formula")
+        if given.target == "outside":
+            return replace(given, replace=False)
+        return replace(given, estimand=given.estimand or "ATE", target=None, replace=False)
+
+    @lazy
+    def pools(self) -> list[Pool]:
+        arms = self.treatment.all_arms
+        if self.plan.target:
+            return [Pool(arm, "outside") for arm in arms]
+        group = self.treatment.group_of(self.estimand)
+        return [Pool(arm, group) for arm in arms if (arm,) != group]
+
+    def promise(self, counts: Ints) -> Promise:
+        codes, group = self.treatment.codes, None
+        if self.plan.target is None:
+            group = np.isin(codes, self.treatment.group_of(self.estimand))
+        arms = [codes == arm for arm in self.treatment.all_arms]
+        pools = [arm for arm in arms if group is None or (arm != group).any()]
+        return Promise(int(counts.sum()), [(counts * pool, group) for pool in pools])
+
+    def ratio_at(self, size: int) -> None:
+        return None
+
+    @property
+    def estimand(self) -> str:
+        return self.plan.estimand or "target population"
+
+    def weights(self, counts: Ints, ratio: int | None) -> Floats:
+        return counts.astype(np.float64) + self.own_weight
+
+    def facts(self, size: Size, proof: str) -> list[list[str]]:
+        return [["Pool units kept", f"{size.objective:,}, {proof}"]]
+
+    def sentence(self, size: Size) -> str:
+        kept = self.treatment.tally(size.kept, " and ")
+        chosen = f"{size.objective:,} units chosen{self.how_near_best(size)}"
+        return f"The match kept {kept} units, with {chosen}"
