@@ -78,12 +78,12 @@ VARIANTS = {
 PUBLISHED = ["acic2016", "acic2017", "ihdp"]
 # Each simulation, its number of draws, and whether the other methods run beside learned().
 SIMULATIONS: dict[str, tuple[Callable[[int], Truth], int, bool]] = {
-    "kang-schafer": (truths.kang_schafer, 200, True),
-    **{shape: (partial(truths.smooth, shape), 60, True) for shape in truths.SHAPES},
-    "simulate-200": (partial(truths.simulated, 200), 1000, False),
-    "simulate-1000": (partial(truths.simulated, 1000), 500, False),
-    "simulate-4000": (partial(truths.simulated, 4000), 300, False),
-    "noise": (truths.noise, 500, False),
+    "kang-schafer": (truths.kang_schafer, 100, True),
+    **{shape: (partial(truths.smooth, shape), 40, True) for shape in truths.SHAPES},
+    "simulate-200": (partial(truths.simulated, 200), 600, False),
+    "simulate-1000": (partial(truths.simulated, 1000), 400, False),
+    "simulate-4000": (partial(truths.simulated, 4000), 250, False),
+    "noise": (truths.noise, 400, False),
 }
 
 

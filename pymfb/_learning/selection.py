@@ -20,12 +20,13 @@ from pymfb._matrix import Floats
 Singles = NDArray[np.float32]
 
 MOST_ROWS = 20_000  # More would cost much memory, and change the choice little.
-_KNOTS = 15
+_KNOTS = 23
 _MOST_TERMS = 100
 _MOST_PIECES = 3  # in one product
 _TERMS_PER_ROUND = 10
-_SHORTLIST = 50  # single pieces, and as many products, that a round scores exactly
-_FIRST_PARENTS = 20
+_SHORTLIST = 50  # products that a round scores exactly, with half as many single pieces
+_FIRST_PARENTS = 10
+_SUSPECTS = 8  # further parents in each round
 _INDEPENDENT = 1e-4  # the share of its variance that a term must have outside the chosen ones
 
 
@@ -86,6 +87,10 @@ class _Search:
         self, covariates: Floats, y: Floats, pieces: list[Piece], given: Floats | None
     ) -> None:
         self.covariates, self.y, self.pieces = covariates, y, pieces
+        columns = [piece.column for piece in pieces]
+        _, self.starts, self.covariate_of = np.unique(
+            columns, return_index=True, return_inverse=True
+        )
         self._known: dict[Piece, Singles] = {}
         self.singles = _unit_columns(self._values([(piece,) for piece in pieces]))
         self.squares = self.singles**2
@@ -163,13 +168,22 @@ class _Search:
         residual = self.residual.astype(np.float32)
         left = np.where(self.unexplained > _INDEPENDENT, self.unexplained, np.inf)
         gain = (residual @ self.singles) ** 2 / left
-        terms: list[Product] = [(self.pieces[k],) for k in _largest(gain, _SHORTLIST)]
+        terms: list[Product] = [(self.pieces[k],) for k in self._best(gain, _SHORTLIST // 2)]
+        # An interaction that is missing makes the residuals spread out along its covariates.
+        spread = self._best(np.abs(np.abs(residual) @ self.singles), _SUSPECTS)
+        self._offer([(side,) for k in spread for side in _both_sides(self.pieces[k])])
         gain = ((self.multipliers * residual[:, None]).T @ self.singles) ** 2 / self.lengths
-        for place in _largest(gain.ravel(), _SHORTLIST):
+        for place in self._best(gain, _SHORTLIST):
             parent, k = divmod(place, len(self.pieces))
             terms += [(*self.parents[parent], side) for side in _both_sides(self.pieces[k])]
             terms.append((self.pieces[k],))
         return list(dict.fromkeys(terms))
+
+    def _best(self, gain: Singles, count: int) -> list[int]:
+        """Find the places of the largest gains, with one piece of each covariate in each row."""
+        peaks = np.maximum.reduceat(gain, self.starts, axis=-1)[..., self.covariate_of]
+        places = np.flatnonzero(gain == peaks)
+        return places[_largest(gain.ravel()[places], count)].tolist()
 
     def _values(self, terms: list[Product]) -> Singles:
         """Evaluate terms up to a factor. Each piece is scaled to at most one, and computed once."""
@@ -193,10 +207,11 @@ class _Search:
         self.chosen += terms
         offered = [term for term in terms if len(term) < _MOST_PIECES]
         offered += [(each,) for term in terms for piece in term for each in _both_sides(piece)]
-        self._offer([term for term in dict.fromkeys(offered) if term not in self.parents])
+        self._offer(offered)
 
     def _offer(self, parents: list[Product]) -> None:
         """Let later products be built on these terms."""
+        parents = [term for term in dict.fromkeys(parents) if term not in self.parents]
         values = self._values(parents)
         values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
         # The squared length of each product, less its part along the parent.
