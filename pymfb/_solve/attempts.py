@@ -8,17 +8,28 @@ from pymfb._matrix import Ints
 from pymfb._monitor import Monitor
 from pymfb._solve.diving import settle_outliers
 from pymfb._solve.exhaustive import branch
-from pymfb._solve.program import Program
+from pymfb._solve.program import FRACTIONAL, TINY, Program
 from pymfb._solve.relaxation import Relaxation, Spread
 from pymfb._solve.rounding import round_counts
 from pymfb._solve.swaps import flexible_rows, polish, repair
 
-SMALL_ROWS = 80
-_TINY_ROWS = 40
-_FIRST_STEPS, _QUICK_STEPS, _PATIENT_STEPS = 30, 300, 1_500
-_STEPS_PER_LIMIT = 80
-_CORE_ROWS = 300
-_NODES = 200
+# The budgets. They are empirical, and trade time against the gap that may be left.
+SMALL_ROWS = 80  # up to here branch and bound is cheap enough to run early
+_TINY_ROWS = 40  # up to here it settles a size, so it gets more nodes and the swaps fewer steps
+_FIRST_STEPS = 30  # swaps from the tie-break itself, before moving inside the limits
+_QUICK_STEPS = 300  # the most swaps from one start at effort 0
+_PATIENT_STEPS = 1_500  # the same at effort 1
+_STEPS_PER_LIMIT = 80  # few limits need fewer swaps than that
+_CORE_ROWS = 300  # the cheapest rows to change, on which branch and bound runs at effort 1
+_FRACTIONAL_ROWS = 3_000  # the most fractional rows that join them
+_NODES, _TINY_NODES = 200, 2_000  # of branch and bound at effort 1
+_MOST_NODES = 10**9  # HiGHS holds the limit in 32 bits
+
+# How far inside the limits to start, as a share of the margin that `_inside` finds (empirical).
+_SLIGHTLY_INSIDE, _WELL_INSIDE = 0.2, 0.9
+_MARGIN_TRIES, _MARGIN_DIVISOR = 3, 4  # a margin that is infeasible is cut, and tried again
+_SOLVE_ERROR = 1e-10  # of the total count: what the interior-point method may leave in a sum
+_CACHED_ROWS = 1_000_000  # over all the tie-breaks that are kept, at 16 bytes a row
 
 
 def make_whole(
@@ -49,6 +60,7 @@ class Attempts:
         self._spreads: dict[int, Spread] = {}
 
     def excludes(self, size: int) -> bool:
+        """Say whether `size` is already proved impossible. This solves nothing."""
         if size in self.found:
             return False
         low, high = self.program.limits(size)
@@ -57,8 +69,9 @@ class Attempts:
         return any(cut.excludes(low, high) for cut in self._cuts)
 
     def spread(self, size: int) -> Spread:
+        """Give the tie-break at `size`, and keep its cut, which may exclude other sizes too."""
         if size not in self._spreads:
-            if len(self._spreads) * len(self.program.rows) > 1_000_000:
+            if len(self._spreads) * len(self.program.rows) > _CACHED_ROWS:
                 self._spreads.clear()
             self._spreads[size] = self.relaxation.spread(size)
             self._cuts.append(self._spreads[size].cut)
@@ -87,25 +100,33 @@ class Attempts:
         """
         program, spread = self.program, self.spread(size)
         n_limits = int((~program.counting).sum())
-        steps = min(_STEPS_PER_LIMIT * n_limits, _PATIENT_STEPS) << max(effort - 1, 0)
-        if not effort or len(program.rows) <= _TINY_ROWS:
+        steps = min(_STEPS_PER_LIMIT * n_limits, _PATIENT_STEPS) * 2 ** max(effort - 1, 0)
+        if effort == 0 or len(program.rows) <= _TINY_ROWS:
             steps = min(steps // 2, _QUICK_STEPS)
-        counts = None if effort else self._round(size, spread, min(steps, _FIRST_STEPS))
-        for share in (0.2, 0.9) if program.cap.max() > 1 and not effort else (0.9,):
-            if counts is None:
-                counts = self._round(size, self._inside(size, spread, share), steps)
+        counts = None
+        if effort == 0:
+            counts = self._round(size, spread, min(steps, _FIRST_STEPS))
+            # Where units can be reused, staying near the tie-break keeps the variance low.
+            if counts is None and program.cap.max() > 1:
+                counts = self._round(size, self._inside(size, spread, _SLIGHTLY_INSIDE), steps)
+        if counts is None:
+            counts = self._round(size, self._inside(size, spread, _WELL_INSIDE), steps)
         return counts
 
     def _dive(self, size: int, effort: int) -> Ints | None:
-        rest = settle_outliers(self.program, size, self.spread(size), self.rng, self.monitor)
-        others = Attempts(rest.relaxation, self.rng)._swap(1, effort) if rest else None
-        if rest is None or others is None:
+        """Make the outliers whole, and then round and swap the other rows."""
+        remainder = settle_outliers(self.program, size, self.spread(size), self.rng, self.monitor)
+        if remainder is None:
             return None
-        counts = rest.complete(others)
+        others = Attempts(remainder.relaxation, self.rng)._swap(1, effort)
+        if others is None:
+            return None
+        counts = remainder.complete(others)
         return counts if self.program.accepts(counts, size) else None
 
     def keep(self, size: int, counts: Ints) -> None:
-        # With counts of 0 or 1 all solutions have one sum of squares, and none is to be preferred.
+        """Record valid counts, after bringing them nearer to the tie-break."""
+        # With counts of 0 or 1 all solutions have one plain sum of squares, so none is polished.
         if self.program.cap.max() > 1:
             counts = polish(self.program, size, counts, self.spread(size), self.rng)
         self.found[size] = counts
@@ -117,29 +138,35 @@ class Attempts:
         """Stay inside by a share of the rounding error, or of what the spare size pays for."""
         program, cut = self.program, self.relaxation.cut
         low, high = program.limits(size)
-        price = float(np.abs(cut.prices) @ (program.magnitude * (high > low)))
-        n_fractional = np.count_nonzero(np.abs(spread.counts - np.rint(spread.counts)) > 0.01)
-        error = np.sqrt(n_fractional) / 2 + 1e-10 * size * program.per_size
-        margin = share * min(error, cut.spare(low, high) / max(price, 1e-300))
-        for _ in range(3):
+        # The supply that one count of margin costs, over the limits that have room for any.
+        price = float(np.abs(cut.prices) @ np.where(high > low, program.magnitude, 0.0))
+        affordable = cut.spare(low, high) / max(price, TINY)
+        # Rounding a row adds an error whose standard deviation is at most a half.
+        n_fractional = np.count_nonzero(np.abs(spread.counts - np.rint(spread.counts)) > FRACTIONAL)
+        error = np.sqrt(n_fractional) / 2 + _SOLVE_ERROR * size * program.per_size
+        margin = share * min(error, affordable)
+        for _ in range(_MARGIN_TRIES):
             inside = self.relaxation.spread(size, margin)
             if inside.converged:
                 return inside
-            margin /= 4
+            margin /= _MARGIN_DIVISOR
         return spread
 
     def _branch(self, size: int, spread: Spread, effort: int) -> Ints | None:
+        """Run branch and bound on a core of rows. If that is all rows, failure can be proof."""
         program = self.program
-        n, growth = len(program.rows), 1 << (effort - 1)
-        # Swaps cannot change the cells' totals. Otherwise they beat a short branch and bound.
+        n, growth = len(program.rows), 2 ** (effort - 1)
+        # Swaps cannot change the cells' totals. But if only the sizes of two arms are counted,
+        # those totals are fixed anyway, and swaps beat a short branch and bound.
         if effort == 1 and n > SMALL_ROWS and program.counting.sum() <= 2:
             return None
         start = np.rint(spread.counts).astype(np.int64)
         rows = flexible_rows(program, start, spread.wanted, _CORE_ROWS * growth)
-        fractional = np.flatnonzero(np.abs(spread.counts - start) > 0.01)
-        rows = np.union1d(rows, fractional[: 10 * _CORE_ROWS * growth])
-        nodes = _NODES * growth**2 * (10 if n <= _TINY_ROWS else 1)
-        counts, impossible = branch(program, size, start, rows, min(nodes, 10**9), self.monitor)
+        fractional = np.flatnonzero(np.abs(spread.counts - start) > FRACTIONAL)
+        rows = np.union1d(rows, fractional[: _FRACTIONAL_ROWS * growth])
+        first_nodes = _TINY_NODES if n <= _TINY_ROWS else _NODES
+        nodes = min(first_nodes * growth**2, _MOST_NODES)
+        counts, impossible = branch(program, size, start, rows, nodes, self.monitor)
         if impossible and len(rows) == n:
             self._impossible.add(size)
         return counts

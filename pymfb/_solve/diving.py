@@ -12,14 +12,18 @@ import numpy as np
 
 from pymfb._matrix import Floats, Ints
 from pymfb._monitor import Monitor
-from pymfb._solve.program import Program
+from pymfb._solve.program import FRACTIONAL, Program
 from pymfb._solve.relaxation import Relaxation, Spread
 from pymfb._solve.rounding import round_counts
 from pymfb._solve.swaps import flexible_rows
 
-_OUTLYING = 3.0
-_MOST_SOLVES = 24
-_MOST_ROWS = 3_000
+# These values are empirical. They bear on whether a dive succeeds, never on a match's validity.
+_OUTLYING = 3.0  # a row this many times as long as the median is an outlier
+_MOST_SOLVES = 24  # the budget of one dive, in relaxations solved
+_MOST_ROWS = 3_000  # in larger data most rows are rounded first, so that each solve is cheap
+_MOST_FLEXIBLE, _MOST_FRACTIONAL = _MOST_ROWS // 2, _MOST_ROWS // 3  # the rows that then stay free
+# The remainder's limits shrink by more than the allowance for round-off that it will add to them.
+_SHRINKAGE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,53 +47,63 @@ def settle_outliers(
     length = program.row_length
     outlying = length > _OUTLYING * np.median(length)
 
-    def choices(free: Ints, settled: Ints, counts: Floats) -> list[tuple[Ints, Ints]]:
-        doubt = np.abs(counts - np.rint(counts)) * outlying[free]
-        if doubt.max() < 0.01:
+    def branches(free: Ints, settled: Ints, counts: Floats) -> list[tuple[Ints, Ints]]:
+        """Round the worst fractional outlier both ways. The nearer comes last, to pop first."""
+        fraction = np.where(outlying[free], np.abs(counts - np.rint(counts)), 0.0)
+        if fraction.max() < FRACTIONAL:
             return []
-        worst = int((doubt * length[free]).argmax())
-        below, options = int(counts[worst]), []
-        for count in (below + 1, below) if counts[worst] - below < 0.5 else (below, below + 1):
-            options.append((np.delete(free, worst), settled.copy()))
-            options[-1][1][free[worst]] = count
-        return options
+        worst = int((fraction * length[free]).argmax())
+        below = int(counts[worst])
+        nearer, further = below, below + 1
+        if counts[worst] - below >= 0.5:
+            nearer, further = further, nearer
+        children = []
+        for count in (further, nearer):
+            child = settled.copy()
+            child[free[worst]] = count
+            children.append((np.delete(free, worst), child))
+        return children
 
     free, settled = np.arange(len(length)), np.zeros(len(length), dtype=np.int64)
-    if len(free) > _MOST_ROWS and choices(free, settled, spread.counts):
+    if len(free) > _MOST_ROWS and branches(free, settled, spread.counts):
         rounded = round_counts(program, size, spread.counts, rng, monitor)
         if rounded is None:
             return None
-        doubt = np.abs(spread.counts - np.rint(spread.counts)) * length
-        doubtful = np.argpartition(-doubt, _MOST_ROWS // 3)[: _MOST_ROWS // 3]
-        free = np.union1d(flexible_rows(program, rounded, spread.wanted, _MOST_ROWS // 2), doubtful)
+        rounding_error = np.abs(spread.counts - np.rint(spread.counts)) * length
+        fractional = np.argpartition(-rounding_error, _MOST_FRACTIONAL)[:_MOST_FRACTIONAL]
+        flexible = flexible_rows(program, rounded, spread.wanted, _MOST_FLEXIBLE)
+        free = np.union1d(flexible, fractional)
         settled = rounded
         settled[free] = 0
 
-    pending, deepest = choices(free, settled, spread.counts[free]), None
+    pending = branches(free, settled, spread.counts[free])
+    deepest = None
     for _ in range(_MOST_SOLVES):
         if not pending or monitor.expired:
             break
         free, settled = pending.pop()
         if not len(free) or settled.sum() >= size * program.per_size:
             continue
-        relaxation = Relaxation(_rest_of(program, size, free, settled), monitor)
-        if (spread := relaxation.spread(1)).converged:
-            deepest = Remainder(relaxation, free, settled)
-            if not (further := choices(free, settled, spread.counts)):
-                break
-            pending += further
+        relaxation = Relaxation(_remaining_program(program, size, free, settled), monitor)
+        spread = relaxation.spread(1)
+        if not spread.converged:
+            continue
+        deepest = Remainder(relaxation, free, settled)
+        children = branches(free, settled, spread.counts)
+        if not children:
+            break
+        pending += children
     return deepest
 
 
-def _rest_of(program: Program, size: int, free: Ints, settled: Ints) -> Program:
+def _remaining_program(program: Program, size: int, free: Ints, settled: Ints) -> Program:
+    """Write what the `free` rows must still supply at `size` as a program of size 1."""
     low, high = program.limits(size)
+    _, cells = np.unique(program.cells[free], return_inverse=True)
     return replace(
-        program,
-        rows=program.rows.take(free),
-        copies=program.copies[free],
-        cap=program.cap[free],
-        cells=np.unique(program.cells[free], return_inverse=True)[1],
+        program.take(free),
+        cells=cells,
         centre=(low + high) / 2 - program.rows.total(settled),
-        width=(high - low) / 2 * np.where(program.whole, 1, 1 - 1e-8),
+        width=(high - low) / 2 * np.where(program.whole, 1, 1 - _SHRINKAGE),
         per_size=size * program.per_size - int(settled.sum()),
     )

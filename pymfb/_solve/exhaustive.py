@@ -10,6 +10,9 @@ from pymfb._monitor import Monitor
 from pymfb._solve.highs import minimise
 from pymfb._solve.program import Program
 
+_FEASIBILITY = 1e-8  # HiGHS's default of 1e-6 would pass counts that `Program.accepts` refuses
+_DIAGNOSIS_NODES = 200  # the answer is only advice, so its search is short (empirical)
+
 
 def branch(
     program: Program, size: int, start: Ints, rows: Ints, nodes: int, monitor: Monitor
@@ -17,16 +20,17 @@ def branch(
     """Change the counts of `rows` to meet the limits. Also say if that was proved impossible."""
     unit = np.where(program.whole, 1.0, program.magnitude)
     sums = program.rows.total(start)
-    low, high = ((limit - sums) / unit for limit in program.limits(size))
+    low, high = program.limits(size)
+    # The variables are the changes from `start`, and the columns are scaled to about 1.
     outcome = minimise(
         np.zeros(len(rows)),
         sparse.diags_array(1 / unit) @ program.rows.take(rows).to_sparse().T,
-        (low, high),
+        ((low - sums) / unit, (high - sums) / unit),
         (-start[rows], program.capacity[rows] - start[rows]),
         monitor,
         whole=np.ones(len(rows), dtype=bool),
         mip_max_nodes=nodes,
-        mip_feasibility_tolerance=1e-8,
+        mip_feasibility_tolerance=_FEASIBILITY,
     )
     if outcome.x is None:
         return None, outcome.complete
@@ -39,15 +43,16 @@ def least_whole_imbalance(program: Program, size: int, width: Floats, monitor: M
     """Find the least multiple of `width` that whole counts reach at `size` in a short search."""
     n = len(program.rows)
     sums = program.rows.to_sparse().T
-    give = sparse.csr_array(size * width[:, None])
+    # The variables are the counts and t, with sums - t * widths <= centre <= sums + t * widths.
+    widths = sparse.csr_array(size * width[:, None])
     centre, unlimited = size * program.centre, np.full(len(width), np.inf)
     outcome = minimise(
         np.append(np.zeros(n), 1.0),
-        sparse.block_array([[sums, -give], [sums, give]]),
+        sparse.block_array([[sums, -widths], [sums, widths]]),
         (np.concatenate([-unlimited, centre]), np.concatenate([centre, unlimited])),
         (np.zeros(n + 1), np.append(program.capacity, np.inf)),
         monitor,
         whole=np.arange(n + 1) < n,
-        mip_max_nodes=200,
+        mip_max_nodes=_DIAGNOSIS_NODES,
     )
     return np.inf if outcome.x is None else float(outcome.x[-1])

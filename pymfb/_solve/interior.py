@@ -1,7 +1,7 @@
-"""An interior-point method for the one convex problem behind every relaxation.
+"""A primal-dual interior-point method for a `Convex` problem, derived in docs/solver.md.
 
 The problem has many variables and few constraints, so each Newton step is one weighted Gram
-matrix and one K-by-K solve. General LP and QP solvers do not exploit that shape.
+matrix and one solve of order K + 1. General LP and QP solvers do not exploit that shape.
 """
 
 from __future__ import annotations
@@ -9,46 +9,34 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from pymfb._matrix import Floats, Matrix
+from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
+from pymfb._solve.convex import Convex
+from pymfb._solve.newton import Iterate, NewtonSystem, Residuals, Step, split
 
-_MAX_STEPS = 200
-_CORRECTORS = 2
-_ACCEPTABLE = 1e-7
+# When to stop short of the precision. The best iterate so far is returned.
+_MAX_STEPS = 200  # a backstop: such methods take tens of steps
+_DIVERGED = 1e20  # an error far beyond any starting point's
+_STALLED_LENGTH, _MAX_STALLS = 1e-6, 3  # so many steps in a row, this short, will get nowhere
+_EXHAUSTED_GAP = 1e-4  # of the precision: with less gap, only round-off is left in the residuals
+_ACCEPTABLE = 1e-7  # the error that still counts as converged: LP solvers' usual tolerance
 
+# The step. These values are customary or empirical. They set the number of steps, not the optimum.
+_LEAST_CENTRING = 1e-4  # the least share of the gap to aim for, so as to stay near the path
+_CORRECTORS = 2  # each costs two passes over the rows, but no Gram matrix
+_LONG_ENOUGH = 0.6  # a step of this length needs no corrector
+_TRIAL_FACTOR, _TRIAL_EXTRA = 1.5, 0.15  # a corrector tries for factor * length + extra
+_CENTRAL_RANGE = 10  # a product within this factor of its goal is left alone, as Gondzio does
+_LEAST_GAIN = 1.01  # in the product of the two lengths, for a corrector to be kept
+# A step stops short of the boundary by 100 times the gap, but by between 0.1% and 1%.
+_LEAST_FRACTION, _SHORTFALL_PER_GAP, _LEAST_GAP = 0.99, 100, 1e-5
 
-@dataclass(frozen=True)
-class Convex:
-    """Minimise ``cost * t + curvature / 2 * mass @ y**2`` over ``0 <= y <= cap`` and ``t``, with
-
-        |rows.T @ (mass * y) - base - t * slope| <= t * width.
-
-    A cost of zero holds ``t`` at 1. Masses sum to about one, `magnitude` is the typical size of
-    each column, and `precision` the gap and residual at which to stop. At the optimum,
-    ``y = clip(rows @ prices / curvature, 0, cap)``.
-
-    `response`, if given, stands for further rows that are at neither bound: they add
-    ``response @ (prices - anchor)`` to the sums.
-
-    `ridge`, if given, softens the constraints. A column may pass its limit by any amount d, at a
-    cost of ``d**2 / (2 * ridge)``. That adds ``ridge * prices`` to the sums.
-    """
-
-    rows: Matrix
-    mass: Floats
-    cap: Floats
-    curvature: float
-    base: Floats
-    slope: Floats
-    width: Floats
-    cost: float
-    magnitude: Floats
-    precision: float
-    response: Floats | None = None
-    anchor: Floats | None = None
-    ridge: Floats | None = None
+# Giving up on a problem as infeasible. No bound rests on these: a `Cut` checks the prices afresh.
+_EXPLODED = 1e4  # the growth of a core's prices that is taken for divergence (empirical)
+_GREATEST_IMBALANCE = 1e6  # a minimised t is about in standard deviations, so this is no limit
+_GREATEST_SIZE = 2  # a maximised t is a share of the capacity, so at most 1
+_PROOF_MARGIN = 1e-8  # relative to the prices, and far above the sums' round-off
 
 
 @dataclass(frozen=True)
@@ -61,181 +49,137 @@ class Point:
     converged: bool
 
 
-def solve_interior(problem: Convex, monitor: Monitor) -> Point:
+def solve_interior(p: Convex, monitor: Monitor) -> Point:
     """Follow the central path by Mehrotra's predictor and corrector.
 
-    Every inequality is a slack paired with a multiplier. They are stacked as ``y``, ``cap - y``,
-    ``t - u`` and ``t + u``, where ``width * u`` is the imbalance. A row's multipliers are per unit
-    of its mass.
+    Each multiplier is per unit of its inequality's mass, so the duality gap is
+    ``pair_mass @ (slack * dual)``. On the path, every term of that sum is the same.
     """
-    p = problem
     n, k = len(p.mass), len(p.width)
-    y = np.minimum(p.cap / 2, 1.0 if p.anchor is not None else 1 / p.mass.sum())
-    t = 0.5 if p.cost < 0 else 1.0
-    slack = np.concatenate([y, p.cap - y, np.full(2 * k, t)])
-    weight = np.concatenate([p.mass, p.mass, np.full(2 * k, p.mass.mean())])
-    share = weight.mean() / weight
-    dual = share / slack / weight.sum() * 2
-    prices = np.zeros(k) if p.anchor is None else p.anchor.copy()
-    if p.anchor is not None:
-        pull = p.rows.dot(prices) - p.curvature * y
-        dual[:n] += np.maximum(-pull, 0)
-        dual[n : 2 * n] += np.maximum(pull, 0)
-    best, best_error, stalls = Point(y, t, prices, False), np.inf, 0
+    pair_mass = np.concatenate([p.mass, p.mass, np.full(2 * k, p.mean_mass)])
+    total_mass = pair_mass.sum()
+    central = pair_mass.mean() / pair_mass  # what slack * dual is proportional to on the path
+    at = _starting_point(p, central, total_mass)
+    best, best_error = Point(at.slack[:n].copy(), at.t, at.prices, False), np.inf
+    stalls = 0
 
     for _ in range(_MAX_STEPS):
         monitor.check()
-        newton = _Newton(p, slack, dual, weight, t, prices)
-        gap = float(weight @ (slack * dual))
-        error = max(newton.error, gap / newton.gap_unit)
+        residuals = Residuals.of(p, at)
+        gap = float(pair_mass @ (at.slack * at.dual))
+        # With a cost the objective is t, about 1 at most. Without, it grows with the prices.
+        objective_scale = 1.0 if p.cost else 1 + p.price_norm(at.prices)
+        error = max(residuals.error, gap / objective_scale)
         if error < best_error:
-            best, best_error = Point(slack[:n].copy(), t, prices, error < _ACCEPTABLE), error
-        if not p.precision < error < 1e20 or stalls >= 3 or gap < 1e-4 * p.precision:
+            best = Point(at.slack[:n].copy(), at.t, at.prices, error < _ACCEPTABLE)
+            best_error = error
+        if error <= p.precision or error >= _DIVERGED or np.isnan(error):
             break
-        # A largest size always exists if all rows are present, since it may be zero.
-        if (p.cost >= 0 or p.anchor is not None) and newton.proves_infeasible():
-            return Point(slack[:n], t, prices, False)
+        if stalls >= _MAX_STALLS or gap < _EXHAUSTED_GAP * p.precision:
+            break
+        if _looks_infeasible(p, at.prices, residuals.scores):
+            return Point(at.slack[:n], at.t, at.prices, False)
 
-        # Predict with the affine step, then aim at the point of the path that it suggests.
-        affine = newton.step(-dual)
-        predicted = float(weight @ affine.products(slack, dual)) / gap
-        centre = max(predicted**2, 1e-4) * gap / weight.sum() * share
-        aim = (centre - affine.slack * affine.dual) / slack - dual
-        step = newton.step(aim)
-        # Gondzio's correctors lengthen a short step by re-centring the pairs that block it.
-        for _ in range(_CORRECTORS):
-            if min(step.forward, step.backward) > 0.6:
-                break
-            trial = step.products(slack, dual, stretch=1.5, extra=0.15)
-            aim = (
-                aim
-                + np.maximum(np.clip(trial, centre / 10, centre * 10) - trial, -10 * centre) / slack
-            )
-            longer = newton.step(aim)
-            if longer.forward * longer.backward < 1.01 * step.forward * step.backward:
-                break
-            step = longer
+        # The predictor aims at a gap of zero. The further it gets, the less centring is needed.
+        system = NewtonSystem(p, at, residuals)
+        affine = system.solve(-at.dual)
+        products = _products(at, affine, affine.primal_length, affine.dual_length)
+        gap_ratio = float(pair_mass @ products) / gap
+        centring = max(gap_ratio**2, _LEAST_CENTRING)
+        goal = centring * gap / total_mass * central
+        step = _corrected_step(system, affine, goal)
 
-        caution = max(0.99, 1 - 100 * max(gap, 1e-5))
-        forward, backward = caution * step.forward, caution * step.backward
-        if p.cost >= 0 or p.response is not None:
-            forward = backward = min(forward, backward)
-        stalls = stalls + 1 if max(forward, backward) < 1e-6 else 0
-        slack, t = slack + forward * step.slack, t + forward * step.t
-        dual, prices = dual + backward * step.dual, prices + backward * step.prices
+        primal_length, dual_length = _step_lengths(p, step, gap)
+        if max(primal_length, dual_length) < _STALLED_LENGTH:
+            stalls += 1
+        else:
+            stalls = 0
+        at = Iterate(
+            slack=at.slack + primal_length * step.d_slack,
+            dual=at.dual + dual_length * step.d_dual,
+            t=at.t + primal_length * step.d_t,
+            prices=at.prices + dual_length * step.d_prices,
+        )
     return best
 
 
-@dataclass(frozen=True)
-class _Step:
-    """A direction, and how far the primal and the dual can go along it, at most 1."""
-
-    slack: Floats
-    dual: Floats
-    t: float
-    prices: Floats
-    forward: float
-    backward: float
-
-    def products(self, slack: Floats, dual: Floats, stretch: float = 1, extra: float = 0) -> Floats:
-        forward, backward = (min(1, stretch * r + extra) for r in (self.forward, self.backward))
-        return (slack + forward * self.slack) * (dual + backward * self.dual)
-
-
-def _reach(value: Floats, change: Floats) -> float:
-    """Find the longest step, at most 1, that keeps `value` positive."""
-    return 1 / max(1.0, -float((change / value).min()))
+def _starting_point(p: Convex, central: Floats, total_mass: float) -> Iterate:
+    """Start from equal counts, no imbalance, and centred multipliers that leave a gap of 2."""
+    k = len(p.width)
+    # A core has only part of the mass, but its rows still average about 1.
+    mean_y = 1 / p.mass.sum() if p.start is None else 1.0
+    y = np.minimum(p.cap / 2, mean_y)
+    t = 0.5 if p.cost < 0 else 1.0  # A maximised t lies between 0 and 1.
+    slack = np.concatenate([y, p.cap - y, np.full(2 * k, t)])
+    dual = central / slack / total_mass * 2
+    if p.start is None:
+        return Iterate(slack, dual, t, np.zeros(k))
+    # Let the bounds' multipliers absorb what the starting prices leave of r_y.
+    reduced_score = p.rows.dot(p.start) - p.curvature * y
+    lower, upper, _, _ = split(p, dual)
+    lower += np.maximum(-reduced_score, 0)
+    upper += np.maximum(reduced_score, 0)
+    return Iterate(slack, dual, t, p.start.copy())
 
 
-class _Newton:
-    """The optimality conditions linearised at one point, reduced to the prices and ``t``."""
+def _corrected_step(system: NewtonSystem, affine: Step, goal: Floats) -> Step:
+    """Find a step toward ``slack * dual == goal``, given the predictor `affine`."""
+    at = system.at
+    # Mehrotra's corrector allows for the second-order term that the predictor left out.
+    target = (goal - affine.d_slack * affine.d_dual) / at.slack - at.dual
+    step = system.solve(target)
+    # Gondzio's correctors lengthen a short step by re-centring the pairs that block it.
+    for _ in range(_CORRECTORS):
+        if min(step.primal_length, step.dual_length) > _LONG_ENOUGH:
+            break
+        primal_trial = min(1, _TRIAL_FACTOR * step.primal_length + _TRIAL_EXTRA)
+        dual_trial = min(1, _TRIAL_FACTOR * step.dual_length + _TRIAL_EXTRA)
+        products = _products(at, step, primal_trial, dual_trial)
+        correction = np.clip(products, goal / _CENTRAL_RANGE, goal * _CENTRAL_RANGE) - products
+        # A very large product blocks nothing, and must not dominate the correction.
+        correction = np.maximum(correction, -_CENTRAL_RANGE * goal)
+        target = target + correction / at.slack
+        longer = system.solve(target)
+        needed = _LEAST_GAIN * step.primal_length * step.dual_length
+        if longer.primal_length * longer.dual_length < needed:
+            break
+        step = longer
+    return step
 
-    def __init__(
-        self, p: Convex, slack: Floats, dual: Floats, weight: Floats, t: float, prices: Floats
-    ) -> None:
-        n, k = len(p.mass), len(p.width)
-        self.p, self.prices, self.small = p, prices, weight[-1]
-        self.slack, self.dual = slack, dual
-        self.parts = lower, upper, plus, minus = (
-            slice(0, n),
-            slice(n, 2 * n),
-            slice(2 * n, 2 * n + k),
-            slice(2 * n + k, None),
-        )
-        y, u = slack[lower], (slack[minus] - slack[plus]) / 2
-        self.ratio = ratio = dual / slack
-        self.scores = p.rows.dot(prices)
 
-        # Residuals of feasibility, and of stationarity in y, u and t.
-        self.r_sums = p.rows.total(p.mass * y) - p.base - t * p.slope - p.width * u
-        if p.response is not None and p.anchor is not None:
-            self.r_sums += p.response @ (prices - p.anchor)
-        if p.ridge is not None:
-            self.r_sums += p.ridge * prices
-        self.r_y = self.scores - p.curvature * y + dual[lower] - dual[upper]
-        self.r_u = p.width * prices + self.small * (dual[plus] - dual[minus])
-        self.r_t = p.cost + p.slope @ prices - self.small * dual[2 * n :].sum() if p.cost else 0.0
-        price_size = 1 + float(np.abs(prices) @ p.magnitude)
-        self.gap_unit = 1.0 if p.cost else price_size
-        unsettled = max(np.abs(self.r_y).max(), np.abs(self.r_u).max(), abs(self.r_t))
-        drift = np.abs(slack[plus] + slack[minus] - 2 * t).max()
-        self.error: float = max(
-            np.abs(self.r_sums / p.magnitude).max(), unsettled / price_size, drift
-        )
+def _products(at: Iterate, step: Step, primal_length: float, dual_length: float) -> Floats:
+    """Give ``slack * dual`` after a step of these lengths."""
+    return (at.slack + primal_length * step.d_slack) * (at.dual + dual_length * step.d_dual)
 
-        self.give = 1 / (p.curvature + ratio[lower] + ratio[upper])
-        self.stiff = self.small * (ratio[plus] + ratio[minus])
-        self.tilt = self.small * (ratio[plus] - ratio[minus]) / self.stiff
-        system = np.zeros((k + 1, k + 1))
-        system[:k, :k] = p.rows.gram(p.mass * self.give)
-        if p.response is not None:
-            system[:k, :k] += p.response
-        diagonal, typical = system.ravel()[:: k + 2][:k], p.magnitude**2
-        diagonal += p.width**2 / self.stiff
-        if p.ridge is not None:
-            diagonal += p.ridge
-        self.scale = np.ones(k + 1)
-        self.scale[:k] = (diagonal + 1e-18 * (diagonal / typical).max() * typical) ** -0.5
-        system[k, k] = 1.0
-        if p.cost:
-            border = p.slope + self.tilt * p.width
-            system[:k, k], system[k, :k] = -border, border
-            system[k, k] = 4 * self.small**2 * (ratio[plus] * ratio[minus] / self.stiff).sum()
-            self.scale[k] = 1 / (np.abs(border * self.scale[:k]).max() + system[k, k] ** 0.5)
-        system *= self.scale[:, None] * self.scale
-        diagonal += 1e-13  # Collinear columns leave some prices undetermined.
-        self.factors, self.pivots, _ = lapack.dgetrf(system, overwrite_a=True)
 
-    def proves_infeasible(self) -> bool:
-        p = self.p
-        if p.ridge is not None:
-            return False  # Soft limits can always be passed, so the proof below does not hold.
-        if p.response is not None and p.anchor is not None:
-            # No proof is at hand, but prices that explode are a sign.
-            return bool(
-                np.abs(self.prices) @ p.magnitude > 1e4 * (1 + np.abs(p.anchor) @ p.magnitude)
-            )
-        per_t = float(self.prices @ p.slope - np.abs(self.prices) @ p.width)
-        supply = (p.mass * p.cap) @ np.maximum(self.scores, 0)
-        least = min(0, per_t * (1e6 if p.cost > 0 else 2)) if p.cost else per_t
-        shortfall = self.prices @ p.base + least - supply
-        return bool(shortfall > 1e-8 * (np.abs(self.prices) @ p.magnitude))
+def _step_lengths(p: Convex, step: Step, gap: float) -> tuple[float, float]:
+    """Choose primal and dual lengths that stay strictly inside the boundary."""
+    fraction = max(_LEAST_FRACTION, 1 - _SHORTFALL_PER_GAP * max(gap, _LEAST_GAP))
+    primal_length, dual_length = fraction * step.primal_length, fraction * step.dual_length
+    # Unequal lengths suit a linear problem, whose primal and dual equations are separate. Only
+    # the largest size is treated as one, and only while no Hessian ties its sums to the prices.
+    if p.cost < 0 and p.hessian is None:
+        return primal_length, dual_length
+    length = min(primal_length, dual_length)
+    return length, length
 
-    def step(self, aim: Floats) -> _Step:
-        """Solve for the step with ``d_dual + dual / slack * d_slack == aim``."""
-        p = self.p
-        lower, upper, plus, minus = self.parts
-        push = self.give * (self.r_y + aim[lower] - aim[upper])
-        lean = self.small * (aim[minus] - aim[plus]) - self.r_u
-        right = np.zeros(len(self.scale))
-        right[:-1] = p.width * lean / self.stiff - self.r_sums - p.rows.total(p.mass * push)
-        if p.cost:
-            right[-1] = self.small * (aim[plus] + aim[minus]).sum() + self.tilt @ lean - self.r_t
-        solved = self.scale * lapack.dgetrs(self.factors, self.pivots, self.scale * right)[0]
-        d_prices, d_t = solved[:-1], float(solved[-1])
-        d_y = self.give * p.rows.dot(d_prices) + push
-        d_u = (lean - p.width * d_prices) / self.stiff + self.tilt * d_t
-        d_slack = np.concatenate([d_y, -d_y, d_t - d_u, d_t + d_u])
-        d_dual = aim - self.ratio * d_slack
-        reaches = _reach(self.slack, d_slack), _reach(self.dual, d_dual)
-        return _Step(d_slack, d_dual, d_t, d_prices, *reaches)
+
+def _looks_infeasible(p: Convex, prices: Floats, scores: Floats) -> bool:
+    """Say whether the constraints demand more, at these prices, than the rows can supply."""
+    if p.cost < 0 and p.start is None:
+        return False  # With all rows present a largest size exists, since it may be zero.
+    if p.ridge is not None:
+        return False  # Soft limits can always be passed.
+    if p.hessian is not None and p.start is not None:
+        # The rows outside the core have no bounds here, so there is no proof, only a sign.
+        return p.price_norm(prices) > _EXPLODED * (1 + p.price_norm(p.start))
+    demand_per_t = float(prices @ p.slope - np.abs(prices) @ p.width)
+    if p.cost > 0:
+        least_demand = min(0, demand_per_t * _GREATEST_IMBALANCE)
+    elif p.cost < 0:
+        least_demand = min(0, demand_per_t * _GREATEST_SIZE)
+    else:
+        least_demand = demand_per_t
+    supply = (p.mass * p.cap) @ np.maximum(scores, 0)
+    shortfall = prices @ p.base + least_demand - supply
+    return bool(shortfall > _PROOF_MARGIN * p.price_norm(prices))

@@ -11,6 +11,11 @@ from numpy.typing import NDArray
 
 from pymfb._matrix import Floats, Ints, Matrix, blocks
 
+# Any large values would do, but another choice reorders the rows and so breaks ties otherwise.
+_HASH_FREQUENCY = 1e3  # the sine of this many times a gap is unrelated from one column to the next
+_SEED_PHASES = 1000  # keeps a huge seed from swamping the gap inside that sine
+_LEVEL_EMPHASIS = 1e3  # sorts by level first: with its rows together, rounding keeps its total
+
 
 @dataclass(frozen=True)
 class Merged:
@@ -30,8 +35,10 @@ class Merged:
             return counts
         each, spare = np.divmod(counts, self.copies)
         ends = np.cumsum(self.copies) - self.copies + spare
-        lucky = np.arange(len(self.units)) < np.repeat(ends, self.copies)
-        return np.repeat(each, self.copies) + lucky
+        gets_spare = np.arange(len(self.units)) < np.repeat(ends, self.copies)
+        shared = np.repeat(each, self.copies)
+        shared[gets_spare] += 1
+        return shared
 
 
 def sort_keys(rows: Matrix, sd: Floats, gap: Floats, seed: int) -> Floats:
@@ -41,10 +48,10 @@ def sort_keys(rows: Matrix, sd: Floats, gap: Floats, seed: int) -> Floats:
     its position. So the order stays the same when columns are reordered, rescaled or negated.
     """
     per_sd = 1 / np.where(sd > 0, sd, np.inf)
-    direction = (
-        np.copysign(1.5 + np.sin(1e3 * np.abs(gap) * per_sd + seed % 1000) / 2, gap) * per_sd
-    )
-    direction[rows.n_dense :] *= 1e3  # With a level's rows together, rounding keeps its total.
+    # Between 1 and 2, so that every column counts.
+    coefficient = 1.5 + np.sin(_HASH_FREQUENCY * np.abs(gap) * per_sd + seed % _SEED_PHASES) / 2
+    direction = np.copysign(coefficient, gap) * per_sd
+    direction[rows.n_dense :] *= _LEVEL_EMPHASIS
     return _project(rows, direction)
 
 
@@ -55,9 +62,12 @@ def _project(rows: Matrix, direction: Floats) -> Floats:
 
 
 def merge(
-    rows: Matrix, units: Ints, keys: Floats, cells: Ints, lottery: Callable[[Ints], NDArray[Any]]
+    rows: Matrix, units: Ints, keys: Floats, cells: Ints, shuffle: Callable[[Ints], NDArray[Any]]
 ) -> Merged:
-    """Sort `units` by key and merge equal neighbours. `lottery` orders the units within a run."""
+    """Sort `units` by key and merge equal neighbours.
+
+    `shuffle` gives units the random keys that order them within a run.
+    """
     keys = keys[units]
     order = np.argsort(keys)
     units, keys = units[order], keys[order]
@@ -69,7 +79,9 @@ def merge(
         drawn = units[involved]
         # Columns with equal gaps give different rows one key. A second direction parts them.
         second = _project(rows, np.random.default_rng(0).random(rows.n_columns))[drawn]
-        units[involved] = drawn[np.lexsort((lottery(drawn), second, cells[drawn], keys[involved]))]
+        order = np.lexsort((shuffle(drawn), second, cells[drawn], keys[involved]))
+        units[involved] = drawn[order]
+        # Equal keys are not proof, so compare the neighbours themselves.
         for part in blocks(len(tied), rows.n_dense):
             left, right = units[tied[part]], units[tied[part] + 1]
             a, b = rows.take(left), rows.take(right)

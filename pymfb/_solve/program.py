@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,16 @@ from pymfb._matrix import Floats, Ints, Mask, Matrix
 
 # Half the verifier's allowance, so that round-off cannot carry an accepted sum beyond it.
 _RELATIVE_SLACK = 5e-10
-_ROUND_OFF = 1e-14
+_ROUND_OFF = 1e-14  # of a sum, relative to its terms: some fifty times the machine's precision
+# A cut must hold by these relative margins, far above its sums' round-off, to count as proof.
+_BOUND_MARGIN, _EXCLUSION_MARGIN = 1e-11, 1e-10
+FRACTIONAL = 0.01  # a count nearer than this to an integer is whole: the precision a solve aims at
+TINY = 1e-300  # keeps a divisor from zero, and is lost in any other number
+
+# Leverage only ranks rows, so a rough one will do. These values are empirical.
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN = 20_000, 200  # from which the Gram matrix is estimated
+_LEVERAGE_RIDGE = 1e-7  # relative, so that collinear columns can be inverted
+_LEAST_LEVERAGE = 1e-6  # so that a row of zeros has a length to divide by
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,9 @@ class Program:
     cells : array, shape (n,)
         Rows of one cell, numbered from 0, agree in every counting column.
     per_size : int
+    weight : array, shape (n,), optional
+        Positive. Among counts of one size, the tie-break takes those of least
+        ``sum(weight * count**2)`` over the units. None means all ones.
     """
 
     rows: Matrix
@@ -46,6 +58,7 @@ class Program:
     counting: Mask
     cells: Ints
     per_size: int
+    weight: Floats | None = None
 
     @lazy
     def capacity(self) -> Ints:
@@ -61,16 +74,31 @@ class Program:
     @lazy
     def row_length(self) -> Floats:
         """How unusual each row is: the root of its leverage, scaled to average about one."""
-        some = np.arange(0, len(self.rows), 1 + len(self.rows) // (200 * len(self.centre) + 20_000))
-        gram = self.rows.take(some).gram(self.copies[some] / self.copies[some].sum())
-        inverse = np.linalg.inv(gram + np.diag(1e-7 * self.magnitude**2)).astype(np.float64)
-        return np.sqrt(np.maximum(self.rows.quadratic(inverse) / len(self.centre), 1e-6))
+        n_columns = len(self.centre)
+        n_sampled = _SAMPLE_ROWS_PER_COLUMN * n_columns + _SAMPLE_ROWS
+        sample = np.arange(0, len(self.rows), 1 + len(self.rows) // n_sampled)
+        gram = self.rows.take(sample).gram(self.copies[sample] / self.copies[sample].sum())
+        ridge = np.diag(_LEVERAGE_RIDGE * self.magnitude**2)
+        inverse = np.linalg.inv(gram + ridge).astype(np.float64)
+        leverage = self.rows.quadratic(inverse) / n_columns
+        return np.sqrt(np.maximum(leverage, _LEAST_LEVERAGE))
 
     @lazy
     def allowed(self) -> Floats:
         """The width, with its allowance for round-off."""
         noise = _ROUND_OFF * (np.abs(self.centre) + self.per_size * self.magnitude)
         return np.where(self.counting, 0.0, self.width * (1 + _RELATIVE_SLACK) + noise)
+
+    def take(self, rows: Ints) -> Program:
+        """Keep only the given rows. Cells keep their numbers, and the limits stay as they are."""
+        return replace(
+            self,
+            rows=self.rows.take(rows),
+            copies=self.copies[rows],
+            cap=self.cap[rows],
+            cells=self.cells[rows],
+            weight=None if self.weight is None else self.weight[rows],
+        )
 
     def limits(self, size: int) -> tuple[Floats, Floats]:
         """Give the least and greatest column sums at one size."""
@@ -89,7 +117,8 @@ class Cut:
     """What one vector of multipliers proves about a program.
 
     Whatever the counts, ``prices @ (rows.T @ c) <= supply``. A size is impossible if its limits
-    demand more than that. The proof holds for any prices, however they were found.
+    demand more than that. The proof holds for any prices, however they were found. It is
+    equation (6) of docs/solver.md.
     """
 
     prices: Floats
@@ -104,14 +133,18 @@ class Cut:
         return float(self.prices @ program.centre - np.abs(self.prices) @ program.allowed)
 
     def largest_size(self, program: Program) -> float:
+        """Give a size that no counts, whole or fractional, can exceed."""
         demand = self.demand(program)
         ceiling = float(program.capacity.sum()) / program.per_size
-        return min(ceiling, self.supply / demand * (1 + 1e-11)) if demand > 0 else ceiling
+        if demand > 0:
+            return min(ceiling, self.supply / demand * (1 + _BOUND_MARGIN))
+        return ceiling
 
     def spare(self, low: Floats, high: Floats) -> float:
         """Give the supply that is left once these limits' demand is met."""
         return self.supply - float(np.minimum(self.prices * low, self.prices * high).sum())
 
     def excludes(self, low: Floats, high: Floats) -> bool:
-        turnover = self.supply + np.abs(self.prices) @ np.maximum(-low, high)
-        return bool(self.spare(low, high) < -1e-10 * turnover)
+        """Say whether no counts can have their sums within these limits."""
+        scale = self.supply + np.abs(self.prices) @ np.maximum(-low, high)
+        return bool(self.spare(low, high) < -_EXCLUSION_MARGIN * scale)

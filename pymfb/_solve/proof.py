@@ -16,7 +16,7 @@ _HARMLESS = set(
     logPath log_file log_to_console output_flag
     """.split()
 )
-_DEFAULT_RELATIVE_GAP = 1e-4
+_DEFAULT_RELATIVE_GAP = 1e-4  # HiGHS's own, assumed when none is given
 
 
 def claim(pulp: Any, solver: Any, problem: Any, returned: Any, seconds: float) -> str | None:

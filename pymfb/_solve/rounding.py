@@ -10,8 +10,19 @@ from pymfb._monitor import Monitor
 from pymfb._solve.highs import minimise
 from pymfb._solve.program import Program
 
-_CORRECTIONS = 10
-_CORRECTION_ROWS = 20_000
+# These values are empirical. They bear on how much is left for swaps, never on a match's validity.
+_LARGE_COUNT = 3  # counts are large if the unit behind a typical match is used more often
+_FREE_MARGIN = 0.05  # a row this far from both of its bounds can take part in a correction
+_FREE_ROWS_PER_COLUMN = 4  # with fewer such rows, a correction would move each too far
+_CORRECTIONS = 10  # each is a random draw that may not help, so the best of several is kept
+_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN = 20_000, 100  # more rows would only cost time
+_NOISE_MARGIN = 3  # how far inside the limits to aim, in standard deviations of the rounding
+_RIDGE = 1e-3  # relative, since the free rows may be collinear or miss a level
+_TOTALS_NODES, _TOTALS_GAP = 200, 0.5  # any near totals will do, so their search is short and loose
+_FURTHER_COST = 2.0  # of moving a total past its floor or ceiling: more than any first step costs
+
+_LEAST_PRIORITY = 1e-9  # lets a row with no fraction move, if no other in its cell can
+_OFFSET_RANGE = 0.01, 0.99  # of a systematic sample: off the integers, so round-off loses no draw
 
 
 def round_counts(
@@ -26,29 +37,42 @@ def round_counts(
         return None
     # Large counts go to the nearest integer, which keeps closest to the tie-break. With small ones
     # that would always favour the same kind of unit, so they are drawn in proportion.
-    nearest = bool(counts @ counts > 3 * counts @ program.copies)
+    nearest = bool(counts @ counts > _LARGE_COUNT * counts @ program.copies)
     rounded = _round_within_cells(counts, program.capacity, program.cells, totals, rng, nearest)
-    free = np.flatnonzero((counts > 0.05) & (counts < program.capacity - 0.05))
-    if len(free) < 4 * len(program.centre) or program.accepts(rounded, size):
+    free = np.flatnonzero((counts > _FREE_MARGIN) & (counts < program.capacity - _FREE_MARGIN))
+    n_columns = len(program.centre)
+    if len(free) < _FREE_ROWS_PER_COLUMN * n_columns or program.accepts(rounded, size):
         return rounded
+    stride = 1 + len(free) // max(_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN * n_columns)
+    return _correct(program, size, counts, rounded, free[::stride], rng)
 
-    # Project the error away and round again. An error of e counts moves about e rows, whose
-    # rounding leaves an error of about sqrt(e), so a few rounds suffice at any size.
-    free = free[:: 1 + len(free) // max(_CORRECTION_ROWS, 100 * len(program.centre))]
+
+def _correct(
+    program: Program, size: int, counts: Floats, rounded: Ints, free: Ints, rng: np.random.Generator
+) -> Ints:
+    """Project the rounding error away on the `free` rows, round again, and keep the best.
+
+    An error of e counts moves about e rows, whose rounding leaves an error of sqrt(e) at best, so
+    a few rounds serve at any size.
+    """
     rows, capacity, cells = program.rows.take(free), program.capacity[free], program.cells[free]
     low, high = program.limits(size)
+    # A row moves in proportion to its distance from its bounds, up to one count.
     room = np.minimum(1.0, np.minimum(counts[free], capacity - counts[free]))
     gram = rows.gram(room)
-    noise = np.sqrt(np.diag(gram) / room.sum())
-    margin = np.minimum((high - low) / 2, program.whole + 3 * noise * len(low) ** 0.25)
-    aim = np.clip(program.rows.total(counts), low + margin, high - margin)
-    ridge = 1e-3 * np.diag(gram) + 1e-3 * program.magnitude**2
+    # The last rounding moves about sqrt(K) rows, which leaves K**0.25 times one row's noise.
+    row_noise = np.sqrt(np.diag(gram) / room.sum())
+    margin = _NOISE_MARGIN * row_noise * len(low) ** 0.25
+    margin[program.whole] += 1
+    margin = np.minimum((high - low) / 2, margin)
+    goal = np.clip(program.rows.total(counts), low + margin, high - margin)
+    ridge = _RIDGE * np.diag(gram) + _RIDGE * program.magnitude**2
     factor = linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
-    totals = np.bincount(cells, rounded[free], len(totals)).astype(np.int64)
+    totals = np.bincount(cells, rounded[free]).astype(np.int64)
     sums = program.rows.total(rounded)
     best, least = rounded, _excess(sums, low, high, program.magnitude)
     for _ in range(_CORRECTIONS):
-        shift = room * rows.dot(linalg.cho_solve(factor, aim - sums, check_finite=False))
+        shift = room * rows.dot(linalg.cho_solve(factor, goal - sums, check_finite=False))
         # A row at a bound can follow only half of the shifts, so it follows them twice as far.
         shift[(rounded[free] == 0) | (rounded[free] == capacity)] *= 2
         moved = np.clip(rounded[free] + shift, 0, capacity)
@@ -65,6 +89,7 @@ def round_counts(
 
 
 def _excess(sums: Floats, low: Floats, high: Floats, magnitude: Floats) -> float:
+    """Add up how far the sums lie outside their limits, in typical rows."""
     return float((np.abs(sums - np.clip(sums, low, high)) / magnitude).sum())
 
 
@@ -88,14 +113,14 @@ def _cell_totals(program: Program, size: int, counts: Floats, monitor: Monitor) 
     room = capacity - floor
     missing = required - tallies @ floor
     outcome = minimise(
-        np.concatenate([1 - 2 * (fractional - floor), np.full(2 * n, 2.0)]),
+        np.concatenate([1 - 2 * (fractional - floor), np.full(2 * n, _FURTHER_COST)]),
         sparse.hstack([tallies, tallies, -tallies]),
         (missing, missing),
         (np.zeros(3 * n), np.concatenate([np.minimum(room, 1), np.maximum(room - 1, 0), floor])),
         monitor,
         whole=np.ones(3 * n, dtype=bool),
-        mip_max_nodes=200,
-        mip_rel_gap=0.5,
+        mip_max_nodes=_TOTALS_NODES,
+        mip_rel_gap=_TOTALS_GAP,
     )
     if outcome.x is None:
         return None
@@ -122,10 +147,12 @@ def _round_within_cells(
         can_move = np.where(step > 0, rounded < capacity, (step < 0) & (rounded > 0))
         movable = np.flatnonzero(can_move)
         movable = movable[np.argsort(cells[movable], kind="stable")]
-        claim = np.maximum((step * (counts - rounded))[movable], 0)
-        claim = (np.square(np.square(claim)) if nearest else claim) + 1e-9
-        home = cells[movable]
-        claim *= np.abs(owed)[home] / np.bincount(home, claim, len(totals))[home]
-        crossed = np.diff(np.floor(np.cumsum(claim) + rng.uniform(0.01, 0.99)), prepend=0)
-        chosen = movable[crossed > 0]
+        priority = np.maximum((step * (counts - rounded))[movable], 0)
+        if nearest:  # The fourth power all but confines the draw to the rows nearest to a half.
+            priority = np.square(np.square(priority))
+        priority += _LEAST_PRIORITY
+        cell = cells[movable]
+        chance = priority * (np.abs(owed)[cell] / np.bincount(cell, priority, len(totals))[cell])
+        n_drawn_so_far = np.floor(np.cumsum(chance) + rng.uniform(*_OFFSET_RANGE))
+        chosen = movable[np.diff(n_drawn_so_far, prepend=0) > 0]
         rounded[chosen] += step[chosen]

@@ -2,8 +2,10 @@
 
 Prices from a subsample settle most rows: clearly unused, clearly full, or clearly in between. The
 rest, the core, go to the interior-point method, and one pass over all rows confirms the answer. The
-idea is Portnoy and Koenker's (1997), for quantile regression. A poor guess costs time, never
-accuracy, since the last resort is to solve the whole problem.
+idea is Portnoy and Koenker's (1997), for quantile regression, and docs/solver.md derives this form.
+
+A poor guess costs time, never accuracy, since the last resort is to solve the whole problem. So,
+but for the three tolerances, the constants here bear only on speed. Their values are empirical.
 """
 
 from __future__ import annotations
@@ -15,128 +17,200 @@ from scipy import optimize
 
 from pymfb._matrix import Floats, Mask
 from pymfb._monitor import Monitor
-from pymfb._solve.interior import Convex, Point, solve_interior
+from pymfb._solve.convex import Convex
+from pymfb._solve.interior import Point, solve_interior
 
-THINNING = 8
-_DIRECT_ROWS = 8_000
-_CORE_FACTOR = 2.0
-_MAX_ROUNDS = 30
+# The tolerances.
+_MISPLACED = 1e-7  # the error in a row's y that counts: the interior-point method's acceptable one
+_NEGLIGIBLE_VALUE = 1e-3  # in t, over the number of rows: a thousandth of one row's share
+_NO_SCORE = 1e-9  # a row that scores no more cannot lower t by more than the precision
+
+THINNING = 8  # a subsample keeps about one row in this many
+_DIRECT_ROWS = 8_000  # up to here one solve of all rows is cheaper than several of a core
+_MAX_ROUNDS = 30  # before the whole problem is solved instead
+
+# The core.
+_CORE_FACTOR = 2.0  # its size, over the number of rows that are expected to be misplaced
+_LARGEST_CORE = 0.5  # of the rows: a larger core would save too little
+_SHRINKAGE = 4  # a later core, or a batch of generated rows, is at least the first over this
+_OUTLIERS_PER_COLUMN = 5  # rows of greatest leverage, whose scores are least sure, always stay in
+_FEW_PER_COLUMN = 10  # so few misplaced rows just join the core, with no line search
+_AMPLE_MASS = 10  # if a core could carry the mass this often, few rows will be used at all
+
+# The damping, which is as in Levenberg and Marquardt's method: 0 is Newton's step, and at 1 a row
+# that is just at a bound responds to prices as if it were free.
+_SHORT_STEP = 0.5  # a shorter step shows that the model was trusted too far
+_FAILED_DAMPING, _FAILED_GROWTH = 0.05, 5  # the least value, and the factor, after a failed core
+_SHORT_DAMPING, _SHORT_GROWTH = 0.01, 3  # the same after a short step
+_DAMPING_DECAY, _LEAST_DAMPING = 8, 0.004  # the divisor after a long step, and when to drop it
+_DAMPING_RANGE = 4  # a row's damping is halved this far, in mean counts, or one cap, from its bound
 
 
 def _core_size(n_rows: int, n_columns: int) -> int:
-    """Prices from m rows misplace a share of the rows that goes as sqrt(K / m)."""
+    """Prices from m = n / THINNING rows misplace a share of the n rows that goes as sqrt(K / m)."""
     return int(_CORE_FACTOR * np.sqrt(n_columns * THINNING * n_rows))
 
 
 def is_large(n_rows: int, n_columns: int) -> bool:
-    return n_rows > _DIRECT_ROWS and _core_size(n_rows, n_columns) < 0.5 * n_rows
+    """Say whether screening is worth its while."""
+    return n_rows > _DIRECT_ROWS and _core_size(n_rows, n_columns) < _LARGEST_CORE * n_rows
 
 
 def solve_screened(
-    problem: Convex, guess: Floats, row_length: Floats, monitor: Monitor, size: int | None = None
+    p: Convex, guess: Floats, row_length: Floats, monitor: Monitor, core_size: int | None = None
 ) -> Point:
-    """Solve a problem from a guess at its prices, with a first core of `size` rows if given.
+    """Solve a problem from a guess at its prices, with a first core of `core_size` rows if given.
 
     Each round is a Newton step on the dual in which the core is modelled exactly. If the step
     misplaces many other rows, the next is damped by how near those rows are to changing sides.
     """
-    p, prices, damping = problem, guess, 0.0
-    most = _core_size(len(p.mass), len(guess))
-    size = min(most, size or most)
-    always = _least(-row_length, 5 * len(guess))
-    if p.cost > 0 and size * (p.mass * p.cap).min() > 10:
-        return _generate_columns(p, guess, always, size // 4, monitor)
-    wanted = p.rows.dot(prices) / p.curvature
+    full_size = _core_size(len(p.mass), len(guess))
+    core_size = min(full_size, core_size or full_size)
+    always = _least(-row_length, _OUTLIERS_PER_COLUMN * len(guess))
+    if p.cost > 0 and core_size * (p.mass * p.cap).min() > _AMPLE_MASS:
+        return _generate_columns(p, guess, always, core_size // _SHRINKAGE, monitor)
+
+    # How far an error in the prices moves each row's y, up to a common factor.
+    uncertainty = row_length
+    if isinstance(p.curvature, np.ndarray):
+        uncertainty = row_length / p.curvature
+    prices, damping = guess, 0.0
+    unclipped = p.rows.dot(prices) / p.curvature
     for _ in range(_MAX_ROUNDS):
-        distance = np.minimum(np.abs(wanted), np.abs(wanted - p.cap))
-        y = np.clip(wanted, 0, p.cap)
-        core = always | _least(distance / row_length, size)
-        between = y == wanted
-        response: Floats | Mask = between
-        if damping:
-            response = np.where(between, 1, damping / (1 + distance / np.minimum(p.cap, 4)))
+        # Solve for the rows nearest to a bound, on the assumption that no other changes sides.
+        y = np.clip(unclipped, 0, p.cap)
+        free = y == unclipped
+        distance = np.minimum(np.abs(unclipped), np.abs(unclipped - p.cap))
+        core = always | _least(distance / uncertainty, core_size)
+        response = _response(p, free, distance, damping)
         point = solve_interior(_restrict(p, core, y, response, prices), monitor)
         if not point.converged:
             if damping >= 1:
                 break
-            size, damping = most, max(0.05, 5 * damping)
+            core_size = full_size
+            damping = max(_FAILED_DAMPING, _FAILED_GROWTH * damping)
             continue
 
+        # Check that assumption on every row.
         change = p.rows.dot(point.prices - prices) / p.curvature
-        new = np.clip(wanted + change, 0, p.cap)
-        misplaced = ~core * np.abs(new - y - between * change)
-        wrong = misplaced > 1e-7
-        n_wrong = int(np.count_nonzero(wrong))
-        # Of a linear problem only the value matters, and rows that are indifferent leave it alone.
-        if p.cost and p.curvature * (p.mass * misplaced) @ np.abs(change) < 1e-3 / len(y):
-            n_wrong = 0
-        if not n_wrong and not damping:
-            new[core] = point.y
-            return replace(point, y=new)
-        step = 1.0
-        if n_wrong <= 10 * len(guess):
-            always |= wrong
+        new_y = np.clip(unclipped + change, 0, p.cap)
+        model_error = np.abs(new_y - y - np.where(free, change, 0.0))
+        model_error[core] = 0.0
+        misplaced = model_error > _MISPLACED
+        n_misplaced = int(np.count_nonzero(misplaced))
+        if p.cost and _leaves_value_alone(p, model_error, change):
+            n_misplaced = 0
+        if not n_misplaced and not damping:
+            new_y[core] = point.y
+            return replace(point, y=new_y)
+
+        # Move the prices, and set the next round's damping and core.
+        many_misplaced = n_misplaced > _FEW_PER_COLUMN * len(guess)
+        if many_misplaced:
+            length = _line_search(p, unclipped, change, prices, point.prices)
         else:
-            step = _line_search(p, wanted, change, prices, point.prices)
-        prices, wanted = prices + step * (point.prices - prices), wanted + step * change
-        if step < 0.5:
-            damping = max(0.01, 3 * damping)
-        else:
-            damping = damping / 8 if damping > 0.004 and n_wrong > 10 * len(guess) else 0.0
-        reached = np.count_nonzero(distance[::THINNING] < np.abs(change[::THINNING])) * THINNING
-        size = min(most, max(most // 4, 2 * int(reached)))
+            length = 1.0
+            always |= misplaced
+        prices = prices + length * (point.prices - prices)
+        unclipped = unclipped + length * change
+        damping = _next_damping(damping, length, many_misplaced)
+        core_size = _next_core_size(distance, change, full_size)
     return solve_interior(p, monitor)
 
 
-def _generate_columns(p: Convex, prices: Floats, core: Mask, batch: int, monitor: Monitor) -> Point:
-    """Solve a problem in which a few rows can carry all the mass, by adding the most promising."""
-    scores, unused = p.rows.dot(prices), np.zeros(len(core))
-    for _ in range(_MAX_ROUNDS):
-        core = core | _least(np.where(core, np.inf, -scores), batch)
-        point = solve_interior(
-            replace(_restrict(p, core, unused, unused, prices), anchor=None), monitor
-        )
-        if not point.converged:
-            break
-        scores = p.rows.dot(point.prices)
-        if scores[~core].max(initial=0) <= 1e-9:
-            unused[core] = point.y
-            return replace(point, y=unused)
-    return solve_interior(p, monitor)
+def _response(p: Convex, free: Mask, distance: Floats, damping: float) -> Floats:
+    """Give the share of a change in its unclipped y that each row is taken to follow."""
+    if not damping:
+        return free.astype(np.float64)
+    nearness = damping / (1 + distance / np.minimum(p.cap, _DAMPING_RANGE))
+    return np.where(free, 1, nearness)
 
 
-def _least(values: Floats, count: int) -> Mask:
-    chosen = np.zeros(len(values), dtype=bool)
-    chosen[np.argpartition(values, count)[:count]] = True
-    return chosen
-
-
-def _restrict(p: Convex, core: Mask, y: Floats, response: Floats | Mask, prices: Floats) -> Convex:
-    """Keep the core's rows, and replace all others by their sum and its response to prices."""
-    mass, kept = p.mass * ~core, np.flatnonzero(core)
-    give = mass * response / p.curvature
+def _restrict(p: Convex, core: Mask, y: Floats, response: Floats, prices: Floats) -> Convex:
+    """Keep the core's rows, and replace all others by their sum and its derivative in prices."""
+    kept = np.flatnonzero(core)
+    outside_mass = p.mass.copy()
+    outside_mass[kept] = 0.0
+    hessian_weights = outside_mass * response / p.curvature
     return replace(
         p,
         rows=p.rows.take(kept),
         mass=p.mass[kept],
         cap=p.cap[kept],
-        base=p.base - p.rows.total(mass * y),
-        response=p.rows.gram(give) if give.any() else None,
-        anchor=prices,
+        curvature=p.curvature_of(kept),
+        base=p.base - p.rows.total(outside_mass * y),
+        hessian=p.rows.gram(hessian_weights) if hessian_weights.any() else None,
+        start=prices,
     )
 
 
-def _line_search(p: Convex, wanted: Floats, change: Floats, start: Floats, end: Floats) -> float:
-    """Find the share of the step that minimises the dual."""
-    move, pull = end - start, p.curvature * p.mass * change
+def _leaves_value_alone(p: Convex, model_error: Floats, change: Floats) -> bool:
+    """Of a linear problem only the value matters, and rows that score about zero do not move it."""
+    value_error = (p.curvature * (p.mass * model_error)) @ np.abs(change)
+    return bool(value_error < _NEGLIGIBLE_VALUE / len(change))
 
-    def slope(step: float) -> float:
-        limits = p.base - (0 if p.cost else p.width * np.sign(start + step * move))
+
+def _next_damping(damping: float, length: float, many_misplaced: bool) -> float:
+    if length < _SHORT_STEP:
+        return max(_SHORT_DAMPING, _SHORT_GROWTH * damping)
+    if many_misplaced and damping > _LEAST_DAMPING:
+        return damping / _DAMPING_DECAY
+    return 0.0
+
+
+def _next_core_size(distance: Floats, change: Floats, full_size: int) -> int:
+    """Size the core by the rows that the last step could have carried past a bound."""
+    in_sample = np.count_nonzero(distance[::THINNING] < np.abs(change[::THINNING]))
+    needed = int(_CORE_FACTOR * THINNING * in_sample)
+    return min(full_size, max(full_size // _SHRINKAGE, needed))
+
+
+def _line_search(p: Convex, unclipped: Floats, change: Floats, start: Floats, end: Floats) -> float:
+    """Find the share of the step from prices `start` to `end` that minimises the dual."""
+    d_prices = end - start
+    weighted_d_scores = p.curvature * p.mass * change
+
+    def derivative(length: float) -> float:
+        prices = start + length * d_prices
+        required = p.base
+        if not p.cost:  # With a cost, the width is in a constraint on the prices instead.
+            required = required - p.width * np.sign(prices)
         if p.ridge is not None:
-            limits = limits - p.ridge * (start + step * move)
-        return float(pull @ np.clip(wanted + step * change, 0, p.cap) - limits @ move)
+            required = required - p.ridge * prices
+        y = np.clip(unclipped + length * change, 0, p.cap)
+        return float(weighted_d_scores @ y - required @ d_prices)
 
+    # Just inside the ends, where a price of zero would have no sign.
     first, last = 1e-9, 1 - 1e-9
-    if slope(last) <= 0 or slope(first) >= 0:
+    if derivative(last) <= 0 or derivative(first) >= 0:
         return 1.0
-    return float(optimize.brentq(slope, first, last, rtol=0.1, xtol=1e-4))
+    # Each trial is a pass over all rows, and the next round corrects a rough answer.
+    return float(optimize.brentq(derivative, first, last, rtol=0.1, xtol=1e-4))
+
+
+def _generate_columns(p: Convex, prices: Floats, core: Mask, batch: int, monitor: Monitor) -> Point:
+    """Solve a problem in which a few rows can carry all the mass, by adding the most promising.
+
+    This is column generation: a row of the data is a column of the linear program.
+    """
+    scores, zeros = p.rows.dot(prices), np.zeros(len(core))
+    for _ in range(_MAX_ROUNDS):
+        core = core | _least(np.where(core, np.inf, -scores), batch)
+        restricted = _restrict(p, core, y=zeros, response=zeros, prices=prices)
+        # The core carries all the mass, so it is solved as a whole problem is, from a cold start.
+        point = solve_interior(replace(restricted, start=None), monitor)
+        if not point.converged:
+            break
+        scores = p.rows.dot(point.prices)
+        if scores[~core].max(initial=0) <= _NO_SCORE:
+            y = np.zeros(len(core))
+            y[core] = point.y
+            return replace(point, y=y)
+    return solve_interior(p, monitor)
+
+
+def _least(values: Floats, count: int) -> Mask:
+    """Mark the `count` smallest values."""
+    chosen = np.zeros(len(values), dtype=bool)
+    chosen[np.argpartition(values, count)[:count]] = True
+    return chosen

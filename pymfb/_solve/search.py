@@ -17,7 +17,12 @@ from pymfb._monitor import Monitor
 from pymfb._solve.attempts import SMALL_ROWS, Attempts
 from pymfb._solve.relaxation import Relaxation
 
-_LONGEST_PATIENT_STRIDE = 16
+# These values are empirical. They trade time against the gap that may be left.
+_QUICK_GROWTH, _PATIENT_GROWTH = 2, 4  # of the stride in a descent: dear attempts are spaced wider
+_LONGEST_PATIENT_STRIDE = 16  # so a patient descent gives up after three failures
+_CLIMB_DIVISOR = 4  # after a success, a climb goes a quarter of the way to the bound
+_SMALL_FAILURES = 2  # further failures allowed in a small problem, whose attempts are cheap
+_GREATEST_EFFORT = 20  # a million times the first budget, which no time limit is likely to see out
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,9 @@ class Search:
                 break
             if self._attempt(size, effort):
                 return self._solution(size)
-        return self._solution(0 if size > self.ceiling or self._excludes(size) else size)
+        if size > self.ceiling or self._excludes(size):
+            return self._solution(bound=0)
+        return self._solution(bound=size)
 
     def largest(self, ceiling: int | None = None) -> Solution:
         """Descend from the bound in growing strides to a first match, then climb back."""
@@ -81,38 +88,55 @@ class Search:
         return self._solution(self._bound())
 
     def _descend(self, effort: int) -> None:
+        """Go down from the bound until a match is found, by at most half the size at a time."""
+        growth = _PATIENT_GROWTH if effort else _QUICK_GROWTH
         size, stride = self._bound(), 1
-        while size and not self._attempt(size, effort) and not self.monitor.expired:
-            if not self._excludes(size):
+        while size:
+            if self._attempt(size, effort) or self.monitor.expired:
+                return
+            if not self._excludes(size):  # A size that is proved impossible is no failure.
                 if effort and stride >= _LONGEST_PATIENT_STRIDE:
                     return
-                size, stride = max(size - stride, size // 2), (4 if effort else 2) * stride
+                size = max(size - stride, size // 2)
+                stride *= growth
             size = self._open_at_or_below(size)
 
     def _climb(self, effort: int) -> None:
-        """Go up while matches are found. A size that is proved impossible is no failure."""
+        """Go up from the best size, in long strides while a quick look finds matches.
+
+        Only a stride of 1 gets the full `effort`. If that fails too, the climb passes on to the
+        next size, since a larger one can have a match where a smaller has none.
+        """
+        failures_left = effort
+        if all(len(part.program.rows) <= SMALL_ROWS for part in self.parts):
+            failures_left += _SMALL_FAILURES
         size, stride = self.best, 1
-        failures_allowed = effort + 2 * all(len(p.program.rows) <= SMALL_ROWS for p in self.parts)
-        while failures_allowed and not self.monitor.expired:
-            above = range(min(size + stride, max(self.ceiling, size + 1)), self._bound() + 1)
-            size = next((s for s in above if not self._excludes(s)), 0)
+        while failures_left and not self.monitor.expired:
+            # Move by the stride, but not past the ceiling, and always by at least 1.
+            lowest = max(size + 1, min(size + stride, self.ceiling))
+            size = self._open_at_or_above(lowest)
             if not size:
                 return
-            if self._attempt(size, 0):
-                stride = max(1, (self.ceiling - size) // 4)
+            if self._attempt(size, effort=0):
+                stride = max(1, (self.ceiling - size) // _CLIMB_DIVISOR)
             elif stride > 1:
-                size, stride = self.best, stride // 2
-            elif not self._attempt(size, effort) and not self._excludes(size):
-                failures_allowed -= 1
+                size = self.best
+                stride //= 2
+            else:
+                found = self._attempt(size, effort)
+                if not found and not self._excludes(size):  # A proof is no failure.
+                    failures_left -= 1
 
     def _efforts(self) -> Iterator[int]:
+        """Give the levels of effort in turn. The third depends on what the first two found."""
         yield from (0, 1)
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
-        generous = not self.best or any(part.program.cap.max() > 1 for part in self.parts)
+        reuses_units = any(part.program.cap.max() > 1 for part in self.parts)
+        last = 2 if reuses_units or not self.best else 1
         for effort in itertools.count(2):
-            if self.monitor.expired or (not self._persist and effort > 1 + generous):
+            if self.monitor.expired or (not self._persist and effort > last):
                 return
-            yield min(effort, 20)
+            yield min(effort, _GREATEST_EFFORT)
 
     def _attempt(self, size: int, effort: int) -> bool:
         self.monitor.map(lambda part: part.attempt(size, effort), self.parts, self._n_rows)
@@ -125,9 +149,20 @@ class Search:
         return any(part.excludes(size) for part in self.parts)
 
     def _open_at_or_below(self, size: int) -> int:
-        return next((s for s in range(size, 0, -1) if not self._excludes(s)), 0)
+        """Find the nearest size that is not proved impossible, or 0."""
+        for candidate in range(size, 0, -1):
+            if not self._excludes(candidate):
+                return candidate
+        return 0
+
+    def _open_at_or_above(self, size: int) -> int:
+        for candidate in range(size, self._bound() + 1):
+            if not self._excludes(candidate):
+                return candidate
+        return 0
 
     def _bound(self) -> int:
+        """Lower the ceiling past every size that is proved impossible, and give it."""
         self.ceiling = self.monitor.bound = self._open_at_or_below(self.ceiling)
         return self.ceiling
 

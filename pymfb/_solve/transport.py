@@ -10,10 +10,12 @@ from pymfb._matrix import Floats, Ints, indicators
 from pymfb._monitor import Monitor
 from pymfb._solve.highs import minimise
 
-MAX_ASSIGNMENT = 5_000
-MAX_FLOW_EDGES = 500_000
-_SPARE_CANDIDATES = 10
-_BATCH = 2_000
+# These values are empirical. They trade time and memory against the total distance.
+MAX_ASSIGNMENT = 5_000  # pairs assigned exactly, whose table of distances takes 200 MB
+MAX_FLOW_EDGES = 500_000  # possible pairs, each of which is a variable of the exact LP
+_BATCH = 2_000  # pairs in one part of a larger assignment, whose time grows as their cube
+_SPARE_CANDIDATES = 10  # neighbours that a unit is offered beyond the number that it needs
+_NEIGHBOUR_SLACK = 0.5  # a neighbour may be this much further than the true one, for speed
 
 
 def closest_pairs(
@@ -51,7 +53,8 @@ def _assign_in_batches(focal: Floats, pool: Floats, i: Ints, j: Ints, monitor: M
     if len(i) <= _BATCH:
         return _assign(focal, pool, i, j)
     axis = int(focal[i].var(axis=0).argmax())
-    rows, j = np.argsort(focal[i, axis], kind="stable"), j[np.argsort(pool[j, axis], kind="stable")]
+    rows = np.argsort(focal[i, axis], kind="stable")
+    j = j[np.argsort(pool[j, axis], kind="stable")]
     paired = np.empty_like(j)
     for half in np.array_split(np.arange(len(i)), 2):
         paired[rows[half]] = _assign_in_batches(focal, pool, i[rows[half]], j[half], monitor)
@@ -61,11 +64,18 @@ def _assign_in_batches(focal: Floats, pool: Floats, i: Ints, j: Ints, monitor: M
 def _nearest_candidates(focal: Floats, pool: Floats, i: Ints, j: Ints) -> Ints:
     """Offer each unit its nearest of the other side, and the given pairs, which are feasible."""
     edges = [i * len(pool) + j]
-    for own, other, stride in ((focal, pool, (len(pool), 1)), (pool, focal, (1, len(pool)))):
-        k = min(len(other), len(i) // len(own) + _SPARE_CANDIDATES)
-        near = spatial.KDTree(other).query(own, k, eps=0.5, workers=-1)[1].reshape(len(own), -1)
-        edges.append((np.arange(len(own))[:, None] * stride[0] + near * stride[1]).ravel())
+    own, near = _neighbours(focal, pool, len(i))
+    edges.append((own * len(pool) + near).ravel())
+    own, near = _neighbours(pool, focal, len(i))
+    edges.append((near * len(pool) + own).ravel())
     return np.unique(np.concatenate(edges))
+
+
+def _neighbours(own: Floats, other: Floats, n_pairs: int) -> tuple[Ints, Ints]:
+    """Give a column of the positions in `own`, and beside each its nearest points of `other`."""
+    k = min(len(other), n_pairs // len(own) + _SPARE_CANDIDATES)
+    _, near = spatial.KDTree(other).query(own, k, eps=_NEIGHBOUR_SLACK, workers=-1)
+    return np.arange(len(own))[:, None], near.reshape(len(own), -1)
 
 
 def _flow(
