@@ -23,7 +23,8 @@ class Learner:
     """An unfitted estimator, and how it is used.
 
     A `pooled` one is fitted to both arms at once, with the treatment as a last input. Where an arm
-    has few units it can then borrow from the other. Otherwise each arm has a fit of its own.
+    has few units it can then borrow from the other; splines fitted to one arm alone extrapolate
+    wildly there. Otherwise each arm has a fit of its own.
     """
 
     name: str
@@ -45,8 +46,7 @@ def default_learners(seed: int) -> list[Learner]:
         random_state=seed % 2**32,
     )
     return [
-        Learner("splines", Splines()),
-        Learner("pooled splines", Splines(), pooled=True),
+        Learner("splines", Splines(), pooled=True, reads_propensity=True),
         Learner("boosted trees", trees, pooled=True, reads_propensity=True),
         Learner("kernel ridge", KernelRidge()),
     ]
