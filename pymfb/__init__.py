@@ -17,6 +17,7 @@ from pymfb._errors import (
     SolverError,
 )
 from pymfb._model import MatchingForBalance, load, match, mfb
+from pymfb._pooled import pool
 from pymfb._report.formats import Summary
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._results import Results
@@ -40,4 +41,5 @@ __all__ = [
     "load",
     "match",
     "mfb",
+    "pool",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymfb._analysis.record import Variance, analyse
 from pymfb._errors import DataError, warn
 from pymfb._formula.columns import snapshot
 from pymfb._matching import balance, pairs, rematch
-from pymfb._matching.match import Match
+from pymfb._matching.match import Match, Problem
 from pymfb._matching.verify import fault
 from pymfb._monitor import Monitor
 from pymfb._report import summaries
@@ -21,7 +21,7 @@ from pymfb._report.formats import Summary
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.outcomes import aligned, read_outcomes
+from pymfb._study.outcomes import Outcomes, aligned, read_outcomes
 from pymfb._views import BalanceViews
 
 MAX_LISTED_PAIRS = 10_000_000
@@ -48,32 +48,32 @@ class Design(BalanceViews):
     @property
     def method(self) -> str:
         """One of "balance", "cardinality" and "profile"."""
-        return self._match.method.name
+        return self._typical.method.name
 
     @property
     def estimand(self) -> str:
         """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._match.method.estimand
+        return self._typical.method.estimand
 
     @property
     def replace(self) -> bool:
         """Whether the match is with replacement."""
-        return self._match.problem.plan.replace
+        return self._typical.problem.plan.replace
 
     @property
     def ratio(self) -> int | None:
         """M, the number of matches of each focal unit. None for profile matching."""
-        return self._match.ratio
+        return self._each(lambda match: match.ratio)
 
     @property
     def objective(self) -> int:
         """M; the treated units kept, for cardinality; or the pool units kept, for profile."""
-        return self._match.objective
+        return self._each(lambda match: match.objective)
 
     @property
     def bound(self) -> int:
         """A proved upper bound on `objective`. With a fixed or efficient ratio, that ratio."""
-        return self._match.bound
+        return self._each(lambda match: match.bound)
 
     @property
     def status(self) -> str:
@@ -88,50 +88,63 @@ class Design(BalanceViews):
     @property
     def counts(self) -> pd.Series:
         """How often each unit serves as a match. In cardinality matching, 1 for every unit kept."""
-        return self._by_row(self._match.counts, "counts")
+        return self._by_row(self._of_rows(lambda match: match.counts), "counts")
 
     @property
     def weights(self) -> pd.Series:
-        """Each unit's weight: 1 if it is in the estimand's group, plus its count over M."""
-        return self._by_row(self._match.weights, "weights")
+        """Each unit's weight: 1 if it is in the estimand's group, plus its count over M.
+
+        With sampling weights, it is the product of the two.
+        """
+        return self._by_row(self._of_rows(lambda match: match.weights), "weights")
 
     @property
     def treatment(self) -> pd.Series:
-        """True for the treated units."""
-        treatment = self._match.study.treatment
-        return self._by_row(treatment.members(0), treatment.name)
+        """True for the treated units. With several arms, each unit's arm."""
+        treatment = self._study.treatment
+        if len(treatment.levels) == 2:
+            return self._by_row(treatment.members(0), treatment.name)
+        arms = pd.Categorical.from_codes(treatment.codes, treatment.levels)
+        return self._by_row(arms, treatment.name)
+
+    @property
+    def sampling_weights(self) -> pd.Series | None:
+        """The sampling weights of the rows used, or None if there are none."""
+        name = self._study.weights_name
+        return None if name is None else self._by_row(self._study.unit_weights, name)
 
     @property
     def data(self) -> pd.DataFrame:
         """The rows used, with all their columns."""
-        return snapshot(self._match.study.data)
+        return snapshot(self._study.data)
 
     @property
     def basis(self) -> pd.DataFrame:
         """The columns that were balanced. Those of a factor with many levels are sparse."""
-        study = self._match.study
+        study = self._study
         return study.basis.to_frame(study.data.index)
 
     @property
     def tol(self) -> pd.Series:
         """Each basis column's tolerance, in units of `scale`."""
-        return self._by_column(self._match.problem.tol, "tol")
+        return self._by_column(lambda problem: problem.tol, "tol")
 
     @property
     def scale(self) -> pd.Series:
         """Each basis column's unit of imbalance, so that ``tol * scale`` is in raw units."""
-        return self._by_column(self._match.problem.scale, "scale")
+        return self._by_column(lambda problem: problem.scale, "scale")
 
     @property
     def target(self) -> pd.Series | None:
         """The means to which both arms were balanced, or None if one was balanced to the other."""
-        means = self._match.problem.target_means
-        return None if means is None else self._by_column(means, "target")
+        if self._typical.problem.target_means is None:
+            return None
+        return self._by_column(lambda problem: problem.target_means, "target")
 
     @property
     def groupings(self) -> pd.DataFrame:
         """Each row's level of the finely balanced columns, and under "exact" its stratum."""
-        study = self._match.study
+        study = self._study
         factors = {("fine", name): factor for name, factor in study.fine.items()}
         if study.strata:
             factors["exact", ", ".join(study.exact)] = study.strata
@@ -144,7 +157,7 @@ class Design(BalanceViews):
     @property
     def tuning(self) -> pd.DataFrame | None:
         """With ``tol="tune"``, the bootstrap imbalance at each tolerance tried."""
-        return None if self._match.tuning is None else self._match.tuning.copy()
+        return self._each(lambda match: None if match.tuning is None else match.tuning.copy())
 
     @options.checking_names("It shapes the match, so pass it to match().")
     def estimate(
@@ -177,9 +190,9 @@ class Design(BalanceViews):
             "conditional": conditional,
         }
         inference |= {"groups": groups, "cov_kwds": cov_kwds}
-        variance = Variance.of(options.read_inference(inference), self._match.study)
-        outcomes = read_outcomes(outcome, self._match.study)
-        return Results(self, analyse(self._match, outcomes, variance))
+        variance = Variance.of(options.read_inference(inference), self._study)
+        outcomes = read_outcomes(outcome, self._study)
+        return self._results_of(outcomes, variance)
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
         """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
@@ -196,7 +209,7 @@ class Design(BalanceViews):
             possible objective grows with its tolerance. A price of 300 means about 3 more for a
             further 0.01. Of twin columns, such as a two-level factor's, one carries the price.
         """
-        return balance.shadow_prices(self._match)
+        return self._each(balance.shadow_prices)
 
     def pairs(self, unit: Hashable | None = None, *, limit: int = MAX_LISTED_PAIRS) -> pd.DataFrame:
         """List matched pairs by the data's index labels.
@@ -227,16 +240,23 @@ class Design(BalanceViews):
         sets : str
             The name of the added column of set numbers, where the matched sets are disjoint.
         """
-        match, kept = self._match, self._match.weights > 0
-        added: dict[str, Any] = {weights: match.weights[kept]}
-        if match.method.has_disjoint_sets:
-            added[sets] = pairs.set_numbers(match)[kept]
+        everyone = self.weights.to_numpy()
+        kept, data = everyone > 0, self._study.data
+        added: dict[str, Any] = {weights: everyone[kept]}
+        if self._typical.method.has_disjoint_sets:
+            numbers = self._of_rows(pairs.set_numbers)[kept]
+            if subgroups := self._study.subgroups:  # Each has numbered its own sets from 1.
+                numbers = (
+                    1
+                    + np.unique(subgroups.codes[kept] * len(kept) + numbers, return_inverse=True)[1]
+                )
+            added[sets] = numbers
         for argument, name in zip(("weights", "sets"), added, strict=False):
-            if name in match.study.data.columns or weights == sets:
+            if name in data.columns or weights == sets:
                 raise DataError(
                     f"There is already a column {name!r}. Choose another name with {argument}=."
                 )
-        return match.study.data[kept].assign(**added)
+        return data[kept].assign(**added)
 
     def rematch(
         self, on: str | Sequence[str] | None = None, *, distance: str = "mahalanobis"
@@ -304,7 +324,17 @@ class Design(BalanceViews):
         records.save(self._match, path)
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._match.study.data.index.copy(), name=name, copy=True)
+        return pd.Series(values, self._study.data.index.copy(), name=name, copy=True)
 
-    def _by_column(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._match.study.basis.names, name=name, copy=True)
+    def _by_column(self, get: Callable[[Problem], Any], name: str) -> pd.Series:
+        return self._each(
+            lambda match: pd.Series(
+                get(match.problem), match.study.basis.names, name=name, copy=True
+            )
+        )
+
+    def _of_rows(self, get: Callable[[Match], np.ndarray]) -> np.ndarray:
+        return get(self._match)
+
+    def _results_of(self, outcomes: Outcomes, variance: Variance) -> Results[Design]:
+        return Results(self, analyse(self._match, outcomes, variance))

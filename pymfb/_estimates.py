@@ -13,13 +13,14 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from pymfb._analysis.effects import Effects
 from pymfb._errors import OptionError, PymfbError, listing
+from pymfb._options import fraction
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
 REFUSED = {
     "initialize": "Fit again with mfb() or design.estimate().",
     "predict": "For the mean outcome under each arm, use potential_outcomes().",
     "remove_data": "To keep only the figures, use tidy().",
-    "t_test_pairwise": "The treatment has two levels, and summary() compares them.",
+    "t_test_pairwise": "summary() compares each arm with the control, and t_test() any two.",
 }
 
 
@@ -40,7 +41,16 @@ class Estimates(LikelihoodModelResults):  # type: ignore[misc]
         super().__init__(_Model(effects), effects.values, effects.covariance)
         self.use_t = bool(np.isfinite(effects.df).any())
         self.df_resid = effects.df.min().item() if self.use_t else None
-        self.nobs, self.cov_type = nobs, cov_type
+        self.nobs, self.cov_type, self._effects = nobs, cov_type, effects
+
+    @property
+    def pvalues(self) -> Any:
+        return self._effects.columns(0.05)["p_value"]
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Give each effect's interval, with its own degrees of freedom."""
+        columns = self._effects.columns(fraction("alpha", alpha))
+        return np.column_stack([columns["conf_low"], columns["conf_high"]])
 
     @property
     def llf(self) -> float:

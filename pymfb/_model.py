@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pymfb import _options
+from pymfb._analysis.pooling import Pooled
 from pymfb._analysis.record import Analysis, Variance, analyse
+from pymfb._analysis.subgroups import Subgroups, analyse_subgroups
 from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
 from pymfb._formula.columns import to_frame
@@ -19,16 +21,22 @@ from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, parse_formula
 from pymfb._learning.learners import default_learners, own_learners
 from pymfb._matching.choose import find_design
+from pymfb._matching.match import Match
+from pymfb._matching.split import Split, match_each
+from pymfb._matrix import Mask
 from pymfb._methods import METHODS, read_plan
 from pymfb._monitor import Monitor
 from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
+from pymfb._pooled import PooledResults
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.learned import Lesson, add_scores
 from pymfb._study.matrices import from_matrices
 from pymfb._study.outcomes import evaluate_outcomes, group_columns
-from pymfb._study.study import Study, read_study, with_term_names
+from pymfb._study.reading import read_study, with_term_names
+from pymfb._study.study import Study
+from pymfb._subgroups import SubgroupDesign, SubgroupResults
 
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
 _LEARNED_READS = (
@@ -52,6 +60,9 @@ def mfb(
     exact: str | Sequence[str] | None = None,
     target: Any = None,
     treated: Any = None,
+    control: Any = None,
+    sampling_weights: Any = None,
+    by: str | None = None,
     missing: str = "drop",
     engine: str = "formulaic",
     solver: Any = "auto",
@@ -98,7 +109,14 @@ def mfb(
     learner : scikit-learn regressor, or list of them
         Takes the place of the default learners of ``learned()``.
     treated : object
-        Which of the treatment's two values is the treated one, where that is not plain.
+        Which of the treatment's two values is the treated one, where that is not plain. With
+        several arms, the one whose units the ATT is for.
+    control : object
+        The reference level. Giving it allows three or more arms, each compared with it.
+    sampling_weights : str or array-like
+        Probability weights, so that the effect is that in the population surveyed.
+    by : str
+        A column whose groups each get a match and an effect.
     missing : {"drop", "raise", "indicator"}
         "indicator" keeps rows that lack covariates, and balances the missingness.
     engine : {"formulaic", "patsy"}
@@ -156,6 +174,9 @@ def match(
     exact: str | Sequence[str] | None = None,
     target: Any = None,
     treated: Any = None,
+    control: Any = None,
+    sampling_weights: Any = None,
+    by: str | None = None,
     missing: str = "drop",
     engine: str = "formulaic",
     solver: Any = "auto",
@@ -199,7 +220,13 @@ def load(path: PathLike) -> Results[Design] | Design:
         Whichever was saved. The match is verified again.
     """
     record = records.load(path)
-    return Results(Design(record.match), record) if isinstance(record, Analysis) else Design(record)
+    if isinstance(record, Pooled):
+        return PooledResults(record)
+    if isinstance(record, Subgroups):
+        return SubgroupResults(SubgroupDesign(record.split), record)
+    if isinstance(record, Analysis):
+        return Results(Design(record.match), record)
+    return SubgroupDesign(record) if isinstance(record, Split) else Design(record)
 
 
 class MatchingForBalance:
@@ -222,7 +249,7 @@ class MatchingForBalance:
     def __init__(self, endog: Any, treatment: Any, basis: Any, **options: Unpack[Keywords]) -> None:
         reading = self._take(options)
         formula, frame, term_of = from_matrices(
-            endog, treatment, basis, reading.fine + reading.exact
+            endog, treatment, basis, reading.fine + reading.exact + reading.reserved
         )
         self._read(formula, frame, reading)
         self._study = with_term_names(self._study, term_of)
@@ -235,7 +262,9 @@ class MatchingForBalance:
         model = cls.__new__(cls)
         reading, frame = model._take(options), to_frame(data)
         groups = group_columns(_options.read_inference(options).groups, frame)
-        model._read(parse_formula(formula, frame, reading.engine, groups), frame, reading)
+        model._read(
+            parse_formula(formula, frame, reading.engine, reading.reserved, groups), frame, reading
+        )
         return model
 
     def fit(self, **options: Unpack[Keywords]) -> Results[Design]:
@@ -256,11 +285,19 @@ class MatchingForBalance:
         plan = read_plan(given, bool(self._formula.bundles))
         variance = Variance.of(_options.read_inference(given), self._study)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            study = self._learn(plan, given.get("learner"), variance, monitor)
-            found = find_design(study, plan, monitor)
+
+            def find(study: Study, rows: Mask | slice) -> Match:
+                study = self._learn(study, rows, plan, given.get("learner"), variance, monitor)
+                return find_design(study, plan, monitor)
+
+            if self._study.by:
+                split = match_each(self._study, find)
+                monitor.stage = "estimating the effects"
+                subgroups = analyse_subgroups(split, self._outcomes, variance)
+                return SubgroupResults(SubgroupDesign(split), subgroups)
+            found = find(self._study, slice(None))
             monitor.stage = "estimating the effect"
-            analysis = analyse(found, self._outcomes, variance)
-        return Results(Design(found), analysis)
+            return Results(Design(found), analyse(found, self._outcomes, variance))
 
     def match(self, **options: Unpack[DesignKeywords]) -> Design:
         """Match without estimating. The options are as for `fit`."""
@@ -270,6 +307,9 @@ class MatchingForBalance:
         _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
         plan = read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
+            if self._study.by:
+                split = match_each(self._study, lambda part, _: find_design(part, plan, monitor))
+                return SubgroupDesign(split)
             return Design(find_design(self._study, plan, monitor))
 
     def _take(self, options: Mapping[str, Any]) -> _options.Reading:
@@ -303,25 +343,28 @@ class MatchingForBalance:
         return given
 
     def _learn(
-        self, plan: _options.Plan, learner: Any, variance: Variance, monitor: Monitor
+        self,
+        study: Study,
+        rows: Mask | slice,
+        plan: _options.Plan,
+        learner: Any,
+        variance: Variance,
+        monitor: Monitor,
     ) -> Study:
-        """Give the study its learned scores, if the formula asks for them."""
-        study, bundle = self._study, self._formula.learned
+        """Give the study of these `rows` its learned scores, if the formula asks for them."""
+        bundle = self._formula.learned
         if bundle is None:
             return study
         lesson = Lesson(
             self._outcomes.names,
-            self._outcomes.values,
-            arms=[
-                study.treatment.arms[pool.arm] for pool in METHODS[plan.method](study, plan).pools
-            ],
+            self._outcomes.values[rows],
+            arms=[pool.arm for pool in METHODS[plan.method](study, plan).pools],
             learners=(
                 default_learners(plan.seed) if learner is None else own_learners(learner, plan.seed)
             ),
-            clusters=variance.clusters,
+            clusters=None if variance.clusters is None else variance.clusters[rows],
             lottery=study.lottery(np.arange(len(study.data)), plan.seed),
             seed=plan.seed,
         )
-        treated = study.treatment.members(0)
-        basis, learning = add_scores(study.basis, bundle, treated, lesson, monitor)
+        basis, learning = add_scores(study.basis, bundle, study.treatment, lesson, monitor)
         return dataclasses.replace(study, basis=basis, learning=learning)

@@ -39,6 +39,9 @@ class DesignKeywords(TypedDict, total=False):
     target: Any
     learner: Any
     treated: Any
+    control: Any
+    sampling_weights: Any
+    by: str
     missing: Literal["drop", "raise", "indicator"]
     engine: Literal["formulaic", "patsy"]
     solver: Any
@@ -56,11 +59,19 @@ class Reading:
     """How to read the data."""
 
     treated: Any
+    control: Any
+    sampling_weights: Any
+    by: str | None
     missing: str
     engine: str
     fine: list[str]
     exact: list[str]
     target: Any
+
+    @property
+    def reserved(self) -> list[str]:
+        """The columns that weight or split the study, and so are no covariates."""
+        return [name for name in (self.sampling_weights, self.by) if isinstance(name, str)]
 
 
 @dataclass(frozen=True)
@@ -95,6 +106,7 @@ DESIGN_NAMES = list(DesignKeywords.__annotations__)
 # What other programs call our options and their values.
 _FOREIGN = {
     "focal": "Name the treated level with treated=.",
+    **dict.fromkeys(["weights", "s.weights", "s_weights"], "Write sampling_weights=."),
     "tols": "Write tol=.",
     "cluster": "Write cov_type='cluster' and groups=.",
     "subset": "Select the rows of the data first.",
@@ -165,8 +177,16 @@ def tolerance(value: Any, name: str = "tol") -> float:
 
 
 def read_reading(given: Mapping[str, Any]) -> Reading:
+    by = column_names("by", given.get("by"))
+    if len(by) > 1:
+        raise OptionError("by takes one column. To cross several, join them into one first.")
+    if by and not isinstance(given.get("target"), str | None):
+        raise OptionError("by= does not work with an outside target=. Fit each subgroup apart.")
     return Reading(
         treated=given.get("treated"),
+        control=given.get("control"),
+        sampling_weights=given.get("sampling_weights"),
+        by=by[0] if by else None,
         missing=pick(given, "missing", "drop", "raise", "indicator"),
         engine=pick(given, "engine", "formulaic", "patsy"),
         fine=column_names("fine", given.get("fine")),

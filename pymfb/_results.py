@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import typing
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, NoReturn
 
 import pandas as pd
@@ -12,7 +13,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from pymfb._analysis import checks, tables
 from pymfb._analysis.hidden_bias import bound_effect
 from pymfb._analysis.omitted_terms import check_basis
-from pymfb._analysis.record import Analysis
+from pymfb._analysis.record import Analysis, Variance
 from pymfb._errors import OptionError
 from pymfb._estimates import REFUSED, Estimates
 from pymfb._matching.tuning import default_grid
@@ -25,6 +26,7 @@ from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
+from pymfb._study.outcomes import Outcomes
 from pymfb._views import BalanceViews
 
 if TYPE_CHECKING:
@@ -58,7 +60,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
 
     def __dir__(self) -> list[str]:
         inherited = {name for name in dir(self._results) if not name.startswith("_")}
-        return sorted({*inherited, *dir(Results)} - {"llf", *REFUSED})
+        return sorted({*inherited, *dir(type(self))} - {"llf", *REFUSED})
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -74,7 +76,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     @property
     def estimand(self) -> str:
         """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._match.method.estimand
+        return self._typical.method.estimand
 
     @property
     def bias(self) -> pd.Series:
@@ -85,26 +87,30 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     @property
     def adjust(self) -> bool:
         """Whether the effect is regression-adjusted."""
-        return self._analysis.variance.adjust
+        return self._inputs[1].adjust
 
     @property
     def conditional(self) -> bool:
         """Whether the interval is for the effect in these very units, not in their population."""
-        return self._analysis.variance.conditional
+        return self._inputs[1].conditional
 
     @property
     def outcomes(self) -> pd.DataFrame:
         """The outcomes of the rows used."""
-        outcomes, index = self._analysis.outcomes, self._analysis.match.study.data.index
+        outcomes, index = self._inputs[0], self._study.data.index
         return pd.DataFrame(outcomes.values, index, outcomes.names, copy=True)
 
     @property
     def groups(self) -> pd.Series | None:
         """The number of each row's cluster, or None without clusters."""
-        variance, index = self._analysis.variance, self._analysis.match.study.data.index
+        variance, index = self._inputs[1], self._study.data.index
         if variance.clusters is None:
             return None
         return pd.Series(variance.clusters, index, name=variance.groups, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each effect's confidence limits, in the columns 0 and 1."""
+        return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
 
     def summary(
         self, *, alpha: float = 0.05, digits: int = 4, labels: Mapping[str, str] | None = None
@@ -141,15 +147,21 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
 
     def potential_outcomes(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean outcome under treatment and under control, each with its interval."""
-        return tables.potential_outcomes(self._analysis, fraction("alpha", alpha))
+        return self._each_analysis(
+            partial(tables.potential_outcomes, alpha=fraction("alpha", alpha))
+        )
 
     def risk_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the risk ratio of a 0/1 outcome, with an interval formed on the log scale."""
-        return tables.ratio_table(self._analysis, False, fraction("alpha", alpha))
+        return self._each_analysis(
+            partial(tables.ratio_table, odds=False, alpha=fraction("alpha", alpha))
+        )
 
     def odds_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return the marginal odds ratio of a 0/1 outcome, with an interval on the log scale."""
-        return tables.ratio_table(self._analysis, True, fraction("alpha", alpha))
+        return self._each_analysis(
+            partial(tables.ratio_table, odds=True, alpha=fraction("alpha", alpha))
+        )
 
     def check_basis(
         self, covariates: str | Sequence[str] | None = None, *, outcome: str | None = None
@@ -190,7 +202,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             ``rmse_without_basis``, and ``r_squared``, the share of squared error that the basis
             removes.
         """
-        return checks.holdout(self._analysis, fraction("share", share))
+        return self._each_analysis(partial(checks.holdout, share=fraction("share", share)))
 
     def tolerance_path(
         self,
@@ -273,11 +285,19 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`."""
         raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
 
+    @property
+    def _inputs(self) -> tuple[Outcomes, Variance]:
+        return self._analysis.outcomes, self._analysis.variance
+
+    def _each_analysis(self, get: Callable[[Analysis], Any]) -> Any:
+        return get(self._analysis)
+
     def _one(self, outcome: str | None) -> Analysis:
         """Narrow the analysis to a single outcome."""
-        names = self._analysis.outcomes.names
+        return self._analysis.of_outcome(self._position_of(outcome))
+
+    def _position_of(self, outcome: str | None) -> int:
+        names = self._inputs[0].names
         if outcome is None and len(names) > 1:
             raise OptionError(f"There are several outcomes. Choose one, as outcome={names[0]!r}.")
-        return self._analysis.of_outcome(
-            0 if outcome is None else position(outcome, names, "outcome")
-        )
+        return 0 if outcome is None else position(outcome, names, "outcome")

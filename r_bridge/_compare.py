@@ -56,6 +56,7 @@ def _compare(package: str, needs: list[str], result: Results | Design, limit: fl
     design = design_of(result)
     if not isinstance(limit, Real) or not 0 < limit < math.inf:
         raise pymfb.OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
+    _refuse_extensions(package, design)
     problem = Problem.of(design)
     if reason := _inexpressible(package, design, problem):
         raise RError(f"{package} cannot express this design: {reason}.")
@@ -110,6 +111,18 @@ def _compare(package: str, needs: list[str], result: Results | Design, limit: fl
         kept=pd.Series(kept, design.counts.index, name="kept"),
         notes=tuple(notes),
     )
+
+
+def _refuse_extensions(package: str, design: Design) -> None:
+    reason = None
+    if hasattr(design, "subgroups"):
+        reason = "by=. Compare each of its .subgroups"
+    elif design.treatment.dtype != bool:
+        reason = "several arms. Fit one arm and the control, without control="
+    elif design.sampling_weights is not None:
+        reason = "sampling_weights=. Fit without them"
+    if reason:
+        raise RError(f"The comparison with {package} does not take {reason}.")
 
 
 def _inexpressible(package: str, design: Design, problem: Problem) -> str | None:

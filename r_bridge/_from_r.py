@@ -38,7 +38,7 @@ def fit(formula: str, table: dict[str, Any], options: dict[str, Any] | list[Any]
         "weights": design.weights.tolist(),
         "estimand": res.estimand,
         "status": design.status,
-        "objective": design.objective,
+        "objective": np.asarray(design.objective).tolist(),
         "summary": res.summary().as_text(),
         "balance": res.balance_summary().as_text(),
     }

@@ -18,6 +18,7 @@ from pymfb._monitor import Monitor
 
 
 def tolerance_path(analysis: Analysis, grid: Sequence[float], alpha: float) -> pd.DataFrame:
+    analysis.require_two_arms("tolerance_path()")
     problem = analysis.match.problem
     rows: list[dict[str, Any]] = []
     with Monitor(problem.plan.time_limit, problem.plan.progress) as monitor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -28,6 +28,9 @@ class Effects:
         if len(self.outcomes) == 1:
             return self.terms
         return [f"{outcome}:{term}" for outcome in self.outcomes for term in self.terms]
+
+    def renamed(self, terms: list[str]) -> Effects:
+        return replace(self, terms=terms)
 
     @property
     def errors(self) -> Floats:

@@ -30,6 +30,7 @@ def bound_effect(
     analysis: Analysis, gammas: Sequence[float] | None, model: str | None, alpha: float
 ) -> Bounded:
     """Bound the effect on an analysis's one outcome."""
+    analysis.require_two_arms("sensitivity()")
     if analysis.variance.adjust:
         raise OptionError(
             "The sensitivity bounds apply to the plain matching estimate. Estimate again without "
@@ -38,11 +39,13 @@ def bound_effect(
     if not analysis.errors[0] > 0:
         raise DataError("The effect has no standard error, so its sensitivity cannot be judged.")
     has_sets = analysis.match.method.has_disjoint_sets and analysis.variance.clusters is None
+    has_sets &= not analysis.match.study.is_weighted
     model = choice("model", model or ("rosenbaum" if has_sets else "marginal"), list(MODELS))
     if model == "rosenbaum" and not has_sets:
         raise OptionError(
             "Rosenbaum's bounds need disjoint, independent matched sets: method='cardinality', or "
-            "an ATT or ATC with replace=False, and no clusters. Use model='marginal'."
+            "an ATT or ATC with replace=False, and no clusters or sampling_weights. Use "
+            " model='marginal'."
         )
     worst, note = _rosenbaum(analysis) if model == "rosenbaum" else _marginal(analysis)
     breakdown = bounds.breakdown(worst, alpha)

@@ -28,10 +28,12 @@ def check_basis(
     `outcomes` names all of the result's, none of which is a covariate.
     """
     study, y = analysis.match.study, analysis.outcomes.values[:, 0]
+    analysis.require_two_arms("check_basis()")
     if not analysis.errors[0] > 0:
         raise DataError("The effect has no standard error, so no bias can be judged beside it.")
     if covariates is None:
-        taken = [study.treatment.name, *outcomes, analysis.variance.groups or ""]
+        taken = [study.treatment.name, *outcomes, study.weights_name]
+        taken += (analysis.variance.groups or "").split(":")
         others = unused_columns(study, [name for name in taken if name])
         candidates = Candidates.of(study, study.variables + others, strict=False)
     else:

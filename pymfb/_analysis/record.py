@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymfb._analysis.effects import Effects
-from pymfb._errors import listing, warn
+from pymfb._errors import OptionError, listing, warn
 from pymfb._inference.effect import Estimate, Estimator, Sample
 from pymfb._lazy import lazy
 from pymfb._matching.match import Match
@@ -70,6 +70,13 @@ class Analysis:
         if clusters is None:
             return np.inf
         return max(1, int(np.count_nonzero(np.bincount(clusters, self.match.weights))) - 1)
+
+    def require_two_arms(self, what: str) -> None:
+        if len(self.match.study.treatment.levels) > 2:
+            raise OptionError(
+                f"{what} does not work with several arms. Keep one arm and the control, and fit "
+                "those rows."
+            )
 
     def of_outcome(self, k: int) -> Analysis:
         outcome = Outcomes([self.outcomes.names[k]], self.outcomes.values[:, [k]])

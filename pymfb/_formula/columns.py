@@ -34,6 +34,10 @@ class Levels:
         codes, levels = pd.factorize(column, sort=True)
         return cls(codes.astype(np.int64), [label(level) for level in levels])
 
+    def only(self, rows: Mask) -> Levels:
+        seen, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Levels(codes.astype(np.int64), [self.labels[code] for code in seen])
+
     @classmethod
     def crossed(cls, factors: list[Levels], separator: str) -> Levels:
         """Make a factor of the combinations that occur."""

@@ -96,8 +96,10 @@ def factors_of(terms: Iterable[Term]) -> list[Expression]:
     return list({factor.name: factor for term in terms for factor in term.factors}.values())
 
 
-def parse_formula(text: object, frame: pd.DataFrame, engine: str, groups: list[str]) -> Formula:
-    """Parse the text. Inside a bundle, ``.`` leaves out the columns `groups`."""
+def parse_formula(
+    text: object, frame: pd.DataFrame, engine: str, reserved: list[str], groups: list[str]
+) -> Formula:
+    """Parse the text. ``.`` leaves out the columns `reserved`, and inside a bundle `groups` too."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {SHAPE}")
     aliases = _aliases(frame)
@@ -113,7 +115,7 @@ def parse_formula(text: object, frame: pd.DataFrame, engine: str, groups: list[s
         raise FormulaError(f"The formula has nothing on one side of '|'. {SHAPE}")
     outcomes = _outcomes(sides[0], aliases) if sides[0] else []
     treatment = _single(parts[0], aliases, "treatment")
-    taken = variables_of([*outcomes, treatment])
+    taken = variables_of([*outcomes, treatment]) + reserved
     others = [name for name in aliases.names[: aliases.n_columns] if name not in taken]
     inside = [name for name in others if name not in groups]
     bundles, rest = _bundles(parts[1], aliases, engine, inside)

@@ -134,6 +134,11 @@ class Estimator:
         means = (adjusted if self.adjust else plain).reshape(gap.shape)
         return Estimate(means, covariance, contrasts(gap))
 
+    def effect_scores(self, outcomes: Floats) -> Floats:
+        """Give a row for each effect, whose squares sum to its variance over units or clusters."""
+        scores = [[self._arm(a, y)[2] for a in range(len(self.fits))] for y in outcomes.T]
+        return np.array([arm - own[-1] for own in scores for arm in own[:-1]])
+
     def _fit(self, weights: Floats) -> ArmFit | None:
         needs_residuals = self.conditional and self.clusters is not None
         if self.sample.is_population(weights) and not needs_residuals:

@@ -18,20 +18,20 @@ class Rows:
     """Covariates of shape (n, p), with each row's arm and fold. The rows are in random order."""
 
     covariates: Floats
-    treated: Mask
+    arm: Ints
     folds: Ints
 
 
 @dataclass(frozen=True)
 class _Job:
-    """Predict `y` in one fold, in each of `arms` (True for the treated) or if None regardless."""
+    """Predict `y` in one fold, in each of `arms`, or if None regardless."""
 
     learner: Learner
     inputs: Floats
     y: Floats
-    treated: Mask
+    arm: Ints
     held: Mask
-    arms: Sequence[bool] | None
+    arms: Sequence[int] | None
 
     def __call__(self) -> Floats:
         import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
@@ -41,11 +41,12 @@ class _Job:
             if self.arms is None:
                 return self._fit_predict(self.inputs[train], self.y[train], test)[:, None]
             if self.learner.pooled:
-                inputs = np.column_stack([self.inputs, self.treated])[train]
-                tests = [np.column_stack([test, np.full(len(test), arm)]) for arm in self.arms]
+                indicator = np.eye(self.arm.max() + 1)[:, :-1]
+                inputs = np.column_stack([self.inputs, indicator[self.arm]])[train]
+                tests = [np.column_stack([test, indicator[[arm] * len(test)]]) for arm in self.arms]
                 stacked = self._fit_predict(inputs, self.y[train], np.vstack(tests))
                 return stacked.reshape(len(self.arms), -1).T
-            own = [train & (self.treated == arm) for arm in self.arms]
+            own = [train & (self.arm == arm) for arm in self.arms]
             return np.column_stack(
                 [self._fit_predict(self.inputs[r], self.y[r], test) for r in own]
             )
@@ -82,9 +83,10 @@ class _Job:
 
 
 def propensity_score(rows: Rows, monitor: Monitor) -> Floats:
-    """Predict the probability of treatment."""
-    learner, y = Learner("of the propensity score", Propensity()), rows.treated.astype(np.float64)
-    return _run(rows, [(learner, rows.covariates, y)], None, "the treatment", monitor)[0][:, 0]
+    """Predict the probability of each arm but the last, as one column each."""
+    learner = Learner("of the propensity score", Propensity())
+    tasks = [(learner, rows.covariates, 1.0 * (rows.arm == arm)) for arm in range(rows.arm.max())]
+    return _run(rows, tasks, None, "the treatment", monitor)[:, :, 0].T
 
 
 def outcome_scores(
@@ -92,7 +94,7 @@ def outcome_scores(
     outcomes: Floats,
     propensity: Floats,
     learners: Sequence[Learner],
-    arms: Sequence[bool],
+    arms: Sequence[int],
     monitor: Monitor,
 ) -> Floats:
     """Predict outcomes of shape (n, m). The result has shape (m, learners, n, arms)."""
@@ -109,7 +111,7 @@ def outcome_scores(
 def _run(
     rows: Rows,
     tasks: Sequence[tuple[Learner, Floats, Floats]],
-    arms: Sequence[bool] | None,
+    arms: Sequence[int] | None,
     what: str,
     monitor: Monitor,
 ) -> Floats:
@@ -117,7 +119,7 @@ def _run(
     import joblib
 
     held = [rows.folds == fold for fold in np.unique(rows.folds)]
-    jobs = [_Job(*task, rows.treated, fold, arms) for task in tasks for fold in held]
+    jobs = [_Job(*task, rows.arm, fold, arms) for task in tasks for fold in held]
     one_by_one = getattr(
         joblib.parallel.get_active_backend()[0], "supports_return_generator", False
     )

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymfb._errors import warn
 from pymfb._matching.match import Match
-from pymfb._matching.programs import build_sides
 from pymfb._matching.scales import Moments
+from pymfb._matching.weighting import sides_of
 from pymfb._matrix import Floats, Matrix
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxation import Relaxation
@@ -91,7 +91,7 @@ def _ks_distances(basis: Matrix, contrasts: Floats) -> Floats:
 def shadow_prices(match: Match) -> pd.DataFrame:
     """Differentiate the relaxed objective with respect to each column's tolerance."""
     problem, monitor = match.problem, Monitor()
-    sides = build_sides(problem, monitor)
+    sides = sides_of(problem, monitor)
     relaxed = [(Relaxation(side.program, monitor), side) for side in sides]
     if problem.method.solved == "shared":  # The size is the least of the pools' limits.
         relaxed = [min(relaxed, key=lambda pair: pair[0].bound)]

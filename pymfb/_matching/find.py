@@ -10,8 +10,9 @@ import numpy as np
 from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.programs import Side, build_sides
+from pymfb._matching.programs import Side
 from pymfb._matching.verify import verified
+from pymfb._matching.weighting import Fractions, sides_of
 from pymfb._matrix import Floats
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
@@ -96,10 +97,12 @@ def _widening_notes(first: Problem, last: Problem) -> list[str]:
     ]
 
 
-def relax(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Relaxation]]:
+def relax(
+    problem: Problem, monitor: Monitor, soft: Fractions | None = None
+) -> tuple[list[Side], list[Relaxation]]:
     check_counts(problem)
     monitor.stage = "setting up the program"
-    sides = build_sides(problem, monitor)
+    sides = sides_of(problem, monitor, soft)
     return sides, [Relaxation(side.program, monitor) for side in sides]
 
 

@@ -1,12 +1,14 @@
 """Write a method's pools as programs in counts.
 
-A program's columns are, in order: one that counts each pool; the dense basis columns, once for each
-comparison; the sparse ones likewise; and one that counts each fine level and each exact stratum.
+A program's columns are, in order: one that counts each pool; with sampling weights, one that weighs
+each; the dense basis columns, once for each comparison; the sparse ones likewise; and one that
+counts each fine level and each exact stratum.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,24 +29,57 @@ class Side:
     """A program, and the way back from it to the study.
 
     For each of the program's columns, `source` is the basis column (-1 if there is none),
-    `per_tol` the width that one unit of tolerance gives, and `arm` the pool that it constrains.
+    `per_tol` the width that one unit of tolerance gives, `offset` its width at no tolerance, and
+    `arm` the pool that it constrains.
     """
 
     program: Program
     merged: Merged
     source: Ints
     per_tol: Floats
+    offset: Floats
     arm: Ints
+
+    def at(self, tol: Floats) -> Side:
+        """Give the program the widths of these tolerances."""
+        width = self.per_tol * np.where(self.source < 0, 0, tol[self.source]) + self.offset
+        return replace(self, program=replace(self.program, width=np.maximum(width, 0)))
+
+    def by_unit(self, counts: Floats, n: int) -> Floats:
+        """Share the rows' fractional counts among their units, of `n` in the study."""
+        shares, copies = np.zeros(n), self.merged.copies
+        shares[self.merged.units] = np.repeat(counts / copies, copies)
+        return shares
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """How sampling weights enter the programs. `weighting` says why.
+
+    Each unit counts for its weight over its arm's entry of `means`. With no `band`, the pools are
+    measured by that. With one they are counted, and the chosen units' mean weight is held within
+    that share of `means`. `origin` is near the chosen units' means of the basis.
+    """
+
+    means: Floats
+    origin: Floats
+    band: Floats | None
 
 
 @dataclass(frozen=True)
 class _Comparison:
-    """``|sum(signs * counts * rows) - size * total * goal| <= size * total * tolerance``."""
+    """``|sum(signs * counts * rows) - size * total * goal| <= size * total * tolerance``.
+
+    With sampling weights the total is known only to the share `band`. An error in it matters least
+    if `origin` is first taken from the dense columns.
+    """
 
     arm: int
     signs: Floats | None
     total: int
     goal: Floats
+    origin: Floats | None = None
+    band: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,30 +100,34 @@ class _Columns:
     centre: Floats
     source: Ints
     per_tol: Floats
+    offset: Floats
     whole: Mask
 
     @classmethod
-    def counting(cls, arm: int, required: Ints) -> _Columns:
-        n = len(required)
-        return cls(arm, required.astype(float), np.full(n, -1), np.zeros(n), np.ones(n, dtype=bool))
+    def totals(cls, arm: int, required: Ints, band: float = 0, whole: bool = True) -> _Columns:
+        n, centre = len(required), required.astype(float)
+        return cls(arm, centre, np.full(n, -1), np.zeros(n), band * centre, np.full(n, whole))
 
 
-def build_sides(problem: Problem, monitor: Monitor) -> list[Side]:
-    builder, method = _Builder(problem), problem.method
+def build_sides(problem: Problem, monitor: Monitor, weighing: Weighing | None = None) -> list[Side]:
+    builder, method = _Builder(problem, weighing), problem.method
     if method.solved == "joint":
         return [builder.all_pools(method.pools, monitor)]
     return monitor.map(builder.one_pool, method.pools, len(problem.study.data))
 
 
 class _Builder:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.study = problem, problem.study
+    def __init__(self, problem: Problem, weighing: Weighing | None) -> None:
+        self.problem, self.study, self.weighing = problem, problem.study, weighing
         self.basis, self.treatment = self.study.basis.matrix, self.study.treatment
         self.kept: Constrained = constrained_columns(problem)
         self.factors = list(self.study.groupings.values())
         self.cells = np.zeros(len(self.basis), dtype=np.int64)
         if self.factors:
             self.cells = Levels.crossed(self.factors, "").codes
+        self.kinds = self.cells  # Units of different kinds are never merged.
+        if weighing:
+            self.kinds = self.study.unit_weights.view(np.int64)
         moments = problem.moments
         gap = moments.arm_means[0] - moments.arm_means[-1]
         self.keys = sort_keys(self.basis, moments.sd, gap, problem.plan.seed)
@@ -141,14 +180,14 @@ class _Builder:
         return self._side(merged, cap, cells, pools, comparisons, tallies)
 
     def _merge(self, units: Ints) -> Merged:
-        return merge(self.basis, units, self.keys, self.cells, self.problem.lottery)
+        return merge(self.basis, units, self.keys, self.kinds, self.problem.lottery)
 
     def _goal(self, pool: Pool) -> Floats:
         """Give a pool's goal in the units of the constrained columns."""
         means, kept = self.problem.goal(pool), self.kept
         assert means is not None
         goal = (means[kept.columns] - kept.shift) / kept.unit
-        if not isinstance(pool.goal, tuple):
+        if self.weighing or not isinstance(pool.goal, tuple):
             return goal
         # The mean of n integers is a multiple of 1 / n. Making it one again removes round-off.
         n = sum(self.treatment.sizes[arm] for arm in pool.goal)
@@ -164,53 +203,88 @@ class _Builder:
         tallies: list[_Tally],
     ) -> Side:
         """Lay out the columns in the order that the module's docstring gives."""
+        examples, weighing = merged.examples, self.weighing
+        members = [self.treatment.codes[examples] == pool.arm for pool in pools]
+        parts, sizes, weight = [], [], None
+        if weighing is None or weighing.band is not None:
+            parts += [_Columns.totals(pool.arm, np.array([pool.per_size])) for pool in pools]
+            sizes += [own.astype(np.float64) for own in members]
+        if weighing is not None:
+            weight = (self.study.unit_weights / weighing.means[self.treatment.codes])[examples]
+            band = np.zeros(len(weighing.means)) if weighing.band is None else weighing.band
+            parts += [
+                _Columns.totals(p.arm, np.array([p.per_size]), band[p.arm], False) for p in pools
+            ]
+            sizes += [own * weight for own in members]
+            comparisons = [self._weighted(c, weight, band, pools[0]) for c in comparisons]
         is_dense = self.kept.columns < self.basis.n_dense
-        parts = [_Columns.counting(pool.arm, np.array([pool.per_size])) for pool in pools]
         parts += [self._balancing(comparison, is_dense) for comparison in comparisons]
         parts += [self._balancing(comparison, ~is_dense) for comparison in comparisons]
-        parts += [_Columns.counting(tally.arm, tally.required) for tally in tallies]
-        source = np.concatenate([part.source for part in parts])
-        per_tol = np.concatenate([part.per_tol for part in parts])
+        parts += [_Columns.totals(tally.arm, tally.required) for tally in tallies]
+
+        def joined(field: str) -> Any:
+            return np.concatenate([getattr(part, field) for part in parts])
+
         program = Program(
             rows=Matrix(
-                self._dense_rows(merged.examples, pools, comparisons),
-                self._sparse_rows(merged.examples, comparisons, tallies),
+                self._dense_rows(examples, sizes, comparisons),
+                self._sparse_rows(examples, comparisons, tallies),
             ),
             copies=merged.copies,
             cap=cap,
-            centre=np.concatenate([part.centre for part in parts]),
-            width=per_tol * np.where(source < 0, 0, self.problem.tol[source]),
-            whole=np.concatenate([part.whole for part in parts]),
-            counting=source < 0,
+            centre=joined("centre"),
+            width=joined("offset"),
+            whole=joined("whole"),
+            counting=(joined("source") < 0) & (joined("offset") == 0),
             cells=pd.factorize(cells, sort=True)[0].astype(np.int64),
             per_size=sum(pool.per_size for pool in pools),
+            weight=weight,
         )
         arm = np.concatenate([np.full(len(part.centre), part.arm) for part in parts])
-        return Side(program, merged, source, per_tol, arm)
+        side = Side(program, merged, joined("source"), joined("per_tol"), joined("offset"), arm)
+        return side.at(self.problem.tol)
+
+    def _weighted(
+        self, comparison: _Comparison, weight: Floats, band: Floats, first: Pool
+    ) -> _Comparison:
+        assert self.weighing is not None
+        origin, slip = comparison.goal, band[comparison.arm]
+        if first.goal is None:  # Two pools are compared, and the total of each may slip.
+            origin = (self.weighing.origin[self.kept.columns] - self.kept.shift) / self.kept.unit
+            slip += band[first.arm]
+        signs = weight if comparison.signs is None else weight * comparison.signs
+        return replace(comparison, signs=signs, origin=origin, band=slip)
 
     def _balancing(self, comparison: _Comparison, chosen: Mask) -> _Columns:
-        kept = self.kept
-        source = kept.columns[chosen]
-        per_tol = comparison.total * (self.problem.scale[source] / kept.unit[chosen])
-        centre = comparison.total * comparison.goal[chosen]
-        return _Columns(comparison.arm, centre, source, per_tol, kept.whole[chosen])
+        kept, total = self.kept, comparison.total
+        source, whole = kept.columns[chosen], kept.whole[chosen]
+        per_tol = total * (self.problem.scale[source] / kept.unit[chosen])
+        centre, offset = total * comparison.goal[chosen], np.zeros(len(source))
+        if comparison.origin is not None:
+            is_dense = source < self.basis.n_dense
+            centre, whole = np.where(is_dense, 0, centre), np.zeros_like(whole)
+            per_tol *= 1 - comparison.band
+            offset = (
+                -total * comparison.band * np.where(is_dense, 0, np.abs(comparison.origin[chosen]))
+            )
+        return _Columns(comparison.arm, centre, source, per_tol, offset, whole)
 
     def _dense_rows(
-        self, examples: Ints, pools: list[Pool], comparisons: list[_Comparison]
+        self, examples: Ints, sizes: list[Floats], comparisons: list[_Comparison]
     ) -> Floats:
-        kept, arms = self.kept, self.treatment.codes[examples]
+        kept = self.kept
         k = int((kept.columns < self.basis.n_dense).sum())
-        dense = np.empty((len(examples), len(pools) + k * len(comparisons)))
+        dense = np.empty((len(examples), len(sizes) + k * len(comparisons)))
         for rows in blocks(*dense.shape):
             values = self.basis.dense.take(examples[rows], axis=0)
             if k < self.basis.n_dense:
                 values = values[:, kept.columns[:k]]
             values -= kept.shift[:k]
             values /= kept.unit[:k]
-            parts = [arms[rows, None] == pool.arm for pool in pools]
-            parts += [
-                values if c.signs is None else values * c.signs[rows, None] for c in comparisons
-            ]
+            parts = [size[rows, None] for size in sizes]
+            for each in comparisons:
+                own = values if each.origin is None else values - each.origin[:k]
+                parts.append(own if each.signs is None else own * each.signs[rows, None])
             np.concatenate(parts, axis=1, out=dense[rows])
         return dense
 

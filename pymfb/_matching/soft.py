@@ -22,7 +22,7 @@ from pymfb._matching.verify import fault
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor, one_thread
 from pymfb._solve.attempts import make_whole
-from pymfb._solve.relaxation import Spread
+from pymfb._solve.relaxation import Relaxation, Spread
 
 _WIDEST_ROOM = 1.0  # in standard deviations
 _ROOM_TRIED = (1, 2, 4, 8, 16)  # multiples of the usual room, before a full search
@@ -35,10 +35,10 @@ def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     """Settle the soft columns' tolerances, and solve. The others keep theirs, unless `widen`."""
     study, plan, soft = problem.study, problem.plan, problem.penalty > 0
     sides, spreads = _best_fractions(problem, monitor)
-    shares = np.zeros(len(study.data))
-    for side, spread in zip(sides, spreads, strict=True):
-        copies = side.merged.copies
-        shares[side.merged.units] = np.repeat(spread.counts / copies, copies)
+    n = len(study.data)
+    shares = np.sum(
+        [side.by_unit(s.counts, n) for side, s in zip(sides, spreads, strict=True)], axis=0
+    )
     attained = np.abs(problem.imbalances(shares)).max(axis=0) / problem.scale
 
     one_sd = problem.moments.unit("sample") if plan.scale == "raw" else 1.0
@@ -62,14 +62,16 @@ def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], lis
     soft, size = problem.penalty > 0, problem.method.fixed_size or 1
     # Of two columns that are twins the program keeps the tighter. This makes it the firmer.
     loose = replace(problem, tol=np.where(soft, 1e12 * (1 + problem.penalty), problem.tol))
-    sides, relaxed = relax(loose, monitor)
-    monitor.stage = "weighing balance against variance"
     per_sd = problem.moments.unit("sample") / problem.scale
-    spreads = []
-    for side, relaxation in zip(sides, relaxed, strict=True):
+
+    def penalised(side: Side, relaxation: Relaxation, size: float) -> Spread:
         # A counting column has no width per tolerance, and so no penalty.
         penalty = problem.penalty[side.source] * (side.per_tol * per_sd[side.source]) ** 2
-        spreads.append(relaxation.penalised(size, penalty))
+        return relaxation.penalised(size, penalty)
+
+    sides, relaxed = relax(loose, monitor, penalised)
+    monitor.stage = "weighing balance against variance"
+    spreads = [penalised(side, each, size) for side, each in zip(sides, relaxed, strict=True)]
     if not all(spread.converged for spread in spreads):
         # Only the firm constraints can be at fault, and solving for them alone says how.
         find_match(replace(problem, tol=np.where(soft, np.inf, problem.tol)), monitor)
@@ -96,8 +98,7 @@ def _rounded(
         size = stretch = max(1, int((1 + 1e-6) / fullest))
     counts = np.zeros(len(problem.study.data), dtype=np.int64)
     for side, spread in zip(sides, spreads, strict=True):
-        width = side.per_tol * np.where(side.source < 0, 0, problem.tol[side.source])
-        program, rng = replace(side.program, width=width), np.random.default_rng(problem.plan.seed)
+        program, rng = side.at(problem.tol).program, np.random.default_rng(problem.plan.seed)
         fractions = np.minimum(stretch * spread.counts, program.capacity)
         scaled = replace(spread, counts=fractions, wanted=stretch * spread.wanted)
         found = make_whole(program, size, scaled, _ROUNDING_STEPS, rng, monitor)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import listing
+from pymfb._errors import OptionError, listing
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
@@ -37,6 +37,14 @@ class Balance(Method):
         usual = "efficient" if reuse and given.soft else "max"
         estimand = given.estimand or "ATE"
         return replace(given, estimand=estimand, ratio=given.ratio or usual, replace=reuse)
+
+    def _check_study(self) -> None:
+        super()._check_study()
+        if len(self.treatment.levels) > 2 and self.estimand == "ATE" and not self.plan.replace:
+            raise OptionError(
+                "replace=False does not work for the ATE of several arms, since each is smaller "
+                "than the rest that it must match. Use method='profile'."
+            )
 
     @lazy
     def pools(self) -> list[Pool]:
@@ -90,7 +98,13 @@ class Balance(Method):
         return self.treatment.members(*self.treatment.group_of(self.estimand))
 
     def weights(self, counts: Ints, ratio: int | None) -> Floats:
-        return self.own_weight + counts / (ratio or 1)
+        shares, weights = counts / (ratio or 1), self.study.unit_weights
+        if self.study.is_weighted and self.estimand == "ATE":
+            # An arm's matches stand for the rest of the population, so they get its total weight.
+            for pool in self.pools:
+                members = self.treatment.members(pool.arm)
+                shares[members] *= weights[~members].sum() / (shares @ (weights * members))
+        return self.own_weight + shares
 
     @property
     def has_disjoint_sets(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from pymfb._errors import OptionError
+from pymfb._errors import OptionError, listing
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._options import Plan
@@ -106,6 +106,7 @@ class Method(ABC):
 
     def __init__(self, study: Study, plan: Plan) -> None:
         self.study, self.plan, self.treatment = study, plan, study.treatment
+        self._check_study()
 
     # Options
 
@@ -117,6 +118,19 @@ class Method(ABC):
     @classmethod
     def refusal(cls, option: str, why: str) -> OptionError:
         return OptionError(f"{option}= does not apply to method={cls.name!r}: {why}.")
+
+    def _check_study(self) -> None:
+        """Refuse the options that do not suit this study."""
+        plan, arms = self.plan, listing(self.treatment.levels[:-1])
+        if self.treatment.treated is None and (plan.estimand == "ATT" or plan.scale == "treated"):
+            option = "estimand='ATT'" if plan.estimand == "ATT" else "scale='treated'"
+            raise OptionError(f"With several arms, {option} needs treated=, to name one of {arms}.")
+        if self.study.is_weighted and self.study.groupings:
+            raise OptionError(
+                f"{'fine' if self.study.fine else 'exact'}= does not work with sampling_weights=, "
+                "since whole units cannot make weighted shares exactly equal. Put the column in "
+                "the formula, or use by=."
+            )
 
     # Constraints
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 
+Labels = Mapping[str, str] | None
+
 
 def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]:
     """Label a whole name, else its term, else each variable within it.

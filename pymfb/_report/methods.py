@@ -5,47 +5,63 @@ from __future__ import annotations
 from importlib import metadata
 from itertools import compress
 
-from pymfb._analysis.record import Analysis
+from pymfb._analysis.record import Analysis, Variance
 from pymfb._matching.balance import largest_differences
+from pymfb._matching.match import Match
 from pymfb._matching.soft import overlap_warning
 from pymfb._report.cells import brief
-from pymfb._report.labels import relabel
+from pymfb._report.labels import Labels, relabel
 from pymfb._report.summaries import (
     ESTIMANDS,
-    Labels,
     expansion_words,
     fit_words,
     tolerance_words,
 )
+from pymfb._study.study import Study
 
 
 def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
-    match, variance = analysis.match, analysis.variance
-    problem = match.problem
-    study, plan = problem.study, problem.plan
+    match = analysis.match
+    sentences = opening(analysis, match.study, labels) + design_sentences(match, labels)
+    return with_citation(sentences + estimate_sentences(analysis.variance), match)
 
-    def listed(names: list[str]) -> str:
-        *first, last = relabel(names, labels)
-        return f"{', '.join(first)} and {last}" if first else last
 
-    method, treatment = match.method, study.treatment
-    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
-    between = "between the arms" if problem.target_means is None else "to the target's"
+def with_citation(sentences: list[str], match: Match) -> str:
+    return " ".join(sentences) + "\n\n" + match.method.citation
+
+
+def opening(analysis: Analysis, study: Study, labels: Labels) -> list[str]:
+    method, treatment = analysis.match.method, study.treatment
     sentences = [
-        f"We studied the effect of {listed([study.treatment.name])} "
+        f"We studied the effect of {_listed(labels, [treatment.name])} "
         f"({', '.join(treatment.levels[:-1])} against {treatment.levels[-1]}) on "
-        f"{listed(analysis.outcomes.names)}. We estimated the {ESTIMANDS[method.estimand]} by "
-        f"{method.title.lower()} ({method.cited_as}), as "
+        f"{_listed(labels, analysis.outcomes.names)}. We estimated the "
+        f"{ESTIMANDS[method.estimand]} by {method.title.lower()} ({method.cited_as}), as "
         f"implemented in pymfb {metadata.version('pymfb')}, from "
         f"{treatment.tally(treatment.sizes, ' and ')} units.",
         *study.notes,
     ]
+    if study.weights_name:
+        sentences.append(
+            "Means, balance and the estimate use the product of the sampling weights "
+            f"({_listed(labels, [study.weights_name])}) and the matching weights, and the standard "
+            "error treats the former as probability weights."
+        )
+    return sentences
+
+
+def design_sentences(match: Match, labels: Labels) -> list[str]:
+    problem, study, method = match.problem, match.study, match.method
+    plan, treatment, sentences = problem.plan, study.treatment, []
+    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
+    between = "between the arms" if problem.target_means is None else "to the target's"
     if study.learning:
+        fits = "; for ".join(fit_words(study.learning, labels))
         sentences.append(
             f"The design used the outcome. In {study.learning.folds.max() + 1}-fold cross-fitting, "
             "so that no unit's outcome entered its own score, we predicted it from the covariates "
-            f"by {listed(study.learning.learners)}, and estimated the propensity score. The "
-            f"out-of-fold R-squared was, for {'; for '.join(fit_words(study.learning, labels))}."
+            f"by {_listed(None, study.learning.learners)}, and estimated the propensity score. "
+            f"The out-of-fold R-squared was, for {fits}."
         )
     is_score, firm = study.basis.has_role("score"), problem.penalty == 0
     tuned = ", a tolerance chosen by bootstrap balance" if plan.tol == "tune" else ""
@@ -56,7 +72,7 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
             terms.insert(0, "the learned scores")
         if terms:
             sentences.append(
-                f"The means of {listed(terms)} were balanced {between} within "
+                f"The means of {_listed(labels, terms)} were balanced {between} within "
                 f"{tolerance_words(match, columns)}{manner}."
             )
     if added := expansion_words(match):
@@ -69,9 +85,13 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
             "The arms overlapped too little to be balanced, so the estimate extrapolates."
         )
     if study.fine:
-        sentences.append(f"The distribution of {listed(list(study.fine))} was balanced exactly.")
+        sentences.append(
+            f"The distribution of {_listed(labels, list(study.fine))} was balanced exactly."
+        )
     if study.exact:
-        sentences.append(f"Units were matched only within strata of {listed(study.exact)}.")
+        sentences.append(
+            f"Units were matched only within strata of {_listed(labels, study.exact)}."
+        )
     sizes = treatment.tally(match.effective_sizes, " and ", ",.0f")
     sizes += "s" if sizes.endswith(" control") else ""
     sentences += [
@@ -79,6 +99,11 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
         f"The largest absolute {'raw' if plan.scale == 'raw' else 'standardised'} difference went "
         f"from {before} to {after}, and the effective sample sizes were {sizes}.",
     ]
+    return sentences
+
+
+def estimate_sentences(variance: Variance) -> list[str]:
+    sentences = []
     estimator = "difference in weighted means"
     if variance.adjust:
         estimator = f"regression-adjusted {estimator}"
@@ -91,4 +116,9 @@ def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
             "Inference is conditional on the covariates: it concerns the effect in these units, "
             "not in a population from which they were drawn."
         )
-    return " ".join(sentences) + "\n\n" + method.citation
+    return sentences
+
+
+def _listed(labels: Labels, names: list[str]) -> str:
+    *first, last = relabel(names, labels)
+    return f"{', '.join(first)} and {last}" if first else last

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymfb._analysis.effects import Effects
-from pymfb._analysis.record import Analysis
+from pymfb._analysis.record import Analysis, Variance
 from pymfb._matching.balance import largest_differences
 from pymfb._matching.match import Match
 from pymfb._matching.soft import overlap_warning
 from pymfb._matrix import Mask
 from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.formats import Summary
-from pymfb._report.labels import relabel
+from pymfb._report.labels import Labels, relabel
 from pymfb._study.learned import Learning
-
-Labels = Mapping[str, str] | None
 
 ESTIMANDS = {
     "ATE": "average effect in the whole sample",
@@ -38,16 +35,16 @@ SCALES = {
 
 
 def design_summary(match: Match, digits: int, labels: Labels) -> Summary:
-    facts = Table(None, _overlap_facts(match) + _design_facts(match, digits, labels))
-    return Summary(match.method.title, [facts], _design_notes(match))
+    facts = Table(None, _overlap_facts(match) + design_facts(match, digits, labels))
+    return Summary(match.method.title, [facts], design_notes(match))
 
 
 def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Labels) -> Summary:
     match = analysis.match
     facts = [*_overlap_facts(match), outcome_fact(analysis, labels)]
-    facts += _design_facts(match, digits, labels)
-    facts += [error_fact(analysis), _bias_fact(analysis, digits, labels)]
-    notes = [f"Warning: {caution}" for caution in analysis.cautions] + _design_notes(match)
+    facts += design_facts(match, digits, labels)
+    facts += [error_fact(analysis.variance, analysis.df), _bias_fact(analysis, digits, labels)]
+    notes = [f"Warning: {caution}" for caution in analysis.cautions] + design_notes(match)
     tables = [Table(None, facts), effects_grid(analysis.effects, alpha, digits, labels)]
     return Summary(match.method.title, tables, notes)
 
@@ -76,11 +73,10 @@ def outcome_fact(analysis: Analysis, labels: Labels) -> list[str]:
     return ["Outcomes" if len(outcomes) > 1 else "Outcome", ", ".join(outcomes)]
 
 
-def error_fact(analysis: Analysis) -> list[str]:
-    variance = analysis.variance
+def error_fact(variance: Variance, df: float) -> list[str]:
     kind = variance.cov_type
     if variance.groups:
-        kind = f"clustered by {variance.groups} ({analysis.df + 1:,.0f} clusters, jackknife)"
+        kind = f"clustered by {variance.groups} ({df + 1:,.0f} clusters, jackknife)"
     if variance.conditional:
         kind += ", conditional: for the effect in these very units"
     return ["Standard error", kind]
@@ -101,6 +97,39 @@ def _bias_fact(analysis: Analysis, digits: int, labels: Labels) -> list[str]:
 
 
 def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labels) -> Summary:
+    tables = [
+        grid for title, part in parts_of(table) for grid in _grids(title, part, digits, labels)
+    ]
+    plan = match.problem.plan
+    notes = [
+        "Std diff is the treated mean less the control mean. It and the tolerance are in "
+        f"{SCALES[plan.scale]}, fixed before matching. KS is the Kolmogorov-Smirnov distance."
+    ]
+    if match.problem.target_means is not None:
+        notes.append(
+            "Each arm is within the tolerance of the target, so of each other within twice."
+        )
+    if table["tol"].isna().any():
+        notes.append("Terms with no tolerance were not matched on.")
+    return Summary("Balance before and after matching", tables, notes)
+
+
+def parts_of(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Split a balance table by its subgroups, imputations and arms, and give each a title."""
+    outer = table.index.names[:-1]
+    if not outer:
+        return [("", table)]
+    groups = table.groupby([table.index.get_level_values(k) for k in range(len(outer))], sort=False)
+    return [
+        (
+            ", ".join(f"{name} {key}" for name, key in zip(outer, keys, strict=True)),
+            part.droplevel(list(range(len(outer)))),
+        )
+        for keys, part in groups
+    ]
+
+
+def _grids(title: str, table: pd.DataFrame, digits: int, labels: Labels) -> list[Table]:
     decimals = max(digits - 1, 1)
     means: list[list[str]] = []
     shapes: list[list[str]] = []
@@ -120,19 +149,7 @@ def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labe
         shapes.append([name, tol, *(fixed(value, decimals) for value in rest)])
     first = [f"{a}\n{b}" for b in ("before", "after") for a in ("Treated", "Control", "Std diff")]
     second = [f"{a}\n{b}" for a in ("Var ratio", "KS") for b in ("before", "after")]
-    plan = match.problem.plan
-    notes = [
-        "Std diff is the treated mean less the control mean. It and the tolerance are in "
-        f"{SCALES[plan.scale]}, fixed before matching. KS is the Kolmogorov-Smirnov distance."
-    ]
-    if match.problem.target_means is not None:
-        notes.append(
-            "Each arm is within the tolerance of the target, so of each other within twice."
-        )
-    if table["tol"].isna().any():
-        notes.append("Terms with no tolerance were not matched on.")
-    tables = [Table(["", *first], means), Table(["", "Tolerance", *second], shapes)]
-    return Summary("Balance before and after matching", tables, notes)
+    return [Table([title, *first], means), Table([title, "Tolerance", *second], shapes)]
 
 
 def tolerance_words(match: Match, columns: Mask) -> str:
@@ -161,11 +178,13 @@ def fit_words(learning: Learning, labels: Labels) -> list[str]:
     return phrases
 
 
-def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
+def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     problem = match.problem
     study, plan, treatment = problem.study, problem.plan, problem.study.treatment
     name = relabel([treatment.name], labels)[0]
     estimand = f"the {ESTIMANDS[match.method.estimand]}"
+    if plan.estimand == "ATT" and len(treatment.levels) > 2:
+        estimand += f" ({treatment.levels[treatment.group_of('ATT')[0]]})"
     if plan.estimand:
         estimand = f"{plan.estimand}, {estimand}"
     before, after = largest_differences(match)
@@ -193,6 +212,8 @@ def _design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         ["Tolerance", _tolerance_fact(match)],
         ["Largest imbalance", imbalance],
     ]
+    if study.weights_name:
+        facts.insert(2, ["Sampling weights", relabel([study.weights_name], labels)[0]])
     if added := expansion_words(match):
         facts.append(["Expansion", f"{added}, balanced softly; no outcome was read for them"])
     if study.learning:
@@ -249,7 +270,7 @@ def _proof(match: Match) -> str:
     return f"feasible, not proved optimal: bound {match.bound:,}, gap {gap:,} ({share}%)"
 
 
-def _design_notes(match: Match) -> list[str]:
+def design_notes(match: Match) -> list[str]:
     problem = match.problem
     notes = problem.study.notes + match.notes + match.method.footnotes(match.size)
     if match.status != "optimal":

@@ -100,7 +100,7 @@ class Program:
             weight=None if self.weight is None else self.weight[rows],
         )
 
-    def limits(self, size: int) -> tuple[Floats, Floats]:
+    def limits(self, size: float) -> tuple[Floats, Floats]:
         """Give the least and greatest column sums at one size."""
         low, high = size * (self.centre - self.allowed), size * (self.centre + self.allowed)
         return np.where(self.whole, np.ceil(low), low), np.where(self.whole, np.floor(high), high)

@@ -75,7 +75,7 @@ class Relaxation:
     def bound(self) -> float:
         return self.cut.largest_size(self.program)
 
-    def spread(self, size: int, margin: float = 0.0) -> Spread:
+    def spread(self, size: float, margin: float = 0.0) -> Spread:
         """Minimise the units' ``sum(weight * count**2)``, `margin` counts inside the limits."""
         low, high = self.program.limits(size)
         inset = np.minimum((high - low) / 2, margin * self.program.magnitude)
@@ -88,7 +88,7 @@ class Relaxation:
         share_of_cap = point.y * self._mean_count(1) / program.cap
         return (1 + _SIZE_ALLOWANCE) / float(share_of_cap.max())
 
-    def penalised(self, size: int, penalty: Floats) -> Spread:
+    def penalised(self, size: float, penalty: Floats) -> Spread:
         """Minimise ``sum(weight * share**2) + sum(miss**2 / penalty)`` at `size`.
 
         A unit's share is its count over the total, and a column's miss is its sum over `size`,
@@ -123,7 +123,7 @@ class Relaxation:
         guess = self._coarse._largest if self._coarse else None
         return self._solve(problem, guess)
 
-    def _penalised(self, size: int, penalty: Floats) -> Point:
+    def _penalised(self, size: float, penalty: Floats) -> Point:
         program = self.program
         problem = replace(
             self._least_squares(size),
@@ -197,7 +197,7 @@ class Relaxation:
             return coarse._spread(coarse_size, centre - allowed, centre + allowed)
         return None
 
-    def _as_counts(self, point: Point, size: int) -> Spread:
+    def _as_counts(self, point: Point, size: float) -> Spread:
         program, mean_count = self.program, self._mean_count(size)
         counts = np.clip(point.y * mean_count * program.copies, 0, program.capacity)
         wanted = program.rows.dot(point.prices) * (mean_count / self._curvature)

@@ -16,7 +16,7 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
     design = manifest["design"]
     design["basis"]["roles"] = ["term"] * len(design["tol"])
     design["penalty"] = np.zeros(len(design["tol"]))
-    design["learning"] = None
+    design |= dict.fromkeys(["learning", "weights_name", "by", "levels_of_by"])
     treatment, moments = design["treatment"], design["moments"]
     codes = (~treatment["is_treated"]).astype(np.int64)
     levels = [treatment["treated_level"], treatment["control_level"]]

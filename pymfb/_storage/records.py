@@ -5,15 +5,19 @@ The keys are the file format. They are spelt out here so that renaming a field c
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from scipy import sparse
 
+from pymfb._analysis.pooling import Pooled
 from pymfb._analysis.record import Analysis, Variance
+from pymfb._analysis.subgroups import Subgroups
 from pymfb._formula.columns import Levels
 from pymfb._inference.effect import Estimate
 from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.scales import Moments
+from pymfb._matching.split import Split
 from pymfb._matching.verify import fault
 from pymfb._matrix import Matrix
 from pymfb._options import Plan
@@ -44,35 +48,87 @@ _KEYS: dict[type, list[str]] = {
     Estimate: ["means", "covariance", "bias"],
 }
 
-
-def save(record: Match | Analysis, path: archive.PathLike) -> None:
-    if isinstance(record, Match):
-        archive.write(path, {"design": _encode_match(record), "results": None})
-        return
-    results = {
-        "outcomes": _encode(record.outcomes),
-        "variance": _encode(record.variance),
-        "estimate": _encode(record.estimate),
-        "cautions": record.cautions,
-    }
-    archive.write(path, {"design": _encode_match(record.match), "results": results})
+Record = Match | Analysis | Split | Subgroups | Pooled
 
 
-def load(path: archive.PathLike) -> Match | Analysis:
+def save(record: Record, path: archive.PathLike) -> None:
+    archive.write(path, _encode_record(record))
+
+
+def load(path: archive.PathLike) -> Record:
     with archive.reading(path) as content:
         upgrade(content)
-        match, results = _decode_match(content["design"]), content["results"]
-        if reason := fault(match):
-            raise ValueError(reason)
-        if results is None:
-            return match
-        return Analysis(
-            match=match,
-            outcomes=_decode(Outcomes, results["outcomes"]),
-            variance=_decode(Variance, results["variance"]),
-            estimate=_decode(Estimate, results["estimate"]),
-            cautions=results["cautions"],
-        )
+        return _decode_record(content)
+
+
+def _encode_record(record: Record) -> dict[str, Any]:
+    if isinstance(record, Match):
+        return {"design": _encode_match(record), "results": None}
+    if isinstance(record, Analysis):
+        results = {
+            "outcomes": _encode(record.outcomes),
+            "variance": _encode(record.variance),
+            "estimate": _encode(record.estimate),
+            "cautions": record.cautions,
+        }
+        return {"design": _encode_match(record.match), "results": results}
+    if isinstance(record, Pooled):
+        return {"imputations": [_encode_record(part) for part in record.parts]}
+    split = record if isinstance(record, Split) else record.split
+    parts: Mapping[str, Record] = record.matches if isinstance(record, Split) else record.parts
+    entry = {
+        "study": _encode_study(split.study),
+        "subgroups": [[level, _encode_record(part)] for level, part in parts.items()],
+        "unmatched": list(split.unmatched.items()),
+        "results": None,
+    }
+    if isinstance(record, Subgroups):
+        entry["results"] = {
+            "outcomes": _encode(record.outcomes),
+            "variance": _encode(record.variance),
+            "overall": record.overall,
+            "covariance": record.covariance,
+        }
+    return entry
+
+
+def _decode_record(entry: dict[str, Any]) -> Any:
+    if "imputations" in entry:
+        return Pooled([_decode_record(part) for part in entry["imputations"]])
+    if "subgroups" in entry:
+        return _decode_subgroups(entry)
+    match, results = _decode_match(entry["design"]), entry["results"]
+    if reason := fault(match):
+        raise ValueError(reason)
+    if results is None:
+        return match
+    return Analysis(
+        match=match,
+        outcomes=_decode(Outcomes, results["outcomes"]),
+        variance=_decode(Variance, results["variance"]),
+        estimate=_decode(Estimate, results["estimate"]),
+        cautions=results["cautions"],
+    )
+
+
+def _decode_subgroups(entry: dict[str, Any]) -> Split | Subgroups:
+    parts = {level: _decode_record(part) for level, part in entry["subgroups"]}
+    results = entry["results"]
+    split = Split(
+        study=_decode_study(entry["study"]),
+        matches={level: part.match for level, part in parts.items()} if results else parts,
+        unmatched=dict(entry["unmatched"]),
+    )
+    if results is None:
+        return split
+    return Subgroups(
+        split=split,
+        outcomes=_decode(Outcomes, results["outcomes"]),
+        variance=_decode(Variance, results["variance"]),
+        parts=parts,
+        overall=results["overall"],
+        covariance=results["covariance"],
+    )
 
 
 def _encode(record: Any) -> Any:
@@ -85,13 +141,8 @@ def _decode(kind: type, entry: dict[str, Any] | None) -> Any:
     return None if entry is None else kind(**{key: entry[key] for key in _KEYS[kind]})
 
 
-def _encode_match(match: Match) -> dict[str, Any]:
-    problem, study = match.problem, match.study
-    plan, tail = _encode(problem.plan), study.basis.matrix.sparse
-    if not isinstance(plan["solver"], str):
-        plan["solver"] = "auto"  # A solver object is code, and matters only to later refits.
-    if isinstance(plan["tol"], dict):
-        plan["tol"] = list(plan["tol"].items())
+def _encode_study(study: Study) -> dict[str, Any]:
+    tail = study.basis.matrix.sparse
     return {
         "data": encode_frame(study.data),
         "used": study.used,
@@ -113,6 +164,19 @@ def _encode_match(match: Match) -> dict[str, Any]:
         "missing": study.missing,
         "data_notes": study.notes,
         "learning": _encode(study.learning),
+        "weights_name": study.weights_name,
+        "by": study.by,
+        "levels_of_by": _encode(study.subgroups),
+    }
+
+
+def _encode_match(match: Match) -> dict[str, Any]:
+    problem, plan = match.problem, _encode(match.problem.plan)
+    if not isinstance(plan["solver"], str):
+        plan["solver"] = "auto"  # A solver object is code, and matters only to later refits.
+    if isinstance(plan["tol"], dict):
+        plan["tol"] = list(plan["tol"].items())
+    return _encode_study(match.study) | {
         "plan": plan,
         "moments": _encode(problem.moments),
         "tol": problem.tol,
@@ -128,15 +192,13 @@ def _encode_match(match: Match) -> dict[str, Any]:
     }
 
 
-def _decode_match(entry: dict[str, Any]) -> Match:
-    basis, plan, tail = entry["basis"], entry["plan"], None
+def _decode_study(entry: dict[str, Any]) -> Study:
+    basis, tail = entry["basis"], None
     if basis["sparse"] is not None:
         n, k = basis["dense"].shape
         tail = sparse.csr_array(tuple(basis["sparse"]), shape=(n, len(basis["names"]) - k))
         tail.check_format()
-    if isinstance(plan["tol"], list):
-        plan["tol"] = dict(plan["tol"])
-    study = Study(
+    return Study(
         data=decode_frame(entry["data"]),
         used=entry["used"],
         unit_weights=entry["unit_weights"],
@@ -156,7 +218,16 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         missing=entry["missing"],
         notes=entry["data_notes"],
         learning=_decode(Learning, entry["learning"]),
+        weights_name=entry["weights_name"],
+        by=entry["by"],
+        subgroups=_decode(Levels, entry["levels_of_by"]),
     )
+
+
+def _decode_match(entry: dict[str, Any]) -> Match:
+    study, plan = _decode_study(entry), entry["plan"]
+    if isinstance(plan["tol"], list):
+        plan["tol"] = dict(plan["tol"])
     return Match(
         problem=Problem(
             study=study,

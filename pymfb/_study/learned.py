@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +13,10 @@ from pymfb._formula.parse import Bundle
 from pymfb._learning import crossfit
 from pymfb._learning.folds import deal_folds, shuffled
 from pymfb._learning.learners import Learner
-from pymfb._matrix import Floats, Ints, Mask
+from pymfb._matrix import Floats, Ints
 from pymfb._monitor import Monitor
 from pymfb._study.basis import Basis
+from pymfb._study.treatment import Treatment
 
 _FEWEST_IN_ARM = 10
 _FEWEST_TO_FIT = 5
@@ -61,7 +61,7 @@ class Lesson:
 
     outcomes: list[str]
     values: Floats
-    arms: Sequence[str]
+    arms: list[int]
     learners: list[Learner]
     clusters: Ints | None
     lottery: NDArray[Any]
@@ -69,25 +69,31 @@ class Lesson:
 
 
 def add_scores(
-    basis: Basis, bundle: Bundle, treated: Mask, lesson: Lesson, monitor: Monitor
+    basis: Basis, bundle: Bundle, treatment: Treatment, lesson: Lesson, monitor: Monitor
 ) -> tuple[Basis, Learning]:
     """Add the propensity score, and each learner's prediction of each outcome in each arm."""
     names = basis.columns_of(bundle.terms)
-    order = shuffled(basis.values(sorted(names)), treated, lesson.lottery, lesson.seed)
+    order = shuffled(basis.values(sorted(names)), treatment.codes, lesson.lottery, lesson.seed)
     clusters = None if lesson.clusters is None else lesson.clusters[order]
-    folds = deal_folds(treated[order], clusters)
-    rows = crossfit.Rows(basis.values(names)[order], treated[order], folds)
-    _check_sizes(rows)
-    arms, ys = [arm == "treated" for arm in lesson.arms], lesson.values[order]
+    folds = deal_folds(treatment.codes[order], clusters)
+    rows = crossfit.Rows(basis.values(names)[order], treatment.codes[order], folds)
+    _check_sizes(rows, treatment.arms)
+    arms, ys = lesson.arms, lesson.values[order]
     propensity = crossfit.propensity_score(rows, monitor)
     scores = crossfit.outcome_scores(rows, ys, propensity, lesson.learners, arms, monitor)
 
-    columns = {"learned[propensity]": propensity}
+    columns = {
+        f"learned[propensity, {arm}]": p
+        for arm, p in zip(treatment.arms, propensity.T, strict=False)
+    }
+    if len(columns) == 1:
+        columns = {"learned[propensity]": propensity[:, 0]}
+    arm_names = [treatment.arms[arm] for arm in arms]
     r_squared = np.full((len(lesson.outcomes), len(lesson.learners), len(arms)), np.nan)
     for k, j, a in np.ndindex(r_squared.shape):
-        name = f"learned[{lesson.outcomes[k]}, {lesson.arms[a]}, {lesson.learners[j].name}]"
+        name = f"learned[{lesson.outcomes[k]}, {arm_names[a]}, {lesson.learners[j].name}]"
         columns[name] = scores[k, j, :, a]
-        own = rows.treated == arms[a]
+        own = rows.arm == arms[a]
         if variance := ys[own, k].var():
             r_squared[k, j, a] = 1 - np.mean((ys[own, k] - columns[name][own]) ** 2) / variance
     back = np.argsort(order)
@@ -95,14 +101,13 @@ def add_scores(
     learners = [learner.name for learner in lesson.learners]
     return (
         basis.extended(values, list(columns), bundle.name, ["score"] * len(columns)),
-        Learning(
-            lesson.outcomes, lesson.values, learners, list(lesson.arms), folds[back], r_squared
-        ),
+        Learning(lesson.outcomes, lesson.values, learners, arm_names, folds[back], r_squared),
     )
 
 
-def _check_sizes(rows: crossfit.Rows) -> None:
-    for arm, members in (("treated", rows.treated), ("control", ~rows.treated)):
+def _check_sizes(rows: crossfit.Rows, arms: list[str]) -> None:
+    for code, arm in enumerate(arms):
+        members = rows.arm == code
         n = int(members.sum())
         if n < _FEWEST_IN_ARM:
             raise DataError(

@@ -31,18 +31,19 @@ def settle_rows(
     gaps: Mapping[str, Mask],
     essential: Mapping[str, Mask],
     arms: Mapping[str, Mask],
+    eligible: Mask,
     policy: str,
 ) -> tuple[Mask, list[str]]:
-    """Apply the policy on missing values, and say what it did."""
+    """Apply the policy on missing values to the `eligible` rows, and say what it did."""
     n, notes = len(frame), []
-    empty = _empty_rows(frame, ~any_gap(arms.values(), n))
+    empty = empty_rows(frame, ~any_gap(arms.values(), n))
     if empty.any():
         notes.append(f"Skipped {empty.sum():,} wholly empty rows.")
-    lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty
+    lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty & eligible
     if lost.any():
         by_arm = ", ".join(f"{(lost & members).sum():,} {arm}" for arm, members in arms.items())
         detail = _describe(gaps, lost, arms)
-        what = f"{lost.sum():,} of {n - empty.sum():,} rows"
+        what = f"{lost.sum():,} of {(eligible & ~empty).sum():,} rows"
         if policy == "raise":
             raise DataError(
                 f"There are missing values in {what}: {detail}. Fill them in, or pass "
@@ -56,13 +57,13 @@ def settle_rows(
             )
         notes.append(f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}.")
         warn(notes[-1] + " missing='indicator' keeps rows that lack only covariates.")
-    kept = ~(lost | empty)
+    kept = eligible & ~(lost | empty)
     if filled := _describe(gaps, kept, arms):
         notes.append(f"Kept rows with missing covariates, and balanced the missingness: {filled}.")
     return kept, notes
 
 
-def _empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
+def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
     """Find which of the suspect rows hold nothing in any column, as a spreadsheet's last do."""
     rows = np.flatnonzero(suspects)
     cells = frame.iloc[rows].astype(object)

@@ -13,11 +13,13 @@ from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
 from pymfb._formula.syntax import spelling
+from pymfb._formula.text import warn_of_respellings
 from pymfb._lazy import lazy
 from pymfb._matrix import Ints, Mask
 
 Arms = tuple[int, ...]
 
+_MOST_ARMS = 20
 _PLAIN = {
     **dict.fromkeys(["1", "1.0", "yes", "y", "true", "treated", "treatment", "treat"], True),
     **dict.fromkeys(["0", "0.0", "no", "n", "false", "control", "untreated"], False),
@@ -74,7 +76,7 @@ class Treatment:
 
 
 def code_treatment(
-    expression: Expression, evaluate: Evaluator, rows: Mask, treated: object
+    expression: Expression, evaluate: Evaluator, rows: Mask, treated: object, control: object
 ) -> Treatment:
     name, original = expression.name, evaluate(expression, rows).original
     if original is None:
@@ -86,44 +88,77 @@ def code_treatment(
     keys = [_key(level) for level in labels]
     if len(labels) == 2 and keys[0] == keys[1] and keys[0] not in _PLAIN:
         keys = list(labels)
+    elif len(set(keys)) > 2 and control is not None:
+        warn_of_respellings(labels, name)
+        keys = list(labels)
     spelt = {key: level.strip() for key, level in zip(keys[::-1], labels[::-1], strict=True)}
-    if len(spelt) != 2:
-        remedy = (
-            "Matching needs both treated and control units; check any filter on the data."
-            if len(spelt) < 2
-            else f"Keep two of them, or define the treated with I({name} == ...) or I({name} > 0)."
-        )
+    spelt = {key: spelt[key] for key in keys}
+    if len(spelt) < 2 or (len(spelt) > 2 and control is None):
+        remedy = "Matching needs both treated and control units; check any filter on the data."
+        if len(spelt) > 2:
+            remedy = (
+                f"Keep two of them, or define the treated with I({name} == ...) or I({name} > 0). "
+                "If each is an arm, name the reference with control=."
+            )
         raise DataError(
             f"The treatment {name!r} must have two values, and has {len(spelt):,}: "
             f"{listing(labels)}. {remedy}"
         )
-    both = listing(reversed(spelt.values()))
-    if treated is None:
+    if len(spelt) > _MOST_ARMS:
+        raise DataError(
+            f"The treatment {name!r} has {len(spelt):,} values, and the limit is {_MOST_ARMS} "
+            "arms. Group them, with cut() for example."
+        )
+    first, last = _roles(name, spelt, treated, control)
+    order = [*(key for key in spelt if key != last), last]
+    codes = np.array([order.index(key) for key in keys])[value.codes]
+    place = None if first is None else order.index(first)
+    return Treatment(name, codes, [spelt[key] for key in order], place)
+
+
+def _roles(
+    name: str, spelt: dict[str, str], treated: object, control: object
+) -> tuple[str | None, str]:
+    """Give the keys of the treated level, if there is one, and of the control."""
+    first = None if treated is None else _find_level(name, spelt, "treated", treated)
+    last = None if control is None else _find_level(name, spelt, "control", control)
+    if first is None and last is None:
         if {_PLAIN.get(key) for key in spelt} != {True, False}:
             raise DataError(
-                f"The treatment {name!r} has the values {both}, and it is not plain which is the "
-                "treated one. Say so with treated=..."
+                f"The treatment {name!r} has the values {listing(spelt.values())}, and it is not "
+                "plain which is the treated one. Say so with treated=..."
             )
-        chosen = next(key for key in spelt if _PLAIN[key])
-    else:
-        wanted = label(pd.Timestamp(treated) if isinstance(treated, np.datetime64) else treated)
-        same = {"1": "true", "true": "1", "0": "false", "false": "0"}.get(_key(wanted))
-        chosen = next((key for key in (wanted, _key(wanted), same) if key in spelt), "")
-        if not chosen:  # A date can be written in several ways.
-            alike = (key for key in spelt if spelling(f"[{spelt[key]}]") == spelling(f"[{wanted}]"))
-            chosen = next(alike, "")
-        if not chosen:
-            raise DataError(f"treated={treated!r} is not a value of {name!r}. Use one of {both}.")
-    codes = np.array([key != chosen for key in keys], dtype=np.int64)[value.codes]
-    return Treatment(name, codes, [spelt.pop(chosen), spelt.popitem()[1]], treated=0)
+        first = next(key for key in spelt if _PLAIN[key])
+    if first == last:
+        raise DataError(f"treated= and control= both name {treated!r}. Give each its own level.")
+    if last is None:
+        last = next(key for key in spelt if key != first)
+    if len(spelt) == 2:
+        first = next(key for key in spelt if key != last)
+    return first, last
+
+
+def _find_level(name: str, spelt: dict[str, str], option: str, value: object) -> str:
+    wanted = label(pd.Timestamp(value) if isinstance(value, np.datetime64) else value)
+    same = {"1": "true", "true": "1", "0": "false", "false": "0"}.get(_key(wanted))
+    found = [key for key in (wanted, _key(wanted), same) if key and key in spelt]
+    found += [key for key in spelt if _key(key) == _key(wanted)]
+    # A date can be written in several ways.
+    found += [key for key in spelt if spelling(f"[{spelt[key]}]") == spelling(f"[{wanted}]")]
+    if not found:
+        raise DataError(
+            f"{option}={value!r} is not a value of {name!r}. Use one of {listing(spelt.values())}."
+        )
+    return found[0]
 
 
 def check_arms(treatment: Treatment) -> None:
     for arm, n in zip(treatment.arms, treatment.sizes, strict=True):
         if n < 2:
+            count = "only one unit" if n else "no units"
             raise DataError(
-                f"The {arm} arm of {treatment.name!r} has only one unit, which gives no variance "
-                "and no standard error. Each arm needs at least two."
+                f"The {arm} arm of {treatment.name!r} has {count}, which gives no variance and no "
+                "standard error. Each arm needs at least two."
             )
 
 

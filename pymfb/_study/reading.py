@@ -1,0 +1,160 @@
+"""The one place where data comes in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import DataError, OptionError, warn
+from pymfb._formula.columns import Levels, categories, clean, find, is_missing
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import (
+    Expression,
+    Formula,
+    check_apart,
+    factors_of,
+    variables_of,
+)
+from pymfb._formula.text import warn_of_respellings
+from pymfb._matrix import Floats, Mask
+from pymfb._options import Reading
+from pymfb._study import missing
+from pymfb._study.basis import MAX_COLUMNS, build_basis, with_missing_level
+from pymfb._study.flexible import Expansion
+from pymfb._study.sampling import read_weights
+from pymfb._study.study import Study
+from pymfb._study.target import gives_means, target_of_means, target_of_rows
+from pymfb._study.treatment import check_arms, code_treatment
+
+_MOST_SUBGROUPS = 100
+
+
+def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study:
+    """Evaluate the expressions, settle the rows, and only then fit the transforms."""
+    grouping = [*options.fine, *options.exact, *([options.by] if options.by else [])]
+    if formula.learned and not isinstance(options.target, str | None):
+        raise OptionError(
+            "learned() does not work with an outside target=, whose rows have no scores. Use "
+            "flexible() instead."
+        )
+    terms, frame = formula.all_terms, evaluate.frame
+    covariates = list(dict.fromkeys(variables_of(factors_of(terms)) + grouping))
+    check_apart([formula.treatment], grouping, "treatment")
+    check_apart(formula.outcomes, grouping, "outcome")
+    _refuse_row_numbers(formula.implied, frame)
+
+    weights_name, weights = None, np.ones(len(frame))
+    if options.sampling_weights is not None:
+        weights_name, weights = read_weights(options.sampling_weights, frame)
+    kept, notes = _rows_used(formula, evaluate, options, grouping, weights)
+    frame = frame if kept.all() else frame[kept]
+    treatment = code_treatment(formula.treatment, evaluate, kept, options.treated, options.control)
+    check_arms(treatment)
+    basis = build_basis(terms, evaluate, kept)
+    written = set(basis.columns_of(formula.terms))
+    basis = replace(basis, roles=["term" if n in written else "covariate" for n in basis.names])
+    flexible = [bundle for bundle in formula.bundles if bundle.kind == "flexible"]
+    expansions = [
+        Expansion.fit(bundle, basis, treatment.members(arm))
+        for bundle in flexible
+        for arm in treatment.all_arms[:-1]
+    ]
+    for expansion in expansions:
+        basis = expansion.apply(basis)
+
+    target = None
+    if gives_means(options.target):
+        target = target_of_means(options.target, basis)
+    elif not isinstance(options.target, str | None):
+        target = target_of_rows(options.target, basis, terms, expansions, evaluate, kept)
+    groups = {name: _grouping(name, frame) for name in grouping}
+    strata = Levels.crossed([groups[n] for n in options.exact], ", ") if options.exact else None
+    fine = {name: groups[name] for name in options.fine}
+    n_levels = sum(len(factor.labels) for factor in [*fine.values(), strata] if factor)
+    if n_levels + len(basis.names) > MAX_COLUMNS:
+        raise DataError(
+            f"The fine and exact columns have {n_levels:,} levels, which with the basis pass the "
+            f"limit of {MAX_COLUMNS:,} columns. Group their values."
+        )
+    return Study(
+        data=frame,
+        used=kept,
+        treatment=treatment,
+        basis=basis,
+        fine=fine,
+        exact=list(options.exact),
+        strata=strata,
+        target=target,
+        variables=covariates,
+        engine=options.engine,
+        missing=options.missing,
+        notes=notes,
+        unit_weights=weights[kept],
+        weights_name=weights_name,
+        by=options.by,
+        subgroups=_subgroups(options.by, groups[options.by]) if options.by else None,
+    )
+
+
+def _rows_used(
+    formula: Formula, evaluate: Evaluator, options: Reading, grouping: list[str], weights: Floats
+) -> tuple[Mask, list[str]]:
+    """Leave out the rows of no weight, and those that the policy on missing values drops."""
+    n, eligible, notes = len(weights), weights > 0, []
+    if n_weightless := np.count_nonzero(weights == 0):
+        notes.append(f"Left out {n_weightless:,} of {n:,} rows whose sampling weight is zero.")
+        warn(notes[0])
+    essential = missing.find_gaps([*formula.outcomes, formula.treatment], evaluate)
+    others = [*factors_of(formula.all_terms), *map(Expression.of_column, grouping)]
+    gaps = essential | missing.find_gaps(others, evaluate)
+    if not gaps:
+        return eligible, notes
+    known = eligible & ~missing.any_gap(evaluate.gaps(formula.treatment).values(), n)
+    early = code_treatment(formula.treatment, evaluate, known, options.treated, options.control)
+    codes = np.full(n, -1)
+    codes[known] = early.codes
+    arms = {name: codes == arm for arm, name in enumerate(early.arms)}
+    kept, more = missing.settle_rows(
+        evaluate.frame, gaps, essential, arms, eligible, options.missing
+    )
+    return kept, notes + more
+
+
+def _subgroups(by: str, factor: Levels) -> Levels:
+    if len(factor.labels) > _MOST_SUBGROUPS:
+        raise DataError(
+            f"by={by!r} has {len(factor.labels):,} values, and the limit is {_MOST_SUBGROUPS} "
+            "subgroups. Group them first, with pandas.cut for example."
+        )
+    return Levels(factor.codes, [label[len(by) + 1 : -1] for label in factor.labels])
+
+
+def with_term_names(study: Study, term_of: Mapping[str, str]) -> Study:
+    """Restore the terms of a basis that came as a ready-made matrix."""
+    terms = [term_of.get(term, term) for term in study.basis.terms]
+    return replace(study, basis=replace(study.basis, terms=terms))
+
+
+def _refuse_row_numbers(names: Sequence[str], frame: pd.DataFrame) -> None:
+    for name in names:
+        values = clean(find(frame, name), name)
+        if isinstance(values, pd.Categorical) or np.count_nonzero(~np.isnan(values)) < 30:
+            continue
+        compact = np.nanmax(values) - np.nanmin(values) < 3 * len(values)
+        compact |= np.ptp(np.diff(values)) == 0 or bool(re.search(r"(?i)(^|[_. ])id$", name))
+        if compact and not (values % 1 > 0).any() and pd.Index(values).dropna().is_unique:
+            raise DataError(
+                f"'.' brings in {name!r}, which numbers the rows: an id, not a covariate. Write "
+                f"'. - `{name}`' to leave it out, or name it in the formula to balance it."
+            )
+
+
+def _grouping(name: str, frame: pd.DataFrame) -> Levels:
+    column = categories(find(frame, name).rename(name))
+    factor = with_missing_level(column, is_missing(column))
+    warn_of_respellings(factor.labels, name)
+    return Levels(factor.codes, [f"{name}[{level}]" for level in factor.labels])

@@ -1,0 +1,52 @@
+"""Sampling weights: how many of the population each row stands for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._errors import DataError
+from pymfb._formula.columns import find
+from pymfb._formula.operators import as_numbers
+from pymfb._matrix import Floats
+from pymfb._study import missing
+from pymfb._study.matrices import as_frame
+
+
+def read_weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
+    """Give the weights' name, and one for each row. A wholly empty row gets NaN."""
+    column = find(frame, given) if isinstance(given, str) else _lined_up(given, frame)
+    name, numbers = str(column.name), as_numbers(column)
+    if numbers.dtype != np.float64 or column.dtype.kind in "Mm":
+        raise DataError(f"The sampling weights {name!r} are not numbers. Convert them.")
+    weights = numbers.to_numpy(copy=True)
+    unknown = np.isnan(weights)
+    faults = {
+        "missing": unknown & ~missing.empty_rows(frame, unknown),
+        "infinite": np.isinf(weights),
+        "negative": weights < 0,
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise DataError(
+                f"The sampling weights {name!r} are {fault} in {rows.sum():,} rows. Correct them, "
+                "or give those rows a weight of 0 to leave them out."
+            )
+    if not (weights > 0).any():
+        raise DataError(f"The sampling weights {name!r} are all zero. Check the column.")
+    return name, weights
+
+
+def _lined_up(values: Any, frame: pd.DataFrame) -> pd.Series:
+    table = as_frame(values, "sampling_weights")
+    if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(frame.index):
+        fits = table.index.is_unique and frame.index.isin(table.index).all()
+        table = table.reindex(frame.index) if fits else table[:0]
+    if table.shape != (len(frame), 1):
+        raise DataError(
+            f"sampling_weights must be a column's name, or have one value for each of the "
+            f"{len(frame):,} rows, in their order or under their index labels."
+        )
+    return table.iloc[:, 0]

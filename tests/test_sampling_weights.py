@@ -1,0 +1,171 @@
+"""Sampling weights, against plain weighted means, a known truth, and R's survey and MatchIt."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+
+from pymfb import DataError, InfeasibleError, OptionError, PymfbWarning, datasets, load, match, mfb
+from r_bridge import RError, compare_matchit
+from tests.checks import same
+from tests.r import need, rscript
+
+FORMULA = "y ~ treat | x1 + x2 + region"
+DESIGNS = [
+    {},
+    {"estimand": "ATT"},
+    {"estimand": "ATC", "ratio": 3},
+    {"ratio": "efficient", "scale": "pooled"},
+    {"estimand": "ATT", "replace": False, "tol": 0.1},
+    {"method": "cardinality"},
+    {"method": "cardinality", "target": "sample"},
+    {"method": "profile"},
+    {"method": "profile", "estimand": "ATT", "tol": 0.05, "solver": "highs", "time_limit": 5},
+    {"tol": "soft"},
+    {"tol": "soft", "method": "cardinality"},
+]
+
+
+@pytest.fixture
+def survey(data):
+    return data.assign(w=np.exp(np.random.default_rng(0).normal(size=300) / 2 + data["x1"] / 4))
+
+
+@pytest.mark.parametrize("options", DESIGNS, ids=str)
+def test_balance_and_the_estimate_use_the_product(survey, tmp_path, options):
+    res = mfb(FORMULA, survey, sampling_weights="w", **options)
+    design, treated = res.design, res.design.treatment
+
+    def mean(values, weights):
+        return np.average(values, axis=0, weights=weights)
+
+    arms = [design.weights * treated, design.weights * ~treated]
+    allowed = (design.tol * design.scale).to_numpy() * (1 + 1e-8)
+    if design.target is None:
+        assert (np.abs(mean(design.basis, arms[0]) - mean(design.basis, arms[1])) <= allowed).all()
+    if design.estimand == "ATE" or design.target is not None:
+        for arm in arms:
+            assert (
+                np.abs(mean(design.basis, arm) - mean(design.basis, survey["w"])) <= allowed
+            ).all()
+    if design.estimand == "ATT":
+        wanted = survey["w"] * (treated + design.counts / (design.ratio or 1))
+        assert design.weights.to_numpy() == pytest.approx(wanted)
+    assert res.params.iloc[0] == pytest.approx(
+        mean(survey["y"], arms[0]) - mean(survey["y"], arms[1])
+    )
+    res.save(tmp_path / "r")
+    copy = load(tmp_path / "r")
+    assert copy.design.sampling_weights.equals(survey["w"])
+    assert "Sampling weights" in str(copy) == str(res)
+    assert "probability weights" in copy.methods_text()
+
+
+@pytest.mark.parametrize("options", DESIGNS[:8], ids=str)
+def test_equal_weights_and_a_common_factor_change_nothing(survey, options):
+    equal = mfb(FORMULA, survey, sampling_weights=np.full(300, 7.0), **options)
+    assert equal.design.counts.equals(mfb(FORMULA, survey, **options).design.counts)
+    one, other = (
+        mfb(FORMULA, survey, sampling_weights=k * survey["w"], **options) for k in (1, 1e3)
+    )
+    assert other.params.iloc[0] == pytest.approx(one.params.iloc[0])
+    assert other.bse.iloc[0] == pytest.approx(one.bse.iloc[0])
+
+
+@pytest.mark.parametrize("options", [DESIGNS[k] for k in (0, 1, 3, 6, 7, 9)], ids=str)
+def test_sampling_on_the_outcome_leaves_no_bias(options):
+    data = datasets.simulate(30_000, seed=1)
+    noise = data.eval("y - x1 - 0.5 * x1**2 + x2 - treat * (2 + 0.5 * x1)")
+    chance = np.where((noise > 0) == data["treat"], 0.6, 0.15)
+    sample = data.assign(w=1 / chance)[np.random.default_rng(0).random(30_000) < chance]
+    truth, formula = data.attrs[options.get("estimand", "ATE")], "y ~ treat | poly(x1, 2) + x2"
+    res = mfb(formula, sample, sampling_weights="w", **options)
+    assert abs(res.params.iloc[0] - truth) < 3 * res.bse.iloc[0] < 0.15
+    assert mfb(formula, sample, **options).params.iloc[0] - truth > 0.8
+
+
+def test_weights_go_with_the_other_terms_and_checks(survey):
+    res = mfb("y ~ treat | .", survey, sampling_weights="w", tol=0.02, conditional=True)
+    assert "w" not in res.design.basis
+    assert res.sensitivity().model == "marginal"
+    assert "w" not in res.check_basis().attrs["searched"]
+    assert res.design.shadow_prices()["price"].max() > 0
+    learned = mfb(
+        "y ~ treat | learned(x1, x2)", survey, sampling_weights="w", learner=LinearRegression()
+    )
+    assert abs(learned.params.iloc[0] - 2.1) < 3 * learned.bse.iloc[0]
+    wide = match("~ treat | C(age)", survey, sampling_weights="w", tol=0.2, estimand="ATT")
+    assert wide.balance_table()["std_diff_after"].abs().max() <= 0.2
+    with pytest.raises(InfeasibleError, match="x1"):
+        match("~ treat | x1", survey.eval("x1 = x1 + 5 * treat"), sampling_weights="w")
+    with pytest.raises(OptionError, match="exact= does not work with sampling_weights="):
+        match("~ treat | x1", survey, sampling_weights="w", exact="region")
+    with pytest.raises(RError, match="sampling_weights="):
+        compare_matchit(res)
+
+
+def test_rows_of_zero_weight_are_left_out_and_counted(survey):
+    survey.loc[:9, ["w", "treat", "x1"]] = 0, 9, np.nan
+    with pytest.warns(PymfbWarning, match="Left out 10 of 300 rows whose sampling weight is zero"):
+        res = mfb(FORMULA, survey, sampling_weights="w", missing="raise")
+    assert "Left out 10 of 300" in str(res)
+    assert res.params.equals(mfb(FORMULA, survey[10:], sampling_weights="w").params)
+    same(mfb(FORMULA, survey, sampling_weights=np.sign(survey["w"])), mfb(FORMULA, survey[10:]))
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [(-1, "negative"), (np.inf, "infinite"), (np.nan, "missing"), ("a", "not numbers")],
+)
+def test_bad_weights_are_named(survey, value, words):
+    survey["w"] = survey["w"].astype(object).mask(survey.index == 4, value)
+    with pytest.raises(DataError, match=f"weights 'w' are {words}"):
+        mfb(FORMULA, survey, sampling_weights="w")
+    with pytest.raises(DataError, match="one value for each"):
+        mfb(FORMULA, survey, sampling_weights=[1, 2])
+
+
+API = 'suppressMessages(library(survey)); data(api); d <- apistrat; d$t <- d$awards == "Yes"\n'
+
+
+@pytest.fixture
+def schools():
+    need("survey", "MatchIt", "Rglpk")
+    return pd.read_csv(io.StringIO(rscript(API + "write.csv(d, row.names = FALSE)")))
+
+
+def test_rs_survey_package_agrees(schools, tmp_path):
+    options = {"sampling_weights": "pw", "estimand": "ATT", "cov_type": "HC0", "adjust": True}
+    res = mfb("api00 ~ t | meals + ell", schools, **options)
+    res.design.weights.to_csv(tmp_path / "w.csv")
+    code = """
+        all <- svydesign(~1, weights = ~pw, data = d)
+        treated <- svymean(~api00, subset(all, t))
+        d$w <- read.csv(args[1])$weights
+        both <- svyglm(api00 ~ t, svydesign(~1, weights = ~w, data = d[d$w > 0, ]))
+        cat(sprintf("%.12g", c(
+            sqrt(coef(svyvar(~meals, all))), coef(svymean(~meals, subset(all, !t))),
+            coef(treated), SE(treated) * sqrt(199 / 200), coef(both)[2]
+        )))
+    """
+    theirs = np.array(rscript(API + code, tmp_path / "w.csv").split(), dtype=float)
+    treated = res.potential_outcomes().loc["treated"]
+    ours = [res.design.scale["meals"], res.balance_table().loc["meals", "mean_control_before"]]
+    ours += [treated["estimate"], treated["std_error"], res.design.estimate("api00").params.iloc[0]]
+    assert ours == pytest.approx(theirs, rel=1e-9)
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+def test_a_profile_match_keeps_as_much_of_the_population_as_matchits(schools, estimand):
+    tol = {"meals": 1.0, "ell": 1.0}
+    options = {"method": "profile", "estimand": estimand, "scale": "raw", "tol": tol}
+    design = match("~ t | meals + ell", schools, sampling_weights="pw", **options)
+    code = f"""
+        m <- MatchIt::matchit(t ~ meals + ell, d, method = "cardinality", estimand = "{estimand}",
+            ratio = NA, s.weights = d$pw, std.tols = FALSE, time = 20,
+            tols = {1 + (estimand == "ATE")})
+        cat(sum(d$pw[m$weights > 0]))
+    """
+    assert design.weights.sum() >= float(rscript(API + code)) - 0.01
