@@ -22,7 +22,7 @@ accuracy: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.accuracy $(PARTS)
 
 coverage: $(VENV)/.test
-	$(BIN)/python -m benchmarks.coverage
+	$(BIN)/python -m benchmarks.$(or $(PARTS),coverage)
 
 vignettes: $(VENV)/.test
 	$(BIN)/python -m vignettes.build
@@ -49,4 +49,6 @@ $(VENV)/.core: pyproject.toml $(VENV)/.python
 # One marker for each dependency group of pyproject.toml.
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install -q --group $*
+	@# One vignette uses lifelines, which runs on pandas 3 but would make pip go back to pandas 2.
+	$(if $(filter test,$*),$(BIN)/python -m pip install -q --no-deps lifelines)
 	touch $@
