@@ -12,11 +12,12 @@ from pymfb._matching.match import Match, Problem
 from pymfb._matching.soft import find_soft, overlap_warning
 from pymfb._matching.tuning import tune
 from pymfb._methods import METHODS
-from pymfb._monitor import Monitor
+from pymfb._monitor import Monitor, one_thread
 from pymfb._options import Plan
 from pymfb._study.study import Study
 
 
+@one_thread()
 def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
     start = monitor.elapsed
     try:

@@ -11,6 +11,7 @@ from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
+from pymfb._matching.resolution import finest_tolerance
 from pymfb._matching.verify import verified
 from pymfb._matching.weighting import Fractions, sides_of
 from pymfb._matrix import Floats
@@ -23,6 +24,7 @@ from pymfb._solve.search import Search, Solution
 # A match with less than this share of the fractional size is limited by rounding, not by the data.
 # In a very small one a couple of units would be such a share, so that many are always excused.
 _ACCEPTABLE_SHARE, _EXCUSED_UNITS = 0.75, 2
+_WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another relaxation.
 
 
 def find_match(problem: Problem, monitor: Monitor) -> Match:
@@ -33,27 +35,47 @@ def find_match(problem: Problem, monitor: Monitor) -> Match:
 
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
-    """Solve at the automatic tolerance, all of which is room for rounding."""
+    """Solve at the automatic tolerance, or where whole units need more, at what they can reach."""
     one_sd = problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
     widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
-    return find_widening(problem, problem.tol, widest, monitor)
+    monitor.start_solve()
+    sides, relaxed = relax(problem, monitor)
+    sizes = [problem.method.fixed_size or relaxation.bound for relaxation in relaxed]
+    if problem.method.solved == "shared":
+        sizes = [min(sizes)] * len(sizes)
+    if min(sizes) >= 1:
+        finest = np.minimum(finest_tolerance(problem, sides, sizes), widest)
+        if (finest > _WORTH_WIDENING * problem.tol).any():
+            problem = replace(problem, tol=np.maximum(problem.tol, finest))
+            sides = [side.at(problem.tol) for side in sides]
+            relaxed = [Relaxation(side.program, monitor) for side in sides]
+    return _widen(problem, (sides, relaxed), problem.tol, widest, monitor)
 
 
 def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monitor) -> Match:
+    monitor.start_solve()
+    return _widen(problem, relax(problem, monitor), room, widest, monitor)
+
+
+def _widen(
+    problem: Problem,
+    start: tuple[list[Side], list[Relaxation]],
+    room: Floats,
+    widest: Floats,
+    monitor: Monitor,
+) -> Match:
     """Solve, doubling the part `room` of each tolerance, up to `widest`, while it is too fine.
 
     It is too fine when fractional counts meet it but whole ones fail to, or fall far short of their
     size. A lack of overlap or of time is never a reason to widen it. The default effort settles
     the tolerance, and only then does a time limit buy more.
     """
-    first = problem
-    monitor.start_solve()
+    first, (sides, relaxed) = problem, start
     while True:
-        sides, relaxed = relax(problem, monitor)
         more = np.clip(widest - room, 0, room)
         can_widen = (more > 0.01 * room).any()
         try:
-            match = _search(problem, sides, relaxed, monitor, persist=False)
+            match = _search(problem, sides, relaxed, monitor, persist=False, frugal=True)
         except (InfeasibleError, SolverError):
             fractions_can = min(r.bound for r in relaxed) >= (problem.method.fixed_size or 1)
             if not (can_widen and fractions_can) or monitor.expired:
@@ -62,6 +84,7 @@ def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monit
             if not (can_widen and _falls_short(match, relaxed)) or monitor.expired:
                 break
         problem, room = replace(problem, tol=problem.tol + more), room + more
+        sides, relaxed = relax(problem, monitor)
     match = _use_time_left(match, sides, relaxed, monitor)
     return verified(replace(match, notes=_widening_notes(first, problem)))
 
@@ -107,14 +130,19 @@ def relax(
 
 
 def _search(
-    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor, persist: bool
+    problem: Problem,
+    sides: list[Side],
+    relaxed: list[Relaxation],
+    monitor: Monitor,
+    persist: bool,
+    frugal: bool = False,
 ) -> Match:
     plan = problem.plan
     groups = [[r] for r in relaxed] if problem.method.solved == "apart" else [relaxed]
     solutions = []
     for done, group in enumerate(groups):
         with monitor.portion(1 / (len(groups) - done)):
-            solutions.append(_solve(problem, Search(group, plan.seed, monitor, persist)))
+            solutions.append(_solve(problem, Search(group, plan.seed, monitor, persist, frugal)))
         if not solutions[-1].bound:
             monitor.stage = "finding the smallest tolerance"
             raise explain(problem, sides, relaxed)

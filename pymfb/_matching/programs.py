@@ -30,7 +30,7 @@ class Side:
 
     For each of the program's columns, `source` is the basis column (-1 if there is none),
     `per_tol` the width that one unit of tolerance gives, `offset` its width at no tolerance, and
-    `arm` the pool that it constrains.
+    `arm` the pool that it constrains. `stand_in` is as in `Constrained`.
     """
 
     program: Program
@@ -39,6 +39,7 @@ class Side:
     per_tol: Floats
     offset: Floats
     arm: Ints
+    stand_in: Ints
 
     def at(self, tol: Floats) -> Side:
         """Give the program the widths of these tolerances."""
@@ -241,7 +242,15 @@ class _Builder:
             weight=weight,
         )
         arm = np.concatenate([np.full(len(part.centre), part.arm) for part in parts])
-        side = Side(program, merged, joined("source"), joined("per_tol"), joined("offset"), arm)
+        side = Side(
+            program,
+            merged,
+            joined("source"),
+            joined("per_tol"),
+            joined("offset"),
+            arm,
+            self.kept.stand_in,
+        )
         return side.at(self.problem.tol)
 
     def _weighted(

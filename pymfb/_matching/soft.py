@@ -20,7 +20,7 @@ from pymfb._matching.programs import Side
 from pymfb._matching.scales import automatic_tolerances
 from pymfb._matching.verify import fault
 from pymfb._methods.base import WIDEST_AUTOMATIC
-from pymfb._monitor import Monitor, one_thread
+from pymfb._monitor import Monitor
 from pymfb._solve.attempts import make_whole
 from pymfb._solve.relaxation import Relaxation, Spread
 
@@ -30,7 +30,6 @@ _ROUNDING_STEPS = 200
 _POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
 
 
-@one_thread()
 def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     """Settle the soft columns' tolerances, and solve. The others keep theirs, unless `widen`."""
     study, plan, soft = problem.study, problem.plan, problem.penalty > 0

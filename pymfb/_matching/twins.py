@@ -14,17 +14,21 @@ _WIDEST_WHOLE_SD = 50
 
 @dataclass(frozen=True)
 class Constrained:
-    """Basis `columns`, to be used as ``(value - shift) / unit``, which is an integer if `whole`."""
+    """Basis `columns`, to be used as ``(value - shift) / unit``, which is an integer if `whole`.
+
+    `stand_in` gives, for every basis column, the twin that is constrained in its place, or itself.
+    """
 
     columns: Ints
     shift: Floats
     unit: Floats
     whole: Mask
+    stand_in: Ints
 
 
 def constrained_columns(problem: Problem) -> Constrained:
     basis, moments = problem.study.basis.matrix, problem.moments
-    columns = _without_twins(problem)
+    columns, stand_in = _without_twins(problem)
     mean, sd = moments.mean[columns], moments.sd[columns]
     shift, unit, whole = mean.copy(), sd.copy(), np.zeros(len(columns), dtype=bool)
 
@@ -45,7 +49,7 @@ def constrained_columns(problem: Problem) -> Constrained:
         tail = slice(len(dense), None)
         other = np.bincount(basis.sparse.indices[basis.sparse.data != 1], minlength=basis.n_columns)
         shift[tail], unit[tail], whole[tail] = 0, 1, other[columns[tail] - basis.n_dense] == 0
-    return Constrained(columns, shift, unit, whole)
+    return Constrained(columns, shift, unit, whole, stand_in)
 
 
 def _is_integer(values: Floats) -> Mask:
@@ -70,7 +74,7 @@ def _inspect(dense: Floats, columns: Ints) -> tuple[Floats, Floats, Mask, Mask]:
     return low, high, np.all(integers, axis=0), two_valued
 
 
-def _without_twins(problem: Problem) -> Ints:
+def _without_twins(problem: Problem) -> tuple[Ints, Ints]:
     """Leave out constants, and of columns equal up to sign and scale keep only the tightest."""
     basis, moments = problem.study.basis.matrix, problem.moments
     mean, sd = moments.mean, problem.moments.unit("sample")
@@ -82,6 +86,7 @@ def _without_twins(problem: Problem) -> Ints:
     slack = problem.tol * problem.scale / sd
 
     kept: list[int] = []
+    stand_in = np.arange(len(sd))
     for k in candidates[np.argsort(slack[candidates].round(12), kind="stable")]:
         alike = np.array(kept, dtype=int)
         alike = alike[np.abs(np.abs(signature[alike]) - abs(signature[k])) < 1e-8]
@@ -89,10 +94,11 @@ def _without_twins(problem: Problem) -> Ints:
             sign = np.sign(signature[k] * signature[twin])
             difference = _standard(basis, k, mean, sd) - sign * _standard(basis, twin, mean, sd)
             if np.abs(difference).max() < 1e-13 and abs(offset[k] - sign * offset[twin]) < 1e-13:
+                stand_in[k] = twin
                 break
         else:
             kept.append(k)
-    return np.array(sorted(kept), dtype=np.int64)
+    return np.array(sorted(kept), dtype=np.int64), stand_in
 
 
 def _standard(basis: Matrix, k: int, mean: Floats, sd: Floats) -> Floats:

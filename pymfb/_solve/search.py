@@ -22,6 +22,8 @@ _QUICK_GROWTH, _PATIENT_GROWTH = 2, 4  # of the stride in a descent: dear attemp
 _LONGEST_PATIENT_STRIDE = 16  # so a patient descent gives up after three failures
 _CLIMB_DIVISOR = 4  # after a success, a climb goes a quarter of the way to the bound
 _SMALL_FAILURES = 2  # further failures allowed in a small problem, whose attempts are cheap
+_MANY_LIMITS, _SMALL_GAP = 12, 0.01  # a gap of 1% costs half a per cent of a standard error
+_FIRST_STRIDE_DIVISOR = 4  # two strides of a frugal descent, the second doubled, stay within that
 _GREATEST_EFFORT = 20  # a million times the first budget, which no time limit is likely to see out
 
 
@@ -40,11 +42,17 @@ class Solution:
 class Search:
     """The search over sizes for programs that must share one.
 
-    With `persist` it goes on until the gap closes or the time is up.
+    With `persist` it goes on until the gap closes or the time is up. Otherwise a `frugal` search
+    with many limits, whose attempts are dear, stops once the gap is small.
     """
 
     def __init__(
-        self, relaxations: Sequence[Relaxation], seed: int, monitor: Monitor, persist: bool
+        self,
+        relaxations: Sequence[Relaxation],
+        seed: int,
+        monitor: Monitor,
+        persist: bool,
+        frugal: bool = False,
     ) -> None:
         self.monitor, self._persist = monitor, persist
         self._n_rows = sum(len(r.program.rows) for r in relaxations)
@@ -54,6 +62,9 @@ class Search:
         )
         self.ceiling = int(min(r.bound for r in relaxations))
         self.best = 0
+        n_limits = max(int((~r.program.counting).sum()) for r in relaxations)
+        is_dear = frugal and not persist and n_limits > _MANY_LIMITS
+        self._small_gap = int(_SMALL_GAP * self.ceiling) if is_dear else 0
 
     def least_variance_size(self) -> int:
         """Find the largest size at which no cap distorts the least-variance weights."""
@@ -78,7 +89,7 @@ class Search:
         """Descend from the bound in growing strides to a first match, then climb back."""
         self.ceiling = min(self.ceiling, ceiling or self.ceiling)
         for effort in self._efforts():
-            if self._bound() == self.best:
+            if self._is_near_enough():
                 break
             self.monitor.stage = "closing the gap" if self.best else "finding whole counts"
             if not self.best:
@@ -90,7 +101,7 @@ class Search:
     def _descend(self, effort: int) -> None:
         """Go down from the bound until a match is found, by at most half the size at a time."""
         growth = _PATIENT_GROWTH if effort else _QUICK_GROWTH
-        size, stride = self._bound(), 1
+        size, stride = self._bound(), max(1, self._small_gap // _FIRST_STRIDE_DIVISOR)
         while size:
             if self._attempt(size, effort) or self.monitor.expired:
                 return
@@ -111,7 +122,7 @@ class Search:
         if all(len(part.program.rows) <= SMALL_ROWS for part in self.parts):
             failures_left += _SMALL_FAILURES
         size, stride = self.best, 1
-        while failures_left and not self.monitor.expired:
+        while failures_left and not self._is_near_enough() and not self.monitor.expired:
             # Move by the stride, but not past the ceiling, and always by at least 1.
             lowest = max(size + 1, min(size + stride, self.ceiling))
             size = self._open_at_or_above(lowest)
@@ -126,6 +137,9 @@ class Search:
                 found = self._attempt(size, effort)
                 if not found and not self._excludes(size):  # A proof is no failure.
                     failures_left -= 1
+
+    def _is_near_enough(self) -> bool:
+        return self._bound() - self.best <= (self._small_gap if self.best else 0)
 
     def _efforts(self) -> Iterator[int]:
         """Give the levels of effort in turn. The third depends on what the first two found."""

@@ -50,6 +50,7 @@ class TabuSearch:
         self.counts, self.capacity = start[rows], program.capacity[rows]
         self.copies, self.cells = program.copies[rows], program.cells[rows]
         self.wanted, self.fractional = spread.wanted[rows], spread.counts[rows]
+        self.has_several_cells = bool(np.ptp(self.cells))
         self.tabu_until = np.zeros(len(rows))
 
         # A swap within a cell leaves the counting columns alone. The others are standardised.
@@ -133,7 +134,9 @@ class TabuSearch:
         if proximity:
             added_distance = deviation[up, None] - deviation[down]
             penalty = np.log(penalty + _LEAST_PENALTY) + proximity * added_distance
-        allowed = (up[:, None] != down) & (self.cells[up, None] == self.cells[down])
+        allowed = up[:, None] != down
+        if self.has_several_cells:
+            allowed &= self.cells[up, None] == self.cells[down]
         pairs = cheapest(penalty.ravel(), allowed.ravel(), _SHORTLIST)
         return up[pairs // len(down)], down[pairs % len(down)]
 

@@ -1,0 +1,31 @@
+"""Predict how closely whole units can balance, so that the automatic tolerance can start there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymfb._matching.match import Problem
+from pymfb._matching.programs import Side
+from pymfb._matrix import Floats
+
+# Swapping two units moves each of K standardised sums by about 1.4. The best of many swaps keeps
+# lowering their errors until these are about a third of sqrt(K), and a search needs twice that room
+# to end near its bound.
+_ROOM_PER_ROOT_COLUMN = 0.7
+
+
+def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
+    """Give each column the tolerance that whole counts can be expected to meet at these sizes."""
+    finest = np.zeros(len(problem.tol))
+    one_sd = problem.moments.unit("sample") / problem.scale
+    pools = {pool.arm: pool for pool in problem.method.pools}
+    for side, size in zip(sides, sizes, strict=True):
+        balancing = side.source >= 0
+        source, per_tol = side.source[balancing], side.per_tol[balancing] * max(size, 1)
+        totals = np.array([pools[arm].per_size for arm in side.arm[balancing]]) * max(size, 1)
+        n_columns = len(np.unique(source))
+        room = _ROOM_PER_ROOT_COLUMN * np.sqrt(n_columns) / totals * one_sd[source]
+        # A column of whole numbers, such as a rare level, can miss its goal by a half.
+        is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)
+        np.maximum.at(finest, source, np.where(is_between, np.maximum(room, 0.501 / per_tol), room))
+    return (finest / one_sd)[sides[0].stand_in] * one_sd
