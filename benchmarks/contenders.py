@@ -6,6 +6,7 @@ import json
 import resource
 import statistics
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,7 @@ import pandas as pd
 from benchmarks import shapes
 
 PEER_SECONDS = 30
+AFTERWARDS = ["balance_table", "sensitivity", "save"]
 Record = dict[str, Any]
 
 
@@ -109,7 +111,26 @@ def in_r(package: str) -> Callable[[str, pd.DataFrame, Record], Callable[[], Rec
     return contender
 
 
+def afterwards(method: str) -> Callable[[str, pd.DataFrame, Record], Callable[[], Record]]:
+    """Time one method of a result that is already made."""
+
+    def contender(formula: str, data: pd.DataFrame, options: Record) -> Callable[[], Record]:
+        import pymfb
+
+        call = getattr(pymfb.mfb(formula, data, **options), method)
+
+        def run() -> Record:
+            with tempfile.TemporaryDirectory() as folder:
+                call(*([Path(folder) / "result.mfb"] if method == "save" else []))
+            return {}
+
+        return run
+
+    return contender
+
+
 CONTENDERS = {
+    **{method: afterwards(method) for method in AFTERWARDS},
     "OLS": ols,
     "pymfb": ours,
     "HiGHS": highs,
@@ -131,7 +152,7 @@ def measure(name: str, case: Record) -> Record:
     except ImportError:
         return {"status": "absent"}
     times: list[float] = []
-    patience = 12 if name in ("OLS", "pymfb") else 1
+    patience = 8 if name in ("OLS", "pymfb", *AFTERWARDS) else 1
     while (len(times) < 3 and sum(times) < patience) or (
         len(times) < 201 and sum(times) < patience / 3
     ):

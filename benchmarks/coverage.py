@@ -24,7 +24,6 @@ METHODS: dict[str, dict[str, Any]] = {
     "profile ATE": {"method": "profile"},
     "profile ATT": {"method": "profile", "estimand": "ATT"},
 }
-LARGEST_FOR_SUBSETS = 200  # Their searches take most of the time, and are hardest when small.
 # Each setting changes the outcome, the options, or the basis. All have 1,000 rows.
 SETTINGS: dict[str, dict[str, Any]] = {
     "adjust=True, tol=0.1": {"adjust": True, "tol": 0.1},
@@ -56,12 +55,11 @@ def efficiency_bound(estimand: str) -> float:
     return float((_MASS * terms).sum() / (_MASS * share).sum() ** 2)
 
 
-def by_method(n: int, seed: int) -> list[dict[str, Any]]:
-    """Fit every method with its defaults."""
+def by_method(names: list[str], n: int, seed: int) -> list[dict[str, Any]]:
+    """Fit the named methods with their defaults."""
     data, rows = datasets.simulate(n, seed=seed), []
-    for name, options in METHODS.items():
-        if n > LARGEST_FOR_SUBSETS and "method" in options:
-            continue
+    for name in names:
+        options = METHODS[name]
         try:
             res = mfb(FORMULA, data, **options)
         except PymfbError:
@@ -141,9 +139,11 @@ def main() -> None:
     """Print both tables."""
     options = draws.parser(__doc__)
     options.add_argument("--sizes", type=int, nargs="*", default=[200, 1000, 4000])
+    options.add_argument("--methods", nargs="*", choices=list(METHODS), help="only these")
     given = options.parse_args()
     with draws.backend(given.dask):
-        for draw in [*(partial(by_method, n) for n in given.sizes), by_setting]:
+        jobs = [partial(by_method, given.methods or list(METHODS), n) for n in given.sizes]
+        for draw in jobs if given.methods else [*jobs, by_setting]:
             print(summarise(draws.run(draw, given.draws, given.n_jobs)).to_string(), flush=True)
 
 

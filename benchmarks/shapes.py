@@ -46,4 +46,8 @@ def simulate(shape: str, n: int, columns: int = 20, seed: int = 0) -> tuple[str,
     if shape == "infeasible":
         data["x0"] = np.where(treat, np.abs(x[0]), x[0] - 0.5)
     data |= {"treat": treat.astype(np.int64), "y": index + treat + rng.standard_normal(n)}
+    if shape == "weighted":
+        data["w"] = np.exp(0.2 * data["y"] + 0.3 * rng.standard_normal(n))
+    elif shape == "three arms":
+        data["treat"] = np.where(treat, 1, 2 * (rng.random(n) < special.expit(-0.3 * x[0])))
     return " + ".join(terms), pd.DataFrame(data)

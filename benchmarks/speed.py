@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.contenders import PEER_SECONDS
+from benchmarks.contenders import AFTERWARDS, PEER_SECONDS
 from benchmarks.shapes import SHAPES
 from tests.studies import FOLDER, FORMULAS
 
@@ -45,6 +45,13 @@ def shapes() -> Iterator[Case]:
         yield f"1,000,000 {shape}, cardinality", case, ["pymfb"]
 
 
+def extras() -> Iterator[Case]:
+    """List what is asked of a large result, and the options that add to the work."""
+    yield "1,000,000 plain", simulated("plain", 10**6), ["OLS", "pymfb", *AFTERWARDS]
+    yield "1,000,000 weighted", simulated("weighted", 10**6, sampling_weights="w"), ["pymfb"]
+    yield "1,000,000 three arms", simulated("three arms", 10**6, control=0), ["pymfb"]
+
+
 def peers() -> Iterator[Case]:
     """List the real studies under constraints that the peers can express."""
     for name in FORMULAS:
@@ -71,11 +78,16 @@ def run(name: str, case: dict[str, Any]) -> dict[str, Any]:
 
 def main() -> None:
     """Print each part as a Markdown table."""
-    parts = {"sizes": sizes, "shapes": shapes, "peers": peers}
+    parts = {"sizes": sizes, "shapes": shapes, "extras": extras, "peers": peers}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(parts)}, defaults; by default all"
+    )
     styles = {"seconds": ".3f", "peak_mb": ",.0f", "size": ",", "bound": ",", "status": ""}
-    for part in parser.parse_args().parts or parts:
+    for part in parser.parse_args().parts or [*parts, "defaults"]:
+        if part == "defaults":
+            subprocess.run([sys.executable, "-m", "benchmarks.defaults"], check=True)
+            continue
         print(f"\n| {part} | contender | {' | '.join(styles)} |\n|---|---|{'--:|' * len(styles)}")
         for title, case, contenders in parts[part]():
             for name in contenders:

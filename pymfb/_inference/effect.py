@@ -123,9 +123,8 @@ class Estimator:
 
     def __call__(self, outcomes: Floats) -> Estimate:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
-        arms = [
-            self._arm(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T
-        ]
+        jobs = [(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T]
+        arms = Monitor().map(lambda job: self._arm(*job), jobs, len(outcomes))
         plain, adjusted, scores, slopes = (np.array(part) for part in zip(*arms, strict=True))
         covariance = scores @ scores.T
         if self.sample.covariance is not None and not self.conditional:

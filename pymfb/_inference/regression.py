@@ -71,7 +71,8 @@ class ArmFit:
         if not power:
             return residuals
         sound = self.leverage < HIGH_LEVERAGE
-        inflated = residuals / np.where(sound, 1 - self.leverage, 1) ** power
+        remaining = np.where(sound, 1 - self.leverage, 1)
+        inflated = residuals / (remaining if power == 1 else remaining**power)
         if not sound.all():
             inflated[~sound] = np.sqrt(np.mean(inflated[sound] ** 2)) if sound.any() else np.nan
         return inflated

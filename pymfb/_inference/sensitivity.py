@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Callable
 from typing import Protocol
 
@@ -23,6 +24,9 @@ class Bounds(Protocol):
 
     def tail(self, gamma: float, sign: int) -> float:
         """Bound the one-sided p-value of no effect, against an effect of that sign."""
+
+    def margin(self, gamma: float, sign: int, alpha: float) -> float:
+        """Give a smooth measure that is positive while that p-value is below `alpha` / 2."""
 
 
 class Rosenbaum:
@@ -65,6 +69,9 @@ class Rosenbaum:
     def tail(self, gamma: float, sign: int) -> float:
         return float(stats.norm.sf(self.deviate(gamma, sign, 0.0)))
 
+    def margin(self, gamma: float, sign: int, alpha: float) -> float:
+        return self.deviate(gamma, sign, 0.0) - float(stats.norm.isf(alpha / 2))
+
     def _effect_at(self, deviate: float, gamma: float, sign: int) -> float:
         reach = 1e4 * max(float(np.ptp(self.sets)), 1e-300)
         if self.deviate(gamma, sign, -sign * reach) <= deviate:
@@ -82,10 +89,9 @@ class Marginal:
     """
 
     def __init__(self, estimator: Estimator, y: Floats, odds_share: Floats, df: float) -> None:
-        self.estimator, self.y, self.odds_share = estimator, y, odds_share
+        self.estimator, self.n = estimator, len(y)
         self.reference = stats.t(df) if np.isfinite(df) else stats.norm()
-        used = [np.flatnonzero(weights) for weights in estimator.sample.weights]
-        self._ranked = [units[np.argsort(y[units], kind="stable")] for units in used]
+        self._ranked = [_Ranked(weights, y, odds_share) for weights in estimator.sample.weights]
         self._seen: dict[tuple[float, int], tuple[float, float]] = {}
 
     def estimate(self, gamma: float, sign: int) -> float:
@@ -99,24 +105,49 @@ class Marginal:
         effect, error = self._worst(gamma, sign)
         return float(self.reference.sf(sign * effect / max(error, 1e-300)))
 
+    def margin(self, gamma: float, sign: int, alpha: float) -> float:
+        return sign * self.limit(gamma, sign, alpha)
+
     def _worst(self, gamma: float, sign: int) -> tuple[float, float]:
+        sign = sign if gamma > 1 else 1
         if (gamma, sign) not in self._seen:
-            linearised = np.zeros(len(self.y))
-            for arm, direction in enumerate((sign, -sign)):
-                # A mean is least when the smallest outcomes are boosted and all others damped.
-                units = self._ranked[arm][::direction]
-                weights, y = self.estimator.sample.weights[arm, units], self.y[units]
-                damped = 1 + self.odds_share[units] * (1 / gamma - 1)
-                boost = self.odds_share[units] * (gamma - 1 / gamma)
-                mass = weights @ damped + np.append(0, np.cumsum(weights * boost))
-                total = (weights * damped) @ y + np.append(0, np.cumsum(weights * boost * y))
-                cut = int((direction * total / mass).argmin())
-                factor = (damped + boost * (np.arange(len(y)) < cut)) / mass[cut]
-                mean = total[cut] / mass[cut]
-                linearised[units] = mean + factor * (y - mean)
+            linearised = np.zeros(self.n)
+            for arm, direction in zip(self._ranked, (sign, -sign), strict=True):
+                linearised[arm.units] = arm.extreme(gamma, direction)
             found = self.estimator(linearised[:, None])
             self._seen[gamma, sign] = found.effects[0], np.sqrt(found.effect_covariance[0, 0])
         return self._seen[gamma, sign]
+
+
+class _Ranked:
+    """One arm's units in the order of their outcomes, with running sums of their odds' weights."""
+
+    def __init__(self, weights: Floats, y: Floats, odds_share: Floats) -> None:
+        used = np.flatnonzero(weights)
+        self.units = used[np.argsort(y[used])]
+        self.y, self.share, weights = y[self.units], odds_share[self.units], weights[self.units]
+        self.mean = float(weights @ self.y)
+        self.mass = np.append(0, np.cumsum(weights * self.share))
+        self.total = np.append(0, np.cumsum(weights * self.share * self.y))
+
+    def extreme(self, gamma: float, direction: int) -> Floats:
+        """Give outcomes whose plain mean and scores are those of the least mean, or the greatest.
+
+        A mean is least when the odds of the outcomes below it are boosted and all others damped.
+        """
+        below, above = (gamma, 1 / gamma)[::direction]
+
+        def at(cut: int) -> tuple[float, float]:
+            mass = 1 + (below - above) * self.mass[cut] + (above - 1) * self.mass[-1]
+            total = self.mean + (below - above) * self.total[cut] + (above - 1) * self.total[-1]
+            return total / mass, mass
+
+        # The cut is at the first outcome that is no less than the mean which cutting there gives.
+        cut = bisect.bisect_left(range(len(self.y)), True, key=lambda k: self.y[k] >= at(k)[0])
+        mean, mass = at(cut)
+        factor = self.share * (above - 1) + 1
+        factor[:cut] = self.share[:cut] * (below - 1) + 1
+        return mean + factor / mass * (self.y - mean)
 
 
 def p_value(bounds: Bounds, gamma: float) -> float:
@@ -128,10 +159,13 @@ def breakdown(bounds: Bounds, alpha: float) -> float:
     """Find the least gamma at which the interval reaches zero."""
     if p_value(bounds, 1.0) >= alpha:
         return 1.0
-    if p_value(bounds, MAX_GAMMA) < alpha:
-        return np.inf
-    log_gamma = _root(lambda g: p_value(bounds, float(np.exp(g))) - alpha, 0, np.log(MAX_GAMMA))
-    return float(np.exp(log_gamma))
+    sign = 1 if bounds.tail(1.0, 1) < bounds.tail(1.0, -1) else -1
+    low, high = 1.0, 2.0
+    while bounds.margin(high, sign, alpha) > 0:
+        if high == MAX_GAMMA:
+            return np.inf
+        low, high = high, min(high**2, MAX_GAMMA)
+    return float(optimize.brentq(bounds.margin, low, high, (sign, alpha), rtol=1e-8))
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import warn
+from pymfb._matching.distances import ks_distances
 from pymfb._matching.match import Match
 from pymfb._matching.scales import Moments
 from pymfb._matching.weighting import sides_of
-from pymfb._matrix import Floats, Matrix
+from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxation import Relaxation
 from pymfb._study.basis import Basis
@@ -54,7 +55,7 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
     study, both = match.study, [arm, match.study.treatment.control]
     weights = np.vstack([study.by_arm(study.unit_weights, both), match.arm_weights[both]])
     mean, spread = basis.matrix.moments(weights)
-    ks = _ks_distances(basis.matrix, weights[0::2] - weights[1::2])
+    ks = ks_distances(basis.matrix, weights[0::2] - weights[1::2])
     columns: dict[str, Floats] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         variance = spread / (1 - np.square(weights).sum(axis=1, keepdims=True))
@@ -68,24 +69,6 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
                 f"ks_{when}": ks[i],
             }
     return pd.DataFrame(columns, index=pd.Index(basis.names, name="column"))
-
-
-def _ks_distances(basis: Matrix, contrasts: Floats) -> Floats:
-    """Find the widest gap between the arms' distribution functions, for each contrast."""
-    tail = None if basis.sparse is None else basis.sparse.tocsc()
-    distances = np.empty((len(contrasts), basis.n_columns))
-    for k in range(basis.n_columns):
-        if tail is None or k < basis.n_dense:
-            values, steps = basis.column(k), contrasts
-        else:  # All of a sparse column's zeros make one step.
-            span = slice(*tail.indptr[k - basis.n_dense : k - basis.n_dense + 2])
-            steps = contrasts[:, tail.indices[span]]
-            values = np.append(tail.data[span], 0)
-            steps = np.column_stack([steps, -steps.sum(axis=1)])
-        order = np.argsort(values)
-        ends = np.diff(values[order], append=np.inf) > 0
-        distances[:, k] = np.abs(np.cumsum(steps[:, order], axis=1)[:, ends]).max(axis=1)
-    return distances
 
 
 def shadow_prices(match: Match) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from pymfb._solve.search import Search, Solution
 # A match with less than this share of the fractional size is limited by rounding, not by the data.
 # In a very small one a couple of units would be such a share, so that many are always excused.
 _ACCEPTABLE_SHARE, _EXCUSED_UNITS = 0.75, 2
+_PLAINLY_MORE = 1.25  # A subsample's bound is off by a few per cent.
 _WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another relaxation.
 
 
@@ -40,7 +41,7 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
     monitor.start_solve()
     sides, relaxed = relax(problem, monitor)
-    sizes = [problem.method.fixed_size or relaxation.bound for relaxation in relaxed]
+    sizes = [problem.method.fixed_size or bound for bound in _bound_each(problem, relaxed, monitor)]
     if problem.method.solved == "shared":
         sizes = [min(sizes)] * len(sizes)
     if min(sizes) >= 1:
@@ -127,6 +128,17 @@ def relax(
     monitor.stage = "setting up the program"
     sides = sides_of(problem, monitor, soft)
     return sides, [Relaxation(side.program, monitor) for side in sides]
+
+
+def _bound_each(problem: Problem, relaxed: list[Relaxation], monitor: Monitor) -> list[float]:
+    """Bound each program. One that plainly does not limit a shared size is bounded only roughly."""
+    n, monitor.stage = len(problem.study.data), "bounding the size"
+    if problem.method.solved == "shared" and len(relaxed) > 1:
+        rough = monitor.map(lambda relaxation: relaxation.rough_bound or 0, relaxed, n)
+        for relaxation, bound in zip(relaxed, rough, strict=True):
+            if bound > _PLAINLY_MORE * min(rough) > 0:
+                relaxation.settle_for_subsample()
+    return monitor.map(lambda relaxation: relaxation.bound, relaxed, n)
 
 
 def _search(

@@ -12,6 +12,7 @@ from pymfb._matrix import Floats
 # lowering their errors until these are about a third of sqrt(K), and a search needs twice that room
 # to end near its bound.
 _ROOM_PER_ROOT_COLUMN = 0.7
+_FEW_COLUMNS = 2  # With so few, a failed search costs little, and doubling ends nearer the finest.
 
 
 def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
@@ -24,6 +25,8 @@ def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) ->
         source, per_tol = side.source[balancing], side.per_tol[balancing] * max(size, 1)
         totals = np.array([pools[arm].per_size for arm in side.arm[balancing]]) * max(size, 1)
         n_columns = len(np.unique(source))
+        if n_columns <= _FEW_COLUMNS:
+            continue
         room = _ROOM_PER_ROOT_COLUMN * np.sqrt(n_columns) / totals * one_sd[source]
         # A column of whole numbers, such as a rare level, can miss its goal by a half.
         is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)

@@ -26,6 +26,7 @@ _COUNT_PRECISION, _COARSEST_PRECISION, _FINEST_PRECISION = 0.01, 1e-8, 1e-13
 _SIZE_ALLOWANCE = 1e-6
 
 # Guesses at the tie-break's prices. These values are empirical, and bear only on speed.
+_GUESS_PRECISION = 1e-4  # far finer than a subsample's own error
 _NEAR_BOUND = 0.999  # from this share of the bound up, guess from the largest solution
 _NEAR_SIZE = 0.01  # within this relative distance, guess from the last size solved
 _LEAST_COARSE_BOUND = 0.5  # a subsample that can reach no more is as good as infeasible
@@ -55,8 +56,8 @@ class Relaxation:
     Except in the largest size, their variable y is a unit's count over the mean count.
     """
 
-    def __init__(self, program: Program, monitor: Monitor) -> None:
-        self.program, self.monitor = program, monitor
+    def __init__(self, program: Program, monitor: Monitor, is_subsample: bool = False) -> None:
+        self.program, self.monitor, self._is_subsample = program, monitor, is_subsample
         self._units = float(program.copies.sum())
         self._latest: tuple[float, Point] | None = None  # the last size solved, and its tie-break
         # The tie-break's curvature averages 1, whatever the scale of the weights.
@@ -74,6 +75,16 @@ class Relaxation:
     @lazy
     def bound(self) -> float:
         return self.cut.largest_size(self.program)
+
+    @property
+    def rough_bound(self) -> float | None:
+        """An estimate of the bound from a subsample, if the program is large."""
+        return self._coarse.bound if self._coarse else None
+
+    def settle_for_subsample(self) -> None:
+        """Take the cut from the subsample's prices. It proves a slightly weaker bound."""
+        if self._coarse:
+            self.cut = Cut.of(self.program, self._coarse.cut.prices)
 
     def spread(self, size: float, margin: float = 0.0) -> Spread:
         """Minimise the units' ``sum(weight * count**2)``, `margin` counts inside the limits."""
@@ -228,6 +239,8 @@ class Relaxation:
         )
 
     def _solve(self, problem: Convex, guess: Point | None) -> Point:
+        if guess is None and self._is_subsample:
+            problem = replace(problem, precision=_GUESS_PRECISION)
         if guess is None:
             return solve_interior(problem, self.monitor)
         return solve_screened(problem, guess.prices, self.program.row_length, self.monitor)
@@ -244,4 +257,4 @@ class Relaxation:
         n_kept_so_far = np.floor(np.cumsum(1 / stride) + 0.5)
         kept = np.flatnonzero(np.diff(n_kept_so_far, prepend=0))
         thinned = replace(program.take(kept), copies=program.copies[kept] * stride[kept])
-        return Relaxation(thinned, self.monitor)
+        return Relaxation(thinned, self.monitor, is_subsample=True)

@@ -9,6 +9,7 @@ import shutil
 import stat
 import uuid
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,6 +27,7 @@ _MANIFEST = "manifest.json"
 # A file may unpack to the greater of these. `write` packs even a run of zeros less tightly.
 _ALWAYS_ALLOWED = 256 * 2**20
 _GREATEST_RATIO = 250
+_TRIAL_VALUES = 4096
 
 PathLike = str | os.PathLike[str]
 
@@ -60,13 +62,20 @@ def _pack(file: BinaryIO, content: dict[str, Any], compression: int) -> int:
             if isinstance(array, np.generic):
                 return array.item()
             name = f"arrays/{len(archive.filelist)}.npy"
+            archive.compression = compression if _packs_well(array) else zipfile.ZIP_STORED
             with archive.open(name, "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
             return {"$array": name}
 
         manifest = {"format": FORMAT, "version": VERSION, **content}
-        archive.writestr(_MANIFEST, json.dumps(manifest, default=store))
+        archive.writestr(_MANIFEST, json.dumps(manifest, default=store), compression)
         return sum(member.file_size for member in archive.filelist)
+
+
+def _packs_well(array: NDArray[Any]) -> bool:
+    """Try the start of an array. Measurements are nearly random bits, and slow to pack."""
+    start = array.flat[:_TRIAL_VALUES].tobytes()
+    return 2 * len(zlib.compress(start, 1)) < len(start)
 
 
 @contextmanager

@@ -235,8 +235,9 @@ def _assemble(products: list[_Product], n: int) -> Basis:
     narrow = [product for product in products if not product.is_sparse]
     dense = np.empty((n, sum(len(product.names) for product in narrow)))
     for rows in blocks(*dense.shape) if narrow else ():
-        out = dense[rows]
-        np.concatenate([product.dense(rows, len(out)) for product in narrow], axis=1, out=out)
+        # Stacking columns and then transposing the block is quicker than writing them in place.
+        size = len(dense[rows])
+        dense[rows] = np.concatenate([product.dense(rows, size).T for product in narrow]).T
     wide = [
         indicators(product.levels.codes, len(product.levels.labels), column)
         for product in products

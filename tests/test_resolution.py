@@ -1,0 +1,58 @@
+"""The automatic tolerance starts where whole units can reach, and large data takes short cuts."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pymfb import PymfbWarning, datasets, match
+from pymfb._matching.distances import widest_gaps
+from tests.checks import check
+
+
+@pytest.fixture
+def wide():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(900, 30))).add_prefix("x")
+    return data.assign(t=np.arange(900) < 300, sex=rng.choice(["f", "m"], 900))
+
+
+@pytest.mark.parametrize("options", [{"method": "cardinality"}, {"estimand": "ATT", "ratio": 1}])
+@pytest.mark.parametrize("scale", ["sample", "raw"])
+def test_many_columns_get_room_at_once(wide, options, scale):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", PymfbWarning)
+        design = check(match("~ t | .", wide, scale=scale, **options))
+    in_sds = design.tol * design.scale / design.basis.std()
+    assert in_sds.to_numpy() == pytest.approx(0.7 * 31**0.5 / 300, rel=0.02)
+    assert design.objective >= 0.99 * design.bound
+
+
+def test_a_rare_level_gets_room_for_half_a_unit_and_a_given_tolerance_none(wide):
+    wide["rare"] = wide.index % 100 == 0
+    design = check(match("~ t | x0 + x1 + rare", wide, method="profile", estimand="ATT"))
+    assert design.tol["x0"] == 2 / 300 < design.tol["rare"]
+    assert design.tol["rare"] * design.scale["rare"] * design.objective == pytest.approx(
+        0.5, rel=0.05
+    )
+    assert (match("~ t | x0 + x1 + rare", wide, method="profile", tol=0.002).tol == 0.002).all()
+
+
+def test_a_rough_bound_on_the_ampler_pool_changes_nothing():
+    data = datasets.simulate(40_000)
+    quick = check(match("~ treat | x1 + x2", data))
+    full = match("~ treat | x1 + x2", data, tol=1 / 40_000)
+    assert (quick.objective, quick.bound) == (full.objective, full.bound)
+
+
+@pytest.mark.parametrize("draw", [np.random.Generator.standard_cauchy, np.random.Generator.random])
+@pytest.mark.parametrize("decimals", [0, 2, 12])
+def test_the_ks_distance_of_large_data_is_exact(draw, decimals):
+    values = draw(np.random.default_rng(0), 80_000).round(decimals)
+    first = np.arange(80_000) < 30_000
+    values[first] += 0.01 * decimals
+    steps = np.where(first, 1 / 30_000, -1 / 50_000)
+    exact = stats.ks_2samp(values[first], values[~first], method="asymp").statistic
+    assert widest_gaps(values, steps[None])[0] == pytest.approx(exact, abs=1e-10)
