@@ -21,6 +21,19 @@ class Outcome:
     complete: bool
 
 
+def new_solver(monitor: Monitor, **settings: float | str) -> Any:
+    import highspy
+
+    # The thread count is left alone: changing it within a process makes HiGHS fail silently.
+    solver = highspy.Highs()
+    defaults = {"output_flag": False, "time_limit": monitor.seconds_left, "mip_rel_gap": 0.0}
+    for name, value in (defaults | settings).items():
+        solver.setOptionValue(name, value)
+    for event in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
+        event.subscribe(lambda asked: asked.interrupt(monitor.stopped))
+    return solver
+
+
 def minimise(
     cost: Floats,
     constraints: sparse.sparray,
@@ -45,14 +58,8 @@ def minimise(
         kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
         model.integrality_ = [kinds[flag] for flag in whole.tolist()]
 
-    # The thread count is left alone: changing it within a process makes HiGHS fail silently.
-    solver = highspy.Highs()
-    defaults = {"output_flag": False, "time_limit": monitor.seconds_left, "mip_rel_gap": 0.0}
-    for name, value in (defaults | settings).items():
-        solver.setOptionValue(name, value)
+    solver = new_solver(monitor, **settings)
     solver.passModel(model)
-    for event in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
-        event.subscribe(lambda asked: asked.interrupt(monitor.stopped))
     monitor.wait_for(solver.run)
 
     ended = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible

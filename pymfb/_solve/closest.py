@@ -1,0 +1,203 @@
+"""The whole pairs of least total distance that meet a program, and a bound on that total."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymfb._matrix import Floats, Ints, indicators
+from pymfb._solve.attempts import make_whole
+from pymfb._solve.highs import minimise
+from pymfb._solve.neighbours import Edges
+from pymfb._solve.pairwise import Pairwise
+from pymfb._solve.pricing import Priced, Pricing
+from pymfb._solve.program import Cut
+from pymfb._solve.relaxation import Spread
+
+# These values are empirical. They trade time against the gap that may be left.
+_ALL_PAIRS, _ALL_NODES = 1_500, 20_000  # so few pairs are all given to branch and bound
+_CLOSING_PAIRS, _CLOSING_NODES = 1_500, 1_000  # likewise, of those that the prices leave open
+_GOOD_GAP = 0.0075  # the relative gap to the bound at which the search stops
+_MARGINS = (0, 1, 3)  # how far inside the limits to round from, in typical rows
+_SWAPS = 400
+_MOST_FRACTIONS = 25  # among the counts, for branch and bound to round them
+_CORE_PAIRS, _CORE_NODES = 700, 100  # further pairs for a short branch and bound, and its length
+_MOST_FOR_CORE = 1_000  # pairs in a match whose gap is worth that
+_EXACT_STRIDES = 3  # sizes that are tried one by one, before the stride starts to double
+
+
+@dataclass(frozen=True)
+class Paired:
+    """Pairs at one size, or None if none were found. `size_bound` is 0 if none exist."""
+
+    edges: Edges | None
+    size: int
+    size_bound: int
+    distance_bound: float
+
+
+class Closest:
+    """The search for pairs at each size, and the sizes that it has ruled out."""
+
+    def __init__(self, problem: Pairwise) -> None:
+        self.problem, self.program, self.monitor = problem, problem.program, problem.space.monitor
+        self.pricing = Pricing(problem)
+        self._cuts: list[Cut] = []
+        self._impossible: set[int] = set()
+        self._everything = self._pairs_within(np.zeros(len(problem.cap)), np.inf, _ALL_PAIRS)
+
+    def largest(self, most: int, least: int, known: Ints | None) -> Paired:
+        """Go down from the size `most` until pairs are found. Any `known` counts meet it."""
+        size, failures = self._open_size(most, least), 0
+        while size:
+            edges, bound = self._at(size, known if size == most else None)
+            if edges is not None:
+                return Paired(edges, size, self._open_size(most, size), bound)
+            if self._open_size(size, size):
+                failures += 1
+            stride = 2 ** max(failures - _EXACT_STRIDES, 0)
+            size = self._open_size(max(size - stride, size // 2), least)
+        return Paired(None, 0, self._open_size(most, least), 0)
+
+    def _open_size(self, most: int, least: int) -> int:
+        """Find the largest size in a range that is not proved impossible, or 0."""
+        for size in range(most, least - 1, -1):
+            low, high = self.program.limits(size)
+            is_cut = (low > high).any() or any(cut.excludes(low, high) for cut in self._cuts)
+            if not is_cut and size not in self._impossible:
+                return size
+        return 0
+
+    def _at(self, size: int, known: Ints | None) -> tuple[Edges | None, float]:
+        if self._everything is not None:
+            edges, is_complete = self._branch(size, self._everything, _ALL_NODES, gap=0)
+            if is_complete and edges is not None:
+                return edges, _total(edges)
+            if is_complete and known is None:
+                self._impossible.add(size)
+                return None, 0
+        low, high = self.program.limits(size)
+        first, cut = self.pricing.solve(low, high)
+        if cut is not None:
+            self._cuts.append(cut)
+            if known is None:
+                return None, 0
+        bound, best = max(first.bound, 0), None
+        for edges in self._candidates(size, first, known):
+            if _total(edges) < _total(best):
+                best = edges
+            if _total(best) <= (1 + _GOOD_GAP) * bound + 1e-9:
+                return best, min(bound, _total(best))
+        return self._closed(size, first, best) or (best, bound)
+
+    def _closed(self, size: int, first: Priced, best: Edges | None) -> tuple[Edges, float] | None:
+        """Search all the pairs that a better match could use, if the prices leave only a few."""
+        proof = self.problem.prove(first.duals, first.optimum.prices, self.program.limits(size))
+        edges = self._pairs_within(first.duals, _total(best) - proof.bound + 1e-7, _CLOSING_PAIRS)
+        if best is None or edges is None:
+            return None
+        better, is_complete = self._branch(size, edges, _CLOSING_NODES, gap=0)
+        best = better if better is not None and _total(better) < _total(best) else best
+        return best, _total(best) if is_complete and better is not None else max(first.bound, 0)
+
+    def _candidates(self, size: int, first: Priced, known: Ints | None) -> Iterable[Edges | None]:
+        """Give whole pairs, by ever dearer means."""
+        pricing, fixed = self.pricing, np.ones(self.problem.n_fixed, dtype=np.int64)
+        low, high = self.program.limits(size)
+        core, priced = self._core(first, _CORE_PAIRS), first
+        is_small, has_any = first.optimum.flows.sum() <= _MOST_FOR_CORE, False
+        for margin in _MARGINS:
+            if margin:
+                # A limit that has a high price would make any margin too dear, or impossible.
+                cost = np.abs(first.optimum.prices) * self.program.magnitude * len(low)
+                depth = np.minimum(
+                    margin, _GOOD_GAP * margin * first.bound / np.maximum(cost, 1e-9)
+                )
+                inset = np.minimum((high - low) / 2, depth * self.program.magnitude)
+                priced, _ = pricing.solve(low + inset, high - inset)
+            edges, shares = None, priced.optimum.counts
+            if np.count_nonzero(np.abs(shares - np.rint(shares)) > 1e-6) <= _MOST_FRACTIONS:
+                edges, _ = self._branch(size, self._core(priced, 0), _CORE_NODES, _GOOD_GAP / 4)
+            if edges is None and (counts := self._rounded(size, priced)) is not None:
+                edges = pricing.pairs_for(np.append(fixed, counts), priced.optimum)
+            has_any |= edges is not None
+            yield edges
+            if is_small and not margin:
+                yield self._branch(size, core, _CORE_NODES, _GOOD_GAP / 2)[0]
+            if has_any and margin:
+                break
+        if known is not None:
+            priced, _ = pricing.solve(low, high)
+            yield pricing.pairs_for(np.append(fixed, known), priced.optimum)
+
+    def _rounded(self, size: int, priced: Priced) -> Ints | None:
+        """Round the counts and repair them by swaps, of those units that are cheapest to change."""
+        own = slice(self.problem.n_fixed, None)
+        counts = np.clip(priced.optimum.counts[own], 0, self.program.cap)
+        cost = priced.cost_of_change[own]
+        cost = cost / max(float(np.quantile(cost, min(1, _SWAPS / len(cost)))), 1e-9)
+        wanted = np.where(counts > 1e-6, counts + cost, -cost)
+        spread = Spread(counts, wanted, Cut(priced.optimum.prices, np.inf), converged=True)
+        return make_whole(self.program, size, spread, _SWAPS, self.problem.rng, self.monitor)
+
+    def _core(self, priced: Priced, n_more: int) -> Edges:
+        """Give the pairs that the optimum uses, and the `n_more` others of least reduced cost."""
+        flows, duals = priced.optimum.flows, priced.duals
+        edges = self.pricing.master.edges.take(np.arange(len(flows)))
+        reduced = self.problem.reduced(edges, duals)
+        order = np.argsort(np.where(flows > 1e-7, -np.inf, reduced), kind="stable")
+        return edges.take(np.sort(order[: np.count_nonzero(flows > 1e-7) + n_more]))
+
+    def _branch(self, size: int, edges: Edges, nodes: int, gap: float) -> tuple[Edges | None, bool]:
+        """Run branch and bound on some pairs. Also say whether it ran to the end."""
+        problem, n = self.problem, len(edges.distance)
+        if not n:
+            return None, True
+        ends = np.column_stack([edges.focal, problem.n_focal + edges.pool])
+        units, places = np.unique(ends, return_inverse=True)
+        flows = sum(indicators(end, len(units)).T for end in places.reshape(n, 2).T)
+        unit = np.where(self.program.whole, 1.0, self.program.magnitude)
+        sums = sparse.diags_array(1 / unit) @ problem.rows.take(units).to_sparse().T
+        low, high = (np.append(side / unit, 0 * units) for side in self.program.limits(size))
+        outcome = minimise(
+            np.append(edges.distance, 0 * units),
+            sparse.block_array(
+                [[None, sums], [flows, sparse.diags_array(-1.0 * problem.degrees[units])]]
+            ),
+            (low, high),
+            (np.zeros(n + len(units)), np.append(np.ones(n), problem.cap[units])),
+            self.monitor,
+            whole=np.ones(n + len(units), dtype=bool),
+            mip_max_nodes=nodes,
+            mip_rel_gap=gap,
+            mip_abs_gap=1e-9,
+            mip_feasibility_tolerance=1e-8,
+            time_limit=np.inf,
+        )
+        if outcome.x is None:
+            return None, outcome.complete
+        counts = np.zeros(len(problem.cap), dtype=np.int64)
+        counts[units] = np.rint(outcome.x[n:])
+        if not self.program.accepts(counts[problem.n_fixed :], size):
+            return None, False
+        return edges.take(outcome.x[:n] > 0.5), outcome.complete
+
+    def _pairs_within(self, duals: Floats, ceiling: float, most: int) -> Edges | None:
+        """List the allowed pairs whose reduced cost is within a ceiling, unless they are many."""
+        space, parts, n = self.problem.space, [], 0
+        for rows, columns in space.all_blocks():
+            i, j = np.nonzero(space.allowed(rows, columns))
+            if ceiling == np.inf and n + len(i) > most:
+                return None
+            edges = space.edges(rows[i], columns[j])
+            parts.append(edges.take(self.problem.reduced(edges, duals) <= ceiling))
+            if (n := n + len(parts[-1].focal)) > most:
+                return None
+        return Edges.joined(parts)
+
+
+def _total(edges: Edges | None) -> float:
+    return np.inf if edges is None else float(edges.distance.sum())
