@@ -104,7 +104,7 @@ def solve_interior(p: Convex, monitor: Monitor) -> Point:
 
 
 def _starting_point(p: Convex, central: Floats, total_mass: float) -> Iterate:
-    """Start from equal counts, no imbalance, and centred multipliers that leave a gap of 2."""
+    """Start from equal counts, no imbalance, and multipliers that leave a gap of at least 2."""
     k = len(p.width)
     # A core has only part of the mass, but its rows still average about 1.
     mean_y = 1 / p.mass.sum() if p.start is None else 1.0
