@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import pandas as pd
 
 from pymfb import _options as options
 from pymfb._analysis.record import Variance, analyse
-from pymfb._errors import DataError, warn
+from pymfb._errors import DataError, OptionError, warn
 from pymfb._formula.columns import snapshot
-from pymfb._matching import balance, pairs, rematch
+from pymfb._matching import balance, closeness, geometry, pairs, rematch
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.verify import fault
 from pymfb._monitor import Monitor
@@ -81,6 +82,16 @@ class Design(BalanceViews):
         return self._match.status
 
     @property
+    def total_distance(self) -> float | None:
+        """The sum of the pairs' distances. None while the pairs are arbitrary."""
+        return self._each(lambda match: match.pairing and float(match.pairing.distance.sum()))
+
+    @property
+    def distance_bound(self) -> float | None:
+        """With ``distance=``, a proved lower bound on `total_distance` at this size."""
+        return self._each(lambda match: match.pairing and match.pairing.bound)
+
+    @property
     def seconds(self) -> float | None:
         """How long the match took to find. None for counts found elsewhere."""
         return self._match.seconds
@@ -143,9 +154,12 @@ class Design(BalanceViews):
 
     @property
     def groupings(self) -> pd.DataFrame:
-        """Each row's level of the finely balanced columns, and under "exact" its stratum."""
+        """Each row's level of the "fine" and "near-fine" columns, and its "exact" stratum."""
         study = self._study
-        factors = {("fine", name): factor for name, factor in study.fine.items()}
+        factors = {
+            ("near-fine" if name in study.deviations else "fine", name): factor
+            for name, factor in study.fine.items()
+        }
         if study.strata:
             factors["exact", ", ".join(study.exact)] = study.strata
         columns = [np.array(f.labels, dtype=object)[f.codes] for f in factors.values()]
@@ -214,7 +228,7 @@ class Design(BalanceViews):
     def pairs(self, unit: Hashable | None = None, *, limit: int = MAX_LISTED_PAIRS) -> pd.DataFrame:
         """List matched pairs by the data's index labels.
 
-        Until `rematch` is called the pairs are arbitrary: valid, but not close.
+        Without ``distance=``, ``caliper=`` or `rematch` the pairs are valid, but not close.
 
         Parameters
         ----------
@@ -226,9 +240,17 @@ class Design(BalanceViews):
         Returns
         -------
         pandas.DataFrame
-            ``focal`` and ``match``; after `rematch`, also ``distance``.
+            ``focal`` and ``match``; for close pairs, also ``distance``.
         """
         return pairs.pairs_frame(self._match, unit, options.whole_number("limit", limit, 1))
+
+    def distance_matrix(self) -> pd.DataFrame:
+        """Return every treated unit's distance from every control, for other software.
+
+        A pair that a caliper or a stratum forbids is infinite. The match itself never holds this
+        matrix, and one of more than 25 million cells is refused.
+        """
+        return closeness.distance_matrix(self._match)
 
     def matched_data(self, *, weights: str = "weights", sets: str = "matched_set") -> pd.DataFrame:
         """Return the rows of positive weight.
@@ -267,7 +289,7 @@ class Design(BalanceViews):
         ----------
         on : str or list of str, optional
             The terms on which to be close. By default, the basis.
-        distance : {"mahalanobis", "rank"}
+        distance : {"mahalanobis", "rank", "propensity"}
             The rank-based Mahalanobis distance is less swayed by outliers and rare levels.
 
         Returns
@@ -277,7 +299,7 @@ class Design(BalanceViews):
             nearest candidates only, and warns of it.
         """
         problem = self._match.problem
-        distance = options.choice("distance", distance, list(rematch.DISTANCES))
+        distance = options.choice("distance", distance, list(geometry.DISTANCES))
         basis = problem.study.basis
         covariates = basis.only(basis.shown) if on is None else problem.study.extra_basis(on)
         with Monitor(progress=problem.plan.progress) as monitor:
@@ -307,14 +329,15 @@ class Design(BalanceViews):
             If they break a constraint. The message says which.
         """
         match = self._match
+        if match.problem.plan.caliper is not None:
+            raise OptionError("with_counts() does not work with caliper=, which needs the pairs.")
         values = aligned(counts, match.study, "counts", "counts").to_numpy()
         if values.shape[1] != 1 or values.dtype.kind not in "biuf" or (values % 1 != 0).any():
             raise DataError("The counts must be one column of whole numbers.")
         counts = values[:, 0].astype(np.int64)
         size = match.method.promise(counts).size
-        other = Match(
-            match.problem, counts, match.method.ratio_at(size), size, match.bound, match.notes
-        )
+        problem = replace(match.problem, plan=replace(match.problem.plan, distance=None))
+        other = Match(problem, counts, match.method.ratio_at(size), size, match.bound, match.notes)
         if reason := fault(other):
             raise DataError(f"The counts are no valid match: {reason}.")
         return Design(other)

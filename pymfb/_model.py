@@ -56,8 +56,10 @@ def mfb(
     scale: str = "sample",
     ratio: int | str | None = None,
     replace: bool | None = None,
-    fine: str | Sequence[str] | None = None,
+    fine: str | Sequence[str] | Mapping[str, int] | None = None,
     exact: str | Sequence[str] | None = None,
+    distance: str | None = None,
+    caliper: float | Mapping[str, float] | None = None,
     target: Any = None,
     treated: Any = None,
     control: Any = None,
@@ -100,10 +102,17 @@ def mfb(
         cardinality matching an int, 1 by default.
     replace : bool
         Whether a unit may be matched more than once. True by default, for ``method="balance"``.
-    fine : str or list of str
-        Columns whose distributions must be equal in the matched arms.
+    fine : str, list of str, or dict from column to int
+        Columns whose distributions must be equal in the matched arms. With ``{"column": 2}``, each
+        level's counts may differ by 2, where a match counts for one over the ratio.
     exact : str or list of str
         Columns on which matched units must agree.
+    distance : {"mahalanobis", "rank", "propensity"}
+        Of the largest balanced matches, take the one whose pairs have the least total distance.
+        It needs cardinality matching, or a whole-number `ratio`.
+    caliper : dict from variable to float, or float
+        The largest gap within a pair: in a variable's own units, or for a single number in SDs of
+        the propensity score's logit. The distance is then "mahalanobis" by default.
     target : "sample", data frame, or dict from basis column to mean
         What both arms are balanced to, in cardinality or profile matching.
     learner : scikit-learn regressor, or list of them
@@ -170,8 +179,10 @@ def match(
     scale: str = "sample",
     ratio: int | str | None = None,
     replace: bool | None = None,
-    fine: str | Sequence[str] | None = None,
+    fine: str | Sequence[str] | Mapping[str, int] | None = None,
     exact: str | Sequence[str] | None = None,
+    distance: str | None = None,
+    caliper: float | Mapping[str, float] | None = None,
     target: Any = None,
     treated: Any = None,
     control: Any = None,
@@ -239,7 +250,8 @@ class MatchingForBalance:
     treatment : array-like of shape (n,)
     basis : array-like of shape (n, K)
         An array, a frame, or a patsy or formulaic matrix, whose term names are kept and whose
-        intercept is left out. A frame may also hold the `fine` and `exact` columns.
+        intercept is left out. A frame may also hold the `fine` and `exact` columns. A
+        `caliper` names its columns.
     **options
         As for `mfb`.
     """
@@ -249,7 +261,7 @@ class MatchingForBalance:
     def __init__(self, endog: Any, treatment: Any, basis: Any, **options: Unpack[Keywords]) -> None:
         reading = self._take(options)
         formula, frame, term_of = from_matrices(
-            endog, treatment, basis, reading.fine + reading.exact + reading.reserved
+            endog, treatment, basis, [*reading.fine, *reading.exact, *reading.reserved]
         )
         self._read(formula, frame, reading)
         self._study = with_term_names(self._study, term_of)

@@ -34,8 +34,10 @@ class DesignKeywords(TypedDict, total=False):
     scale: Literal["sample", "pooled", "treated", "control", "raw"]
     ratio: int | Literal["max", "efficient"]
     replace: bool
-    fine: str | Sequence[str]
+    fine: str | Sequence[str] | Mapping[str, int]
     exact: str | Sequence[str]
+    distance: Literal["mahalanobis", "rank", "propensity"]
+    caliper: float | Mapping[str, float]
     target: Any
     learner: Any
     treated: Any
@@ -64,7 +66,7 @@ class Reading:
     by: str | None
     missing: str
     engine: str
-    fine: list[str]
+    fine: dict[str, int]
     exact: list[str]
     target: Any
 
@@ -85,6 +87,8 @@ class Plan:
     scale: str
     ratio: str | int | None
     replace: bool
+    distance: str | None
+    caliper: float | dict[str, float] | None
     solver: Any
     time_limit: float | None
     seed: int
@@ -109,6 +113,9 @@ _FOREIGN = {
     **dict.fromkeys(["weights", "s.weights", "s_weights"], "Write sampling_weights=."),
     "tols": "Write tol=.",
     "cluster": "Write cov_type='cluster' and groups=.",
+    **dict.fromkeys(["calipers", "near"], "Write caliper=."),
+    "near_fine": "Write fine={'column': 2}.",
+    "dist_mat": "Name a distance, as in distance='mahalanobis'.",
     "subset": "Select the rows of the data first.",
 }
 _SYNONYMS = {"ATET": "ATT", "ATU": "ATC", "ATEU": "ATC", "ATENT": "ATC"}
@@ -189,7 +196,7 @@ def read_reading(given: Mapping[str, Any]) -> Reading:
         by=by[0] if by else None,
         missing=pick(given, "missing", "drop", "raise", "indicator"),
         engine=pick(given, "engine", "formulaic", "patsy"),
-        fine=column_names("fine", given.get("fine")),
+        fine=deviations(given.get("fine")),
         exact=column_names("exact", given.get("exact")),
         target=given.get("target"),
     )
@@ -199,6 +206,30 @@ def ratio(value: Any) -> str | int | None:
     if isinstance(value, str):
         return choice("ratio", value, ["max", "efficient"])
     return None if value is None else whole_number("ratio", value, 1)
+
+
+def deviations(fine: Any) -> dict[str, int]:
+    """Read ``fine=`` as how far each column's counts may differ."""
+    if not isinstance(fine, Mapping):
+        return dict.fromkeys(column_names("fine", fine), 0)
+    names = column_names("fine", list(fine))
+    return {name: whole_number(f"fine[{name!r}]", fine[name], 0) for name in names}
+
+
+def caliper(value: Any) -> float | dict[str, float] | None:
+    if isinstance(value, Mapping | pd.Series):
+        names = column_names("each key of caliper", list(value.keys()))
+        return {name: _width(f"caliper[{name!r}]", value[name]) for name in names} or None
+    return None if value is None else _width("caliper", value)
+
+
+def _width(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < math.inf:
+        raise OptionError(
+            f"{name} must be a finite number of at least 0, not {value!r}. Write caliper=0.2 for "
+            "SDs of the propensity score's logit, or caliper={'age': 2} for a variable's own units."
+        )
+    return float(value)
 
 
 def target_kind(value: Any) -> str | None:

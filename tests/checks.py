@@ -35,7 +35,9 @@ def check(design):
         once = counts if design.method != "balance" or len(pools) == 1 else None
         larger = treated if treated.mean() > 0.5 else ~treated
         assert (counts[larger] if once is None else once).max() == 1
-    for _, levels in design.groupings.items():
+    for (role, _), levels in design.groupings.items():
+        if role == "near-fine":
+            continue
         shares = levels.str.get_dummies().to_numpy().T @ (weights * np.array([treated, ~treated])).T
         assert shares[:, 0] == pytest.approx(shares[:, 1])
     return design

@@ -65,13 +65,14 @@ class Pooled:
 def _specification(analysis: Analysis) -> dict[str, Any]:
     study, plan, variance = analysis.match.study, analysis.match.problem.plan, analysis.variance
     treatment, basis = study.treatment, study.basis
-    options = ("method", "estimand", "target", "tol", "scale", "ratio", "replace")
+    options: tuple[str, ...] = ("method", "estimand", "target", "tol", "scale", "ratio", "replace")
+    options += ("distance", "caliper")
     return {
         "outcomes": analysis.outcomes.names,
         "treatment": (treatment.name, treatment.levels, treatment.treated),
         "terms": sorted({term for term in basis.terms if not term.endswith("[(missing)]")}),
         **{name: getattr(plan, name) for name in options},
-        "fine": sorted(study.fine),
+        "fine": (sorted(study.fine), study.deviations),
         "exact": sorted(study.exact),
         "sampling_weights": study.weights_name,
         "learners": study.learning.learners if study.learning else None,

@@ -139,6 +139,24 @@ def cut(
     return bins + 1 if labels is False else bins
 
 
+@stateful_transform
+def quantiles(x: Any, k: int = 4, _state: Any = None) -> Any:
+    """Mark the values up to each point that cuts the rows used into `k` groups of equal size."""
+    if not isinstance(k, int | np.integer) or not 2 <= k <= MOST_PER_TRANSFORM:
+        raise ValueError(
+            f"quantiles takes one variable and a whole number from 2 to {MOST_PER_TRANSFORM}"
+        )
+    x = np.asarray(x, dtype=np.float64)
+    if not _state:
+        shares = np.arange(1, k) / k
+        cuts = np.quantile(x, shares, method="inverted_cdf")
+        # A cut at the largest value would mark every row, so it moves to the next value down.
+        cuts = np.minimum(cuts, x[x < x.max()].max(initial=x.min()))
+        _state["cuts"], first = np.unique(cuts, return_index=True)
+        _state["names"] = tuple(f"{100 * share:.4g}%" for share in shares[first])
+    return FactorValues(1.0 * (x[:, None] <= _state["cuts"]), column_names=_state["names"])
+
+
 def _check_df(df: int | None) -> None:
     if df is not None and df > MOST_PER_TRANSFORM:
         raise ValueError(f"df may be at most {MOST_PER_TRANSFORM}")

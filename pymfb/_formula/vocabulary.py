@@ -105,6 +105,7 @@ R_FUNCTIONS: dict[str, Any] = {
     "c": _combine,
     "ns": transforms.natural_spline,
     "cut": transforms.cut,
+    "quantiles": transforms.quantiles,
     "relevel": _relevel,
     "interaction": _interaction,
     "pmin": lambda *values: reduce(np.minimum, values),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import warn
+from pymfb._errors import OptionError, warn
 from pymfb._matching.distances import ks_distances
 from pymfb._matching.match import Match
 from pymfb._matching.scales import Moments
@@ -74,6 +74,11 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
 def shadow_prices(match: Match) -> pd.DataFrame:
     """Differentiate the relaxed objective with respect to each column's tolerance."""
     problem, monitor = match.problem, Monitor()
+    if problem.plan.caliper is not None:
+        raise OptionError(
+            "shadow_prices() does not work with caliper=, which limits the size as well. Use "
+            "tolerance_path() to see how the size depends on the tolerance."
+        )
     sides = sides_of(problem, monitor)
     relaxed = [(Relaxation(side.program, monitor), side) for side in sides]
     if problem.method.solved == "shared":  # The size is the least of the pools' limits.

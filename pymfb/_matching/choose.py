@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymfb._errors import InfeasibleError, SolverError, listing, warn
+from pymfb._matching.closeness import find_closest
 from pymfb._matching.find import find_automatic, find_match
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.soft import find_soft, overlap_warning
@@ -30,9 +31,13 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
 
 
 def _solve(problem: Problem, monitor: Monitor) -> Match:
-    tol = problem.plan.tol
-    if tol == "tune":
+    if problem.plan.tol == "tune":
         return tune(problem, monitor)
+    return find_closest(problem, _largest, monitor)
+
+
+def _largest(problem: Problem, monitor: Monitor) -> Match:
+    tol = problem.plan.tol
     if problem.penalty.any():
         return find_soft(problem, monitor, widen=tol == "auto")
     return find_automatic(problem, monitor) if tol == "auto" else find_match(problem, monitor)
@@ -40,10 +45,12 @@ def _solve(problem: Problem, monitor: Monitor) -> Match:
 
 def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     """See if a match exists with a free ratio, with replacement, or with both."""
+    if plan.caliper is not None:
+        return None
     plan = replace(plan, solver="auto", time_limit=None)
     for change in METHODS[plan.method](study, plan).freer_options():
         try:
-            _solve(Problem.of(study, replace(plan, **change)), monitor)
+            _solve(Problem.of(study, replace(plan, distance=None, **change)), monitor)
         except (InfeasibleError, SolverError):
             continue
         given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)

@@ -71,7 +71,14 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
 
 def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> InfeasibleError:
     """Find the least common tolerance, and the direction in which the arms are too far apart."""
-    plan = problem.plan
+    plan, near = problem.plan, problem.study.deviations
+    if near:  # Their limits do not grow with the tolerance, as the search below would have them.
+        return InfeasibleError(
+            f"No match is within {_tolerance_words(problem)} and fine={near!r}. Allow the counts "
+            "to differ by more, merge levels, or use a larger tol.",
+            math.nan,
+            list(near),
+        )
     size = problem.method.fixed_size or 1
     closest = [
         r.least_imbalance(size, side.per_tol) for side, r in zip(sides, relaxed, strict=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -68,13 +68,27 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Caliper:
+    """Within a pair, these `values` of the units may differ by at most `width`."""
+
+    name: str
+    width: float
+    values: Floats
+
+
+@dataclass(frozen=True)
 class Pairing:
-    """Pairs chosen for closeness, as row positions. `note` says how."""
+    """Pairs chosen for closeness, as row positions. `note` says how.
+
+    No balanced match of this size has a total distance below `bound`, if there is one.
+    """
 
     focal: Ints
     match: Ints
     distance: Floats
     note: str
+    bound: float | None = None
+    calipers: list[Caliper] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

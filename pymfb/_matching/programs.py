@@ -85,12 +85,21 @@ class _Comparison:
 
 @dataclass(frozen=True)
 class _Tally:
-    """``sum(counts * signs * [row is in level]) == size * required[level]``, for each level."""
+    """``|sum(counts * signs * [row is in level]) - size * required[level]|``, for each level.
+
+    It is at most ``size * width + slack``.
+    """
 
     arm: int
     codes: Ints
     signs: Floats | None
     required: Ints
+    width: int = 0
+    slack: int = 0
+
+    def columns(self) -> _Columns:
+        exact, n = _Columns.totals(self.arm, self.required), len(self.required)
+        return replace(exact, offset=np.full(n, float(self.width)), slack=self.slack)
 
 
 @dataclass(frozen=True)
@@ -103,6 +112,7 @@ class _Columns:
     per_tol: Floats
     offset: Floats
     whole: Mask
+    slack: int = 0
 
     @classmethod
     def totals(cls, arm: int, required: Ints, band: float = 0, whole: bool = True) -> _Columns:
@@ -126,7 +136,10 @@ class _Builder:
         self.cells = np.zeros(len(self.basis), dtype=np.int64)
         if self.factors:
             self.cells = Levels.crossed(self.factors, "").codes
+        self.near = [(self.study.fine[name], n) for name, n in self.study.deviations.items()]
         self.kinds = self.cells  # Units of different kinds are never merged.
+        if self.near:
+            self.kinds = Levels.crossed([*self.factors, *(f for f, _ in self.near)], "").codes
         if weighing:
             self.kinds = self.study.unit_weights.view(np.int64)
         moments = problem.moments
@@ -151,6 +164,9 @@ class _Builder:
             _Tally(pool.arm, factor.codes[examples], None, frequency)
             for factor, frequency in zip(self.factors, required, strict=True)
         ]
+        for factor, deviation in self.near:
+            frequency = np.bincount(factor.codes[focal], minlength=len(factor.labels))
+            tallies.append(_Tally(pool.arm, factor.codes[examples], None, frequency, deviation))
         comparison = _Comparison(pool.arm, None, pool.per_size, self._goal(pool))
         return self._side(merged, cap, self.cells[examples], [pool], [comparison], tallies)
 
@@ -174,9 +190,10 @@ class _Builder:
                 zero = np.zeros(len(self.kept.columns))
                 comparisons.append(_Comparison(pool.arm, contrast, pool.per_size, zero))
             if k:
-                for factor in self.factors:
-                    none = np.zeros(len(factor.labels), dtype=np.int64)
-                    tallies.append(_Tally(pool.arm, factor.codes[examples], contrast, none))
+                for factor, deviation in [*((f, 0) for f in self.factors), *self.near]:
+                    none, codes = np.zeros(len(factor.labels), np.int64), factor.codes[examples]
+                    slack = deviation * pool.per_size
+                    tallies.append(_Tally(pool.arm, codes, contrast, none, slack=slack))
         cap, cells = np.ones(len(place), dtype=np.int64), len(pools) * self.cells[examples] + place
         return self._side(merged, cap, cells, pools, comparisons, tallies)
 
@@ -221,11 +238,12 @@ class _Builder:
         is_dense = self.kept.columns < self.basis.n_dense
         parts += [self._balancing(comparison, is_dense) for comparison in comparisons]
         parts += [self._balancing(comparison, ~is_dense) for comparison in comparisons]
-        parts += [_Columns.totals(tally.arm, tally.required) for tally in tallies]
+        parts += [tally.columns() for tally in tallies]
 
         def joined(field: str) -> Any:
             return np.concatenate([getattr(part, field) for part in parts])
 
+        slack = np.concatenate([np.full(len(part.centre), float(part.slack)) for part in parts])
         program = Program(
             rows=Matrix(
                 self._dense_rows(examples, sizes, comparisons),
@@ -236,10 +254,11 @@ class _Builder:
             centre=joined("centre"),
             width=joined("offset"),
             whole=joined("whole"),
-            counting=(joined("source") < 0) & (joined("offset") == 0),
+            counting=(joined("source") < 0) & (joined("offset") == 0) & (slack == 0),
             cells=pd.factorize(cells, sort=True)[0].astype(np.int64),
             per_size=sum(pool.per_size for pool in pools),
             weight=weight,
+            slack=slack,
         )
         arm = np.concatenate([np.full(len(part.centre), part.arm) for part in parts])
         side = Side(

@@ -5,30 +5,33 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from pymfb._errors import OptionError
+from pymfb._matching.geometry import DISTANCES, points_of
 from pymfb._matching.match import Match, Pairing
 from pymfb._matching.pairs import count_pairs, deals
 from pymfb._matching.verify import verified
-from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.transport import closest_pairs
 from pymfb._study.basis import Basis
 
 MAX_PAIRS = 2_000_000
-DISTANCES = {"mahalanobis": "Mahalanobis", "rank": "rank-based Mahalanobis"}
 
 
 def rematch(match: Match, covariates: Basis, distance: str, monitor: Monitor) -> tuple[Match, bool]:
     """Pair the match anew. Also say whether every possible pair was considered."""
+    if match.problem.plan.distance:
+        raise OptionError(
+            "rematch() does not apply to a match with distance= or caliper=, whose pairs are "
+            "already the closest. Match again with another distance."
+        )
     if match.ratio and count_pairs(match) > MAX_PAIRS:
         raise OptionError(
             f"This match has {count_pairs(match):,} pairs, and re-matching handles at most "
             f"{MAX_PAIRS:,}. Match with a small ratio, such as ratio=3, to get close pairs."
         )
     monitor.stage = "choosing close pairs"
-    points = _whitened(covariates.matrix.to_array(), distance == "rank")
+    points = points_of(match.study, distance, covariates)
     parts, exact = [], True
     for deal in deals(match):
         i, j, optimal = closest_pairs(
@@ -47,23 +50,3 @@ def rematch(match: Match, covariates: Basis, distance: str, monitor: Monitor) ->
         note += " among nearest candidates"
     pairing = Pairing(focal[order], matched[order], lengths[order], note)
     return verified(replace(match, pairing=pairing)), exact
-
-
-def _whitened(values: Floats, ranked: bool) -> Floats:
-    """Map rows to points whose Euclidean distances are the Mahalanobis ones.
-
-    The rank-based distance gives every column the variance of untied ranks, so that a rare level
-    does not count for more than a common one (Rosenbaum, Design of Observational Studies).
-    """
-    values = values[:, np.ptp(values, axis=0) > 0]
-    if not values.shape[1]:
-        return np.zeros((len(values), 1))
-    if ranked:
-        values = stats.rankdata(values, axis=0)
-    n = len(values)
-    centred = values - values.mean(axis=0)
-    standard = centred / centred.std(axis=0, ddof=1)
-    variances, axes = np.linalg.eigh(standard.T @ standard / (n - 1))
-    kept = variances > 1e-10 * variances.max()
-    scaled = centred / np.sqrt(n * (n + 1) / 12) if ranked else standard
-    return scaled @ (axes[:, kept] / np.sqrt(variances[kept]))

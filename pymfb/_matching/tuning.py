@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import InfeasibleError, OptionError, SolverError
+from pymfb._matching.closeness import find_closest
 from pymfb._matching.find import find_match
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.scales import common_columns
@@ -45,16 +46,18 @@ def along(
                 tol=np.where(common, tol, problem.tol),
                 penalty=np.where(common, 0, problem.penalty),
             )
-            yield (
-                find_soft(held, monitor, widen=False)
-                if held.penalty.any()
-                else find_match(held, monitor)
-            )
+            yield find_closest(held, _largest, monitor)
         except InfeasibleError as error:
             known = error
             yield error
         except SolverError as error:
             yield error
+
+
+def _largest(problem: Problem, monitor: Monitor) -> Match:
+    if problem.penalty.any():
+        return find_soft(problem, monitor, widen=False)
+    return find_match(problem, monitor)
 
 
 def status_of(result: Match | InfeasibleError | SolverError) -> str:

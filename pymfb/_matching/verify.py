@@ -59,11 +59,12 @@ def _set_fault(match: Match, promise: Promise) -> str | None:
     levels = {"the arms": np.zeros(len(match.counts), dtype=np.int64)}
     levels |= {name: factor.codes for name, factor in study.fine.items()}
     if study.strata:
-        levels[" and ".join(study.exact)] = study.strata.codes
+        levels[f"the strata of {' and '.join(study.exact)}"] = study.strata.codes
     for matches, focal in promise.sets:
         surplus = matches - (match.ratio or 0) * focal
         for name, codes in levels.items():
-            if np.bincount(codes, surplus).any():
+            allowed = (match.ratio or 0) * study.deviations.get(name, 0)
+            if np.abs(np.bincount(codes, surplus)).max() > allowed:
                 return f"the matches are not {match.ratio} to 1 in {name}"
     return None
 
@@ -116,7 +117,11 @@ def _scale(variances: Floats, scale: str) -> Floats:
 def _pairing_fault(match: Match, promise: Promise) -> str | None:
     pairs, strata, n = match.pairing, _strata(match.study), len(match.counts)
     if pairs is None:
-        return None
+        return None if match.problem.plan.caliper is None else "it has no pairs for its caliper"
+    for caliper in pairs.calipers:
+        own, other = caliper.values[pairs.focal], caliper.values[pairs.match]
+        if (np.abs(own - other) > caliper.width + 2e-12 * (np.abs(own) + caliper.width)).any():
+            return f"a pair is further apart in {caliper.name} than its caliper, {caliper.width:g}"
     valid = len(np.unique(pairs.focal * n + pairs.match)) == len(pairs.focal)
     valid &= bool((strata[pairs.focal] == strata[pairs.match]).all())
     used = np.sum([matches for matches, _ in promise.sets], axis=0)

@@ -20,13 +20,21 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Pl
     given = {name: value for name, value in given.items() if value is not None}
     method = METHODS[options.pick(given, "method", *METHODS)]
     estimand = options.pick(given, "estimand", "ATE", "ATT", "ATC") if "estimand" in given else None
+    caliper, distance = options.caliper(given.get("caliper")), None
+    if caliper is not None or "distance" in given:
+        distance = options.pick(given, "distance", "mahalanobis", "rank", "propensity")
+    groupings = {
+        "fine": options.deviations(given.get("fine")),
+        "exact": options.column_names("exact", given.get("exact")),
+    }
     settled = method.settle(
         Choices(
             estimand=estimand,
             target=options.target_kind(given.get("target")),
             ratio=options.ratio(given.get("ratio")),
             replace=options.flag(given, "replace", False) if "replace" in given else None,
-            groupings=[n for n in ("fine", "exact") if options.column_names(n, given.get(n))],
+            groupings=[name for name, columns in groupings.items() if columns],
+            closeness=distance and ("distance" if caliper is None else "caliper"),
             soft=has_bundles or tol == "soft",
         )
     )
@@ -38,6 +46,8 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Pl
         scale=options.pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
         ratio=settled.ratio,
         replace=bool(settled.replace),
+        distance=distance,
+        caliper=caliper,
         solver=options.solver(given.get("solver", "auto")),
         time_limit=options.seconds(given.get("time_limit")),
         seed=options.whole_number("seed", given.get("seed", 0), 0),

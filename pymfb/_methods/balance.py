@@ -33,6 +33,11 @@ class Balance(Method):
             raise cls.refusal("target", "use estimand=, or method='profile'")
         if given.ratio == "efficient" and not reuse:
             raise cls.refusal("ratio", "without replacement 'max' is the efficient one")
+        if given.closeness and not isinstance(given.ratio, int):
+            raise OptionError(
+                f"{given.closeness}= needs a whole-number ratio, such as ratio=1, since the "
+                "largest M pairs nearly every unit with every other. Or use cardinality matching."
+            )
         # Soft balance is a bargain with the variance, which the largest M would throw away.
         usual = "efficient" if reuse and given.soft else "max"
         estimand = given.estimand or "ATE"
@@ -112,7 +117,7 @@ class Balance(Method):
 
     def freer_options(self) -> list[dict[str, Any]]:
         changes: list[dict[str, Any]] = []
-        if self.fixed_size:
+        if self.fixed_size and not self.plan.distance:
             changes.append({"ratio": "max"})
         if not self.plan.replace:
             changes.append({"replace": True})

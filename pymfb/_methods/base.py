@@ -78,13 +78,17 @@ class Size:
 
 @dataclass(frozen=True)
 class Choices:
-    """The options whose meaning depends on the method. None means not given, or not applicable."""
+    """The options whose meaning depends on the method. None means not given, or not applicable.
+
+    `groupings` and `closeness` name the options of those kinds that were given.
+    """
 
     estimand: str | None
     target: str | None
     ratio: str | int | None
     replace: bool | None
     groupings: list[str]
+    closeness: str | None
     soft: bool
 
 
@@ -125,7 +129,18 @@ class Method(ABC):
         if self.treatment.treated is None and (plan.estimand == "ATT" or plan.scale == "treated"):
             option = "estimand='ATT'" if plan.estimand == "ATT" else "scale='treated'"
             raise OptionError(f"With several arms, {option} needs treated=, to name one of {arms}.")
-        if self.study.is_weighted and self.study.groupings:
+        if plan.distance and (self.study.is_weighted or len(self.treatment.levels) > 2):
+            option = "distance" if plan.caliper is None else "caliper"
+            if self.study.is_weighted:
+                raise OptionError(
+                    f"{option}= does not work with sampling_weights=. Match without it, and call "
+                    "rematch() for close pairs."
+                )
+            raise OptionError(
+                f"{option}= does not work with several arms. Compare one arm with the control at a "
+                "time, or match without it and call rematch()."
+            )
+        if self.study.is_weighted and (self.study.fine or self.study.exact):
             raise OptionError(
                 f"{'fine' if self.study.fine else 'exact'}= does not work with sampling_weights=, "
                 "since whole units cannot make weighted shares exactly equal. Put the column in "

@@ -29,8 +29,8 @@ class Profile(Method):
             raise cls.refusal("replace", "it never uses a unit twice")
         if given.estimand and given.target and (given.target, given.estimand) != ("sample", "ATE"):
             raise cls.refusal("estimand", "target= sets it")
-        if given.ratio:
-            raise cls.refusal("ratio", "it forms no matched sets")
+        if given.ratio or given.closeness:
+            raise cls.refusal(given.closeness or "ratio", "it forms no matched sets")
         if given.groupings:
             raise cls.refusal(given.groupings[0], "put it in the formula")
         if given.target == "outside":

@@ -13,6 +13,8 @@ from pymfb._report.cells import brief
 from pymfb._report.labels import Labels, relabel
 from pymfb._report.summaries import (
     ESTIMANDS,
+    caliper_words,
+    closeness_words,
     expansion_words,
     fit_words,
     tolerance_words,
@@ -84,9 +86,17 @@ def design_sentences(match: Match, labels: Labels) -> list[str]:
         sentences.append(
             "The arms overlapped too little to be balanced, so the estimate extrapolates."
         )
-    if study.fine:
+    if fine := [name for name in study.fine if name not in study.deviations]:
+        sentences.append(f"The distribution of {_listed(labels, fine)} was balanced exactly.")
+    for name, most in study.deviations.items():
         sentences.append(
-            f"The distribution of {_listed(labels, list(study.fine))} was balanced exactly."
+            f"In each level of {_listed(labels, [name])}, the arms' counts were within {most:,}."
+        )
+    if (pairing := match.pairing) and pairing.bound is not None:
+        within = _listed(None, caliper_words(pairing, labels)) if pairing.calipers else ""
+        sentences.append(
+            f"Among the largest such matches{within and f' with every pair within {within}'}, we "
+            f"sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
         )
     if study.exact:
         sentences.append(

@@ -10,13 +10,15 @@ import pandas as pd
 from pymfb._analysis.effects import Effects
 from pymfb._analysis.record import Analysis, Variance
 from pymfb._matching.balance import largest_differences
-from pymfb._matching.match import Match
+from pymfb._matching.geometry import PROPENSITY
+from pymfb._matching.match import Match, Pairing
 from pymfb._matching.soft import overlap_warning
 from pymfb._matrix import Mask
 from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, relabel
 from pymfb._study.learned import Learning
+from pymfb._study.study import Study
 
 ESTIMANDS = {
     "ATE": "average effect in the whole sample",
@@ -220,15 +222,45 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         facts += _learning_facts(study.learning, labels)
     if plan.target:
         facts.append(["Target", "the whole sample" if plan.target == "sample" else "outside means"])
-    for title, names in (("Fine balance", list(study.fine)), ("Exact strata", study.exact)):
-        if names:
-            facts.append([title, ", ".join(relabel(names, labels))])
+    if study.fine:
+        facts.append(["Fine balance", ", ".join(_fine_words(study, labels))])
+    if study.exact:
+        facts.append(["Exact strata", ", ".join(relabel(study.exact, labels))])
     if match.pairing:
-        mean = brief(float(match.pairing.distance.mean()), precision)
-        facts.append(["Pairs", f"{match.pairing.note} (mean {mean})"])
+        facts += _pairing_facts(match.pairing, precision, labels)
     elif match.ratio:
         facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
     return facts
+
+
+def _fine_words(study: Study, labels: Labels) -> list[str]:
+    within = {name: f" (counts within {most:,})" for name, most in study.deviations.items()}
+    return [relabel([name], labels)[0] + within.get(name, "") for name in study.fine]
+
+
+def _pairing_facts(pairing: Pairing, precision: int, labels: Labels) -> list[list[str]]:
+    facts = [["Pairs", f"{pairing.note} (mean {brief(float(pairing.distance.mean()), precision)})"]]
+    if pairing.bound is not None:
+        total = brief(float(pairing.distance.sum()), precision + 2)
+        facts.append(["Total distance", f"{total}, {closeness_words(pairing, precision + 2)}"])
+    if pairing.calipers:
+        facts.append(["Calipers", ", ".join(caliper_words(pairing, labels))])
+    return facts
+
+
+def closeness_words(pairing: Pairing, precision: int) -> str:
+    total, bound = float(pairing.distance.sum()), pairing.bound or 0
+    if total <= bound * (1 + 1e-6) + 1e-9:
+        return "proved least"
+    share = brief(100 * (1 - bound / total), 2)
+    return f"proved within {share}% of the least (bound {brief(bound, precision)})"
+
+
+def caliper_words(pairing: Pairing, labels: Labels) -> list[str]:
+    return [
+        f"{c.width:g} {'SDs of' if c.name == PROPENSITY else 'in'} {relabel([c.name], labels)[0]}"
+        for c in pairing.calipers
+    ]
 
 
 def _tolerance_fact(match: Match) -> str:
@@ -273,7 +305,7 @@ def _proof(match: Match) -> str:
 def design_notes(match: Match) -> list[str]:
     problem = match.problem
     notes = problem.study.notes + match.notes + match.method.footnotes(match.size)
-    if match.status != "optimal":
+    if match.status != "optimal" and problem.plan.caliper is None:
         notes.append("A longer time_limit buys more search and proof.")
     k, n = (
         int(((problem.moments.sd > 0) & (problem.penalty == 0)).sum()),

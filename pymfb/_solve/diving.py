@@ -105,5 +105,6 @@ def _remaining_program(program: Program, size: int, free: Ints, settled: Ints) -
         cells=cells,
         centre=(low + high) / 2 - program.rows.total(settled),
         width=(high - low) / 2 * np.where(program.whole, 1, 1 - _SHRINKAGE),
+        slack=0.0,
         per_size=size * program.per_size - int(settled.sum()),
     )

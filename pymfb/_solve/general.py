@@ -83,17 +83,17 @@ def _model(
         unit = np.exp2(np.rint(np.log2(program.magnitude)))
         unit[program.whole] = np.maximum(unit[program.whole] / 1024, 1)
         columns = program.rows.to_sparse().tocsc()
-        limits = zip(program.centre / unit, program.width / unit, strict=True)
-        for k, (centre, width) in enumerate(limits):
+        limits = zip(program.centre / unit, program.width / unit, program.slack / unit, strict=True)
+        for k, (centre, width, slack) in enumerate(limits):
             span = slice(columns.indptr[k], columns.indptr[k + 1])
             values = columns.data[span] / unit[k]
             entries = zip(columns.indices[span].tolist(), values.tolist(), strict=True)
             total = pulp.lpSum(value * counts[row] for row, value in entries)
-            if width == 0:
+            if width == slack == 0:
                 problem += total - float(centre) * size == 0
             else:
-                problem += total - float(centre + width) * size <= 0
-                problem += total - float(centre - width) * size >= 0
+                problem += total - float(centre + width) * size <= float(slack)
+                problem += total - float(centre - width) * size >= -float(slack)
     return problem, size, variables
 
 

@@ -27,7 +27,7 @@ _LEAST_LEVERAGE = 1e-6  # so that a row of zeros has a length to divide by
 class Program:
     """Choose whole counts ``0 <= c <= copies * cap`` and the largest whole size ``s`` with
 
-        |rows.T @ c - s * centre| <= s * width.
+        |rows.T @ c - s * centre| <= s * width + slack.
 
     Attributes
     ----------
@@ -47,6 +47,8 @@ class Program:
     weight : array, shape (n,), optional
         Positive. Among counts of one size, the tie-break takes those of least
         ``sum(weight * count**2)`` over the units. None means all ones.
+    slack : float or array, shape (K,)
+        Room that does not grow with the size. Only near-fine balance has any.
     """
 
     rows: Matrix
@@ -59,6 +61,7 @@ class Program:
     cells: Ints
     per_size: int
     weight: Floats | None = None
+    slack: Floats | float = 0.0
 
     @lazy
     def capacity(self) -> Ints:
@@ -102,7 +105,8 @@ class Program:
 
     def limits(self, size: float) -> tuple[Floats, Floats]:
         """Give the least and greatest column sums at one size."""
-        low, high = size * (self.centre - self.allowed), size * (self.centre + self.allowed)
+        low = size * (self.centre - self.allowed) - self.slack
+        high = size * (self.centre + self.allowed) + self.slack
         return np.where(self.whole, np.ceil(low), low), np.where(self.whole, np.floor(high), high)
 
     def accepts(self, counts: Ints, size: int) -> bool:
@@ -137,7 +141,8 @@ class Cut:
         demand = self.demand(program)
         ceiling = float(program.capacity.sum()) / program.per_size
         if demand > 0:
-            return min(ceiling, self.supply / demand * (1 + _BOUND_MARGIN))
+            supply = self.supply + float((np.abs(self.prices) * program.slack).sum())
+            return min(ceiling, supply / demand * (1 + _BOUND_MARGIN))
         return ceiling
 
     def spare(self, low: Floats, high: Floats) -> float:

@@ -24,6 +24,7 @@ _TRACE = 1e-7
 _COUNT_PRECISION, _COARSEST_PRECISION, _FINEST_PRECISION = 0.01, 1e-8, 1e-13
 # Ten times a converged solve's error, so that a size that is whole is not rounded down.
 _SIZE_ALLOWANCE = 1e-6
+_SLACK_ROUNDS = 6
 
 # Guesses at the tie-break's prices. These values are empirical, and bear only on speed.
 _GUESS_PRECISION = 1e-4  # far finer than a subsample's own error
@@ -126,12 +127,25 @@ class Relaxation:
     def _largest(self) -> Point:
         """The largest size. Here y is a unit's count over the largest cap, and t is its mean."""
         program = self.program
+        guess = self._coarse._largest if self._coarse else None
+        if not np.any(program.slack):
+            return self._largest_within(program.allowed, guess)
+        # A slack is a width once the size is known. Each round lowers the bound towards that size.
+        size = program.capacity.sum() / program.per_size
+        for _ in range(_SLACK_ROUNDS):
+            point = self._largest_within(program.allowed + program.slack / size, guess)
+            last, size = size, Cut.of(program, point.prices).largest_size(program)
+            if size < 1 or size > last - _SIZE_ALLOWANCE:
+                break
+        return point
+
+    def _largest_within(self, width: Floats, guess: Point | None) -> Point:
+        program = self.program
         problem = replace(
             self._convex(program.cap / program.cap.max(), _TRACE, cost=-1.0),
             slope=program.centre / program.per_size,
-            width=program.allowed / program.per_size,
+            width=width / program.per_size,
         )
-        guess = self._coarse._largest if self._coarse else None
         return self._solve(problem, guess)
 
     def _penalised(self, size: float, penalty: Floats) -> Point:
@@ -139,7 +153,8 @@ class Relaxation:
         problem = replace(
             self._least_squares(size),
             base=program.centre / program.per_size,
-            width=np.where(penalty > 0, 0, program.allowed) / program.per_size,
+            width=np.where(penalty > 0, 0, program.allowed + program.slack / size)
+            / program.per_size,
             ridge=penalty / program.per_size**2 / self._units * self._mean_weight,
         )
         guess = self._coarse._penalised(size, penalty) if self._coarse else None
@@ -205,6 +220,7 @@ class Relaxation:
         if coarse.bound > _LEAST_COARSE_BOUND:
             coarse_size = coarse.bound * min(size / self.bound, _INSIDE_BOUND)
             centre, allowed = coarse_size * self.program.centre, coarse_size * self.program.allowed
+            allowed += self.program.slack
             return coarse._spread(coarse_size, centre - allowed, centre + allowed)
         return None
 

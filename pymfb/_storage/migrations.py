@@ -17,6 +17,10 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
     design["basis"]["roles"] = ["term"] * len(design["tol"])
     design["penalty"] = np.zeros(len(design["tol"]))
     design |= dict.fromkeys(["learning", "weights_name", "by", "levels_of_by"])
+    design["deviations"] = []
+    design["plan"] |= {"distance": None, "caliper": None}
+    if design["pairing"] is not None:
+        design["pairing"] |= {"bound": None, "calipers": []}
     treatment, moments = design["treatment"], design["moments"]
     codes = (~treatment["is_treated"]).astype(np.int64)
     levels = [treatment["treated_level"], treatment["control_level"]]

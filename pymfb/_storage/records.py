@@ -15,7 +15,7 @@ from pymfb._analysis.record import Analysis, Variance
 from pymfb._analysis.subgroups import Subgroups
 from pymfb._formula.columns import Levels
 from pymfb._inference.effect import Estimate
-from pymfb._matching.match import Match, Pairing, Problem
+from pymfb._matching.match import Caliper, Match, Pairing, Problem
 from pymfb._matching.scales import Moments
 from pymfb._matching.split import Split
 from pymfb._matching.verify import fault
@@ -39,9 +39,10 @@ _KEYS: dict[type, list[str]] = {
     Moments: ["mean", "sd", "arm_means", "arm_sds", "masses", "treated"],
     Plan: [
         *["method", "estimand", "target", "tol", "scale", "ratio", "replace"],
-        *["solver", "time_limit", "seed", "progress"],
+        *["distance", "caliper", "solver", "time_limit", "seed", "progress"],
     ],
-    Pairing: ["focal", "match", "distance", "note"],
+    Pairing: ["focal", "match", "distance", "note", "bound", "calipers"],
+    Caliper: ["name", "width", "values"],
     Learning: ["outcomes", "values", "learners", "arms", "folds", "r_squared"],
     Outcomes: ["names", "values"],
     Variance: ["adjust", "cov_type", "groups", "clusters", "conditional"],
@@ -156,6 +157,7 @@ def _encode_study(study: Study) -> dict[str, Any]:
             "sparse": None if tail is None else [tail.data, tail.indices, tail.indptr],
         },
         "fine": [[name, _encode(factor)] for name, factor in study.fine.items()],
+        "deviations": list(study.deviations.items()),
         "exact": study.exact,
         "strata": _encode(study.strata),
         "target": _encode(study.target),
@@ -174,8 +176,11 @@ def _encode_match(match: Match) -> dict[str, Any]:
     problem, plan = match.problem, _encode(match.problem.plan)
     if not isinstance(plan["solver"], str):
         plan["solver"] = "auto"  # A solver object is code, and matters only to later refits.
-    if isinstance(plan["tol"], dict):
-        plan["tol"] = list(plan["tol"].items())
+    for key in ("tol", "caliper"):
+        if isinstance(plan[key], dict):
+            plan[key] = list(plan[key].items())
+    if pairing := _encode(match.pairing):
+        pairing["calipers"] = [_encode(caliper) for caliper in pairing["calipers"]]
     return _encode_study(match.study) | {
         "plan": plan,
         "moments": _encode(problem.moments),
@@ -187,7 +192,7 @@ def _encode_match(match: Match) -> dict[str, Any]:
         "bound": match.bound,
         "match_notes": match.notes,
         "seconds": match.seconds,
-        "pairing": _encode(match.pairing),
+        "pairing": pairing,
         "tuning": None if match.tuning is None else encode_frame(match.tuning),
     }
 
@@ -210,6 +215,7 @@ def _decode_study(entry: dict[str, Any]) -> Study:
             roles=basis["roles"],
         ),
         fine={name: _decode(Levels, factor) for name, factor in entry["fine"]},
+        deviations=dict(entry["deviations"]),
         exact=entry["exact"],
         strata=_decode(Levels, entry["strata"]),
         target=_decode(Target, entry["target"]),
@@ -226,8 +232,11 @@ def _decode_study(entry: dict[str, Any]) -> Study:
 
 def _decode_match(entry: dict[str, Any]) -> Match:
     study, plan = _decode_study(entry), entry["plan"]
-    if isinstance(plan["tol"], list):
-        plan["tol"] = dict(plan["tol"])
+    for key in ("tol", "caliper"):
+        if isinstance(plan[key], list):
+            plan[key] = dict(plan[key])
+    if pairing := entry["pairing"]:
+        pairing["calipers"] = [_decode(Caliper, caliper) for caliper in pairing["calipers"]]
     return Match(
         problem=Problem(
             study=study,
@@ -242,6 +251,6 @@ def _decode_match(entry: dict[str, Any]) -> Match:
         bound=entry["bound"],
         notes=entry["match_notes"],
         seconds=entry["seconds"],
-        pairing=_decode(Pairing, entry["pairing"]),
+        pairing=_decode(Pairing, pairing),
         tuning=None if entry["tuning"] is None else decode_frame(entry["tuning"]),
     )

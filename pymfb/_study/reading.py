@@ -86,6 +86,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         treatment=treatment,
         basis=basis,
         fine=fine,
+        deviations={name: most for name, most in options.fine.items() if most},
         exact=list(options.exact),
         strata=strata,
         target=target,

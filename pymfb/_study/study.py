@@ -29,9 +29,10 @@ from pymfb._study.treatment import Treatment
 class Study:
     """The rows used, and all that matching needs to know of them.
 
-    `used` marks them among the rows given. `strata` crosses the `exact` columns. `notes` say what
-    was done to the data. `unit_weights` say how much each unit counts in every mean. No outcome
-    has been read, unless there is a `learning`.
+    `used` marks them among the rows given. `deviations` say by how much the counts of those `fine`
+    columns that are only near-fine may differ. `strata` crosses the `exact` columns. `notes` say
+    what was done to the data. `unit_weights` say how much each unit counts in every mean. No
+    outcome has been read, unless there is a `learning`.
     """
 
     data: pd.DataFrame
@@ -39,6 +40,7 @@ class Study:
     treatment: Treatment
     basis: Basis
     fine: dict[str, Levels]
+    deviations: dict[str, int]
     exact: list[str]
     strata: Levels | None
     target: Target | None
@@ -77,7 +79,8 @@ class Study:
     @property
     def groupings(self) -> dict[str, Levels]:
         """The factors whose levels must be equally frequent in the matched arms."""
-        return self.fine | ({" and ".join(self.exact): self.strata} if self.strata else {})
+        fine = {name: factor for name, factor in self.fine.items() if name not in self.deviations}
+        return fine | ({" and ".join(self.exact): self.strata} if self.strata else {})
 
     @property
     def stratum_codes(self) -> Ints:
