@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -14,18 +12,18 @@ import pandas as pd
 import pymfb
 from pymfb import Design, Results
 from r_bridge import _peers, _session
+from r_bridge._bmatch import compare_pairs
+from r_bridge._columns import own_column, r_column, tables
 from r_bridge._comparison import Comparison
-from r_bridge._peers import Answer, Floats, Mask, Problem
+from r_bridge._peers import Answer, Problem
 from r_bridge._setup import RError
 from r_bridge._to_r import design_of
 
-# Threads that overlap inside catch_warnings would leave its filter in place for good.
-_FILTERS = threading.Lock()
-
 
 def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> Comparison:
-    """Solve the same problem with designmatch's ``cardmatch`` or ``profmatch``, and compare.
+    """Solve the same problem with designmatch's ``cardmatch``, ``profmatch`` or ``bmatch``.
 
+    A design with ``distance=`` goes to ``bmatch``, at the same size, and the totals are compared.
     designmatch lacks the paper's method. For that, both packages solve cardinality matching under
     the result's tolerances, and M is checked against the size of ``profmatch``'s subset.
 
@@ -58,6 +56,8 @@ def _compare(package: str, needs: list[str], result: Results | Design, limit: fl
         raise pymfb.OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
     _refuse_extensions(package, design)
     problem = Problem.of(design)
+    if design.distance_bound is not None:
+        return compare_pairs(result, problem, limit)
     if reason := _inexpressible(package, design, problem):
         raise RError(f"{package} cannot express this design: {reason}.")
     version = _session.require(needs)[package]
@@ -91,23 +91,17 @@ def _compare(package: str, needs: list[str], result: Results | Design, limit: fl
         )
     kept = theirs.kept | (~pools[0] if design.method == "profile" and len(pools) == 1 else False)
     kept &= theirs.kept.any()
-    columns = {name: _column(own, result, kept) for name, own in ours.items()}
-    columns[package] = _r_column(like, result, theirs, size, kept)
+    columns = {name: own_column(own, result, kept) for name, own in ours.items()}
+    columns[package] = r_column(like, result, theirs, size, kept)
     weights = {name: own.weights.to_numpy() for name, own in ours.items() if own}
-    differences = {
-        name: _differences(design, w)
-        for name, w in {"before": np.ones(len(kept)), **weights, package: 1.0 * kept}.items()
-    }
-    for name, column in columns.items():
-        column["imbalance"] = differences[name].abs().max() if name in differences else np.nan
-    rows = ["size", "bound", "treated", "controls", "imbalance", "effect", "std_error"]
+    table, balance = tables(design, columns, weights | {package: 1.0 * kept})
     return Comparison(
         package=f"{package} {version}",
         agrees=agrees,
         timed_out=any(answer.timed_out for answer in [theirs, *subsets]),
         verdict=verdict,
-        table=pd.DataFrame(columns, index=[*rows, "in_common", "seconds"], dtype=float),
-        balance=pd.DataFrame({"tol": design.tol, **differences}),
+        table=table,
+        balance=balance,
         kept=pd.Series(kept, design.counts.index, name="kept"),
         notes=tuple(notes),
     )
@@ -121,6 +115,10 @@ def _refuse_extensions(package: str, design: Design) -> None:
         reason = "several arms. Fit one arm and the control, without control="
     elif design.sampling_weights is not None:
         reason = "sampling_weights=. Fit without them"
+    elif "near-fine" in design.groupings.columns.get_level_values("role"):
+        reason = "near-fine balance. Use fine='column'"
+    elif design.distance_bound is not None and package != "designmatch":
+        reason = "distance= or caliper=. Use compare_designmatch"
     if reason:
         raise RError(f"The comparison with {package} does not take {reason}.")
 
@@ -211,57 +209,3 @@ def _check_ratio(package: str, design: Design, subsets: list[Answer]) -> tuple[b
         ratio >= least,
         f"{whose} = {ratio:,} {relation} {package}'s profile size, {least:,}{late}.",
     )
-
-
-def _column(design: Design | None, result: Results | Design, other: Mask) -> dict[str, Any]:
-    if design is None:
-        return {"size": 0}
-    kept = design.weights.to_numpy() > 0
-    column = {"size": design.objective, "bound": design.bound, "seconds": design.seconds}
-    column |= {"in_common": (kept & other).sum()}
-    return column | _arms(design, kept) | _effect(design, result)
-
-
-def _r_column(
-    like: Design | None, result: Results | Design, answer: Answer, size: int, kept: Mask
-) -> dict[str, Any]:
-    column: dict[str, Any] = {"size": size, "seconds": answer.seconds}
-    # R's size is a bound only if its search ended with a valid match, and no larger one is known.
-    is_bound = answer.is_match and not answer.timed_out and size >= (like.objective if like else 0)
-    column |= _arms(design_of(result), kept) | {"bound": size if is_bound else None}
-    if like and answer.is_match:
-        column |= _effect(like.with_counts(answer.kept), result)
-    return column
-
-
-def _arms(design: Design, kept: Mask) -> dict[str, int]:
-    treated = design.treatment.to_numpy()
-    return {"treated": int((kept & treated).sum()), "controls": int((kept & ~treated).sum())}
-
-
-def _effect(design: Design, result: Results | Design) -> dict[str, float]:
-    """Estimate the first outcome's effect as `result` did."""
-    if not isinstance(result, Results):
-        return {}
-    outcome = result.outcomes.iloc[:, 0]
-    if outcome[design.weights.to_numpy() > 0].isna().any():
-        return {}
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", pymfb.PymfbWarning)
-        fit = design.estimate(
-            outcome,
-            adjust=result.adjust,
-            cov_type=result.cov_type,
-            groups=result.groups,
-            conditional=result.conditional,
-        )
-    return {"effect": fit.params.iloc[0], "std_error": fit.bse.iloc[0]}
-
-
-def _differences(design: Design, weights: Floats) -> pd.Series:
-    basis, treated = design.basis.to_numpy(dtype=float), design.treatment.to_numpy()
-    arms = np.array([weights * treated, weights * ~treated])
-    if not arms.any(axis=1).all():
-        return design.scale * np.nan
-    means = arms @ basis / arms.sum(axis=1, keepdims=True)
-    return (means[0] - means[1]) / design.scale

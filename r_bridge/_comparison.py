@@ -17,6 +17,8 @@ _ROWS = {
     "effect": ("Effect", ",.5g"),
     "std_error": ("Standard error", ",.5g"),
     "in_common": ("Units in common", ",.0f"),
+    "distance": ("Total distance", ",.6g"),
+    "distance_bound": ("Least possible", ",.6g"),
     "seconds": ("Seconds", ".2f"),
 }
 
@@ -31,7 +33,8 @@ class Comparison:
         The R package and its version.
     agrees : bool
         Whether both matches are valid and of one size, or neither side has one. Optima tie, so
-        their units may differ. For the paper's method, M must also pass its check.
+        their units may differ. For the paper's method, M must also pass its check. With a
+        distance, the totals must be equal.
     timed_out : bool
         Whether R ran out of time.
     verdict : str
@@ -58,6 +61,7 @@ class Comparison:
         answers = [
             [title, *(_number(value, style) for value in self.table.loc[row])]
             for row, (title, style) in _ROWS.items()
+            if row in self.table.index
         ]
         balance = [
             [str(name), *(_number(value, "z.4f") for value in row)]

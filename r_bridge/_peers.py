@@ -86,15 +86,44 @@ def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> A
         f"{package.lower()}_cardinality", package, seconds, treated=p.treated[order], **own
     )
     kept, timed_out, taken = _read(said, package, order, len(p.x), seconds)
-    arms, fault = (kept & p.treated, kept & ~p.treated), None
+    return Answer(kept, timed_out, taken, _set_fault(p, kept, ratio))
+
+
+def closest(
+    problem: Problem, distance: Floats, ratio: int, size: int, seconds: float
+) -> tuple[Answer, float]:
+    """Run bmatch at one size. Also give its pairs' total distance."""
+    p, sent = problem, problem.standardised()
+    order, allowed = np.argsort(~p.treated, kind="stable"), np.isfinite(distance)
+    prohibitive = 1 + size * ratio * distance[allowed].max()
+    own: dict[str, Any] = {"x": sent.x[order], "tol": sent.tol, "target": sent.target}
+    own |= {"groups": p.groups[order] if p.groups.size else None, "ratio": ratio, "size": size}
+    own |= {"treated": p.treated[order], "distance": np.where(allowed, distance, prohibitive)}
+    said = _session.call("designmatch_closest", "designmatch", seconds, **own)
+    kept, timed_out, taken = _read(said, "designmatch", order, len(p.x), seconds)
+    fault, total = _set_fault(p, kept, ratio), np.nan
+    if said and kept.any() and not fault:
+        # The treated come first, and then each one's controls in turn.
+        focal, matches = np.split(np.array(said["rows"], dtype=int) - 1, [(kept & p.treated).sum()])
+        total = float(distance[np.repeat(focal, ratio), matches - len(distance)].sum())
+        if len(focal) != size:
+            fault = f"its size is {len(focal):,}, not {size:,}"
+        elif np.isinf(total):
+            fault = "one of its pairs breaks a caliper or a stratum"
+    return Answer(kept, timed_out, taken, fault), np.nan if fault else total
+
+
+def _set_fault(p: Problem, kept: Mask, ratio: int) -> str | None:
+    levels = [column[:, None] == np.unique(column) for column in p.groups.T]
+    arms = kept & p.treated, kept & ~p.treated
     if ratio * arms[0].sum() != arms[1].sum():
-        fault = f"it has {arms[0].sum():,} treated units and {arms[1].sum():,} controls"
-    elif any((ratio * level[arms[0]].sum(0) != level[arms[1]].sum(0)).any() for level in levels):
-        fault = "it is not finely balanced"
-    elif kept.any():
-        goal = p.x[arms[0]].mean(axis=0) if p.target is None else p.target
-        fault = p.excess(arms[0], goal) or p.excess(arms[1], goal)
-    return Answer(kept, timed_out, taken, fault)
+        return f"it has {arms[0].sum():,} treated units and {arms[1].sum():,} controls"
+    if any((ratio * level[arms[0]].sum(0) != level[arms[1]].sum(0)).any() for level in levels):
+        return "it is not finely balanced"
+    if not kept.any():
+        return None
+    goal = p.x[arms[0]].mean(axis=0) if p.target is None else p.target
+    return p.excess(arms[0], goal) or p.excess(arms[1], goal)
 
 
 def profile(package: str, problem: Problem, pool: Mask, seconds: float) -> Answer:

@@ -44,6 +44,19 @@ designmatch_cardinality <- function(treated, x, tol, seconds, target = NULL, gro
   })
 }
 
+# bmatch has no calipers on a matrix, so a forbidden pair comes with a prohibitive distance.
+designmatch_closest <- function(treated, distance, x, tol, ratio, size, seconds,
+                                target = NULL, groups = NULL) {
+  observed({
+    found <- designmatch::bmatch(
+      treated, distance, subset_weight = 0, n_controls = ratio, total_groups = size,
+      mom = list(covs = x, tols = tol, targets = target),
+      fine = if (!is.null(groups)) list(covs = groups), solver = designmatch_solver(seconds)
+    )
+    c(found$t_id, found$c_id)
+  })
+}
+
 # Under GLPK, profmatch's ids are right only for a single group that is coded 1.
 designmatch_profile <- function(x, tol, seconds, target) {
   observed({

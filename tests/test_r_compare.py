@@ -178,3 +178,32 @@ def test_a_failure_of_rs_solver_proves_nothing(small, monkeypatch, pairs):
     assert np.isnan(found.table.loc["bound", "MatchIt"])
     assert ("did better" in found.verdict) == bool(pairs)
     assert ("stopped short" if pairs else "proves nothing") in found.verdict
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "cardinality", "distance": "mahalanobis"},
+        {"method": "cardinality", "caliper": {"x3": 1}, "exact": "married"},
+        {"estimand": "ATT", "ratio": 2, "replace": False, "distance": "rank"},
+    ],
+)
+def test_bmatch_finds_the_same_total_distance(data, options):
+    need("designmatch")
+    few = pd.concat([data[data.treat == 0][:45], data[data.treat == 1][:10]])
+    result = mfb("y ~ treat | x1 + x2", few, tol=0.4, **options)
+    comparison = r_bridge.compare_designmatch(result)
+    assert comparison.agrees, comparison.verdict
+    totals = comparison.table.loc["distance"].tolist()
+    assert totals == pytest.approx([result.design.total_distance] * 2)
+    assert "Total distance" in comparison.summary()
+
+
+def test_what_the_peers_cannot_pair_is_refused_by_name(small):
+    design = match("~ treat | x1", small, estimand="ATT", ratio=1, distance="rank")
+    with pytest.raises(RError, match="uses each unit once"):
+        r_bridge.compare_designmatch(design)
+    with pytest.raises(RError, match="does not take distance="):
+        r_bridge.compare_matchit(design)
+    with pytest.raises(RError, match="near-fine"):
+        r_bridge.compare_designmatch(match("~ treat | x1", small, fine={"married": 2}))
