@@ -197,13 +197,13 @@ def match(
 ) -> Design:
     """Find the largest balanced match, without reading any outcome.
 
+    The options are those of `mfb`, except those of the estimate, which go to `Design.estimate`.
+
     Parameters
     ----------
     formula : str
         ``"~ treatment | terms"``.
     data : pandas, polars or pyarrow table, or dict of columns
-
-    The options are those of `mfb`, except those of the estimate, which go to `Design.estimate`.
 
     Returns
     -------

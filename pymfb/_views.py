@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +12,14 @@ import pandas as pd
 from pymfb import _options as options
 from pymfb._errors import OptionError
 from pymfb._matching import balance
+from pymfb._matching.describe import describe
 from pymfb._matching.match import Match
-from pymfb._report import plots, summaries
+from pymfb._report import plots
 from pymfb._report.formats import Summary
-from pymfb._report.labels import relabel
+from pymfb._report.summaries import SCALES
+from pymfb._report.table_one import read_columns, table_one
 from pymfb._study.study import Study
+from pymfb._study.variables import extra_variables, one_variable, other_terms, own_variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,10 +75,35 @@ class BalanceViews:
         *,
         digits: int = 4,
         labels: Mapping[str, str] | None = None,
+        columns: str | Sequence[str] | None = None,
+        scale: str | None = None,
+        terms: bool = False,
     ) -> Summary:
-        """Lay `balance_table` out for print, with the formats and options of `Results.summary`."""
-        digits = options.whole_number("digits", digits, 1, 15)
-        return summaries.balance_summary(self._typical, self.balance_table(extra), digits, labels)
+        """Compare the arms in your own variables, as the first table of a paper does.
+
+        Parameters
+        ----------
+        extra : str or list of str, optional
+            Further variables or terms. They may have missing values.
+        digits : int
+            Each one more adds a decimal.
+        labels : dict, optional
+            Names to show for variables, or for levels, as in ``{"educ[1]": "Primary"}``.
+        columns : list of str, optional
+            Any of "mean", "sd", "std_diff", "var_ratio" and "ks", each alone or with "_before" or
+            "_after". By default ``["mean", "std_diff", "var_ratio_after"]``.
+        scale : {"sample", "pooled", "treated", "control", "raw"}, optional
+            The SD of the standardised differences. By default the match's, which is not changed.
+        terms : bool
+            Also show the formula's powers, interactions and other expressions.
+
+        Returns
+        -------
+        Summary
+        """
+        digits, chosen = options.whole_number("digits", digits, 1, 15), read_columns(columns)
+        table, scale = self._described(extra, scale, terms)
+        return table_one(self._typical, table, chosen, scale, digits, labels)
 
     def plot_balance(
         self,
@@ -82,24 +111,45 @@ class BalanceViews:
         *,
         labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
+        statistic: str = "std_diff",
+        scale: str | None = None,
+        terms: bool = False,
     ) -> Axes:
-        """Draw a Love plot of `balance_table`, on `ax` or a new figure, and return the axes."""
-        return plots.love(self._typical, self.balance_table(extra), labels, ax)
+        """Draw a Love plot of `balance_summary`, on `ax` or a new figure, and return the axes.
+
+        `statistic` is "std_diff" or "ks". The other options are those of `balance_summary`.
+        """
+        statistic = options.choice("statistic", statistic, ["std_diff", "ks"])
+        table, scale = self._described(extra, scale, terms)
+        return plots.love(self._typical, table, statistic, scale, labels, ax)
 
     def plot_distribution(
         self, covariate: str, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
     ) -> Axes:
         """Draw one covariate's distribution in both arms, before and after, and return the axes."""
-        study = self._match.study
-        basis = study.extra_basis(covariate)
-        columns = basis.to_frame(study.data.index).loc[:, np.array(basis.terms) == basis.terms[0]]
-        is_factor = np.isin(columns, (0, 1)).all()
-        if columns.shape[1] > 1 and not is_factor:
-            raise OptionError(f"{covariate} has several columns. Plot one variable at a time.")
-        levels = [str(name).removeprefix(basis.terms[0]).strip("[]") for name in columns]
-        name = relabel(basis.terms[:1], labels)[0]
-        return plots.distribution(self._match, columns.set_axis(levels, axis=1), name, ax)
+        return plots.distribution(
+            self._match, one_variable(self._match.study, covariate), labels, ax
+        )
 
     def plot_weights(self, *, ax: Axes | None = None) -> Axes:
         """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
         return plots.weights(self._match, ax)
+
+    def _described(
+        self, extra: str | Sequence[str] | None, scale: str | None, terms: bool
+    ) -> tuple[pd.DataFrame, str]:
+        typical = self._typical
+        unit = options.choice("scale", scale or typical.problem.plan.scale, list(SCALES))
+        if unit == "treated" and typical.study.treatment.treated is None:
+            raise OptionError("With several arms, scale='treated' needs a match with treated=.")
+        options.flag({"terms": terms}, "terms", False)
+
+        def table(match: Match) -> pd.DataFrame:
+            parts = [own_variables(match.study)]
+            if terms:
+                parts.append(other_terms(match.study))
+            if extra is not None and np.size(extra):
+                parts.append(extra_variables(match.study, extra))
+            return describe(match, chain(*parts), unit)
+
+        return self._each(table), unit

@@ -71,12 +71,9 @@ def test_digits_level_and_labels(res):
     text = str(res.summary(digits=7, alpha=0.1, labels=labels))
     assert f"{res.conf_int(0.1).iloc[0, 1]:.6f}" in text
     assert "Training = 1" in text
-    rows = [
-        row[0]
-        for row in csv.reader(io.StringIO(res.balance_summary(labels=labels).as_csv()))
-        if row
-    ]
-    assert rows[2:6] == ["poly(Income, 3)[1]", "poly(Income, 3)[2]", "Skew", "Age"]
+    table = res.balance_summary(labels=labels, terms=True).as_csv()
+    rows = [row[0] for row in csv.reader(io.StringIO(table)) if row]
+    assert rows[4:8] == ["Income", "Age", "Income²", "Skew"]
 
 
 def test_names_stay_text_in_html_markdown_and_csv(awkward):
@@ -84,11 +81,11 @@ def test_names_stay_text_in_html_markdown_and_csv(awkward):
         def handle_data(self, text):
             seen.append(text)
 
-    seen, reports = [], [awkward.summary(), awkward.balance_summary()]
+    seen, reports = [], [awkward.summary(), awkward.balance_summary(terms=True)]
     Text().feed("".join(report.as_html() for report in reports))
     assert set(NAMES) <= set(seen)
     cells = [c for r in reports for row in csv.reader(io.StringIO(r.as_csv())) for c in row]
-    assert {"'=1+1", NAMES[0], "poly(`=1+1`, 3)[2]"} <= set(cells)
+    assert {"'=1+1", NAMES[0], "'=1+1²"} <= set(cells)
     assert all(pd.notna(float(cell)) for cell in cells if cell.startswith(("=", "+", "-", "@")))
     assert r"a\_b \& \<c\> 50%" in reports[0].as_markdown()
     assert r"\[\$x\$\]^{\~} \\ \#\|\*" in reports[1].as_markdown()
@@ -162,10 +159,20 @@ def test_plots_take_and_return_axes(awkward, plot):
     pyplot.close("all")
 
 
-def test_the_love_plot_shows_the_tables_numbers(res):
-    before, after, tolerance = res.design.plot_balance().lines
-    table = res.balance_table()
-    for line, when in ((before, "before"), (after, "after")):
-        assert sorted(line.get_xdata()) == sorted(table[f"std_diff_{when}"].abs())
-    assert tolerance.get_xdata()[0] == table["tol"].iloc[0]
+@pytest.mark.parametrize("statistic", ["std_diff", "ks"])
+def test_the_love_plot_shows_the_variables_numbers(res, statistic):
+    ax = res.plot_balance(statistic=statistic)
+    table = res.balance_table("x1").loc[[tick.get_text() for tick in ax.get_yticklabels()]]
+    assert set(table.index) == {"x1", "x2"}
+    for line, when in zip(ax.lines, ("before", "after"), strict=False):
+        assert line.get_xdata() == pytest.approx(table[f"{statistic}_{when}"].abs().to_numpy())
+    limits = [res.design.tol.iloc[0], 0.1] if statistic == "std_diff" else [0.1]
+    assert [line.get_xdata()[0] for line in ax.lines[2:]] == limits
+    pyplot.close("all")
+
+
+def test_a_binary_variable_gets_bars(data, res):
+    shares = [bar.get_width() for bar in res.plot_distribution("married").patches[:2]]
+    married = 100 * data.married[data.treat == 1].mean()
+    assert shares == pytest.approx([100 - married, married])
     pyplot.close("all")

@@ -9,6 +9,7 @@ import numpy as np
 from pymfb._errors import InfeasibleError, SolverError, listing, warn
 from pymfb._matching.closeness import find_closest
 from pymfb._matching.find import find_automatic, find_match
+from pymfb._matching.holes import hole_warning, widest_hole
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.soft import find_soft, overlap_warning
 from pymfb._matching.tuning import tune
@@ -67,8 +68,11 @@ def _with_remarks(match: Match) -> Match:
     warnings, notes = match.method.remarks(match.ratio)
     borrowed = moments.borrowed_scale(match.problem.plan.scale, names)
     warnings = [*match.notes, *([borrowed] if borrowed else []), *warnings]
+    hole = widest_hole(match)
+    if not overlap and (uneven := hole_warning(match, hole)):
+        warnings.append(uneven)
     for warning in warnings:
         warn(warning)
     if (constant := moments.sd == 0).any():
         notes.insert(0, f"Constant in the rows used: {listing(np.array(names)[constant])}.")
-    return replace(match, notes=warnings + notes)
+    return replace(match, notes=warnings + notes, hole=hole)

@@ -92,8 +92,20 @@ class Pairing:
 
 
 @dataclass(frozen=True)
+class Hole:
+    """The Kolmogorov-Smirnov distance between the matched arms in one variable."""
+
+    name: str
+    distance: float
+    is_number: bool
+
+
+@dataclass(frozen=True)
 class Match:
-    """How often each unit is used, and what was proved of the objective."""
+    """How often each unit is used, and what was proved of the objective.
+
+    `hole` is the widest one, if it has already been found.
+    """
 
     problem: Problem
     counts: Ints
@@ -104,6 +116,7 @@ class Match:
     pairing: Pairing | None = None
     tuning: pd.DataFrame | None = None
     seconds: float | None = None
+    hole: Hole | None = None
 
     @property
     def study(self) -> Study:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import groupby
 
 
 class Number(str):
@@ -12,15 +13,41 @@ class Number(str):
     __slots__ = ()
 
 
+class Indented(str):
+    """The name of a row that belongs to the heading above it."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows whose first cell is their name. Without a header, each row is a name and a fact.
 
-    A header cell may hold line breaks.
+    A header cell may hold line breaks. `spans` gives each column the title of its group.
     """
 
     header: list[str] | None
     rows: list[list[str]]
+    spans: list[str] = field(default_factory=list)
+
+    def runs(self) -> list[tuple[str, int]]:
+        """Give each group's title and its number of columns."""
+        return [(title, len(list(run))) for title, run in groupby(self.spans)]
+
+    def only(self, columns: range) -> Table:
+        """Keep the names, and these columns."""
+        header, spans, *rows = (
+            row[:1] + row[columns.start : columns.stop]
+            for row in [self.header or [], self.spans, *self.rows]
+        )
+        return Table(header, rows, spans)
+
+    def flattened(self) -> Table:
+        """Put the first word of each column's group into its own header."""
+        if not (self.header and self.spans):
+            return self
+        pairs = zip(self.header, self.spans, strict=True)
+        return Table([f"{a}\n{b.split()[0].lower()}" if b else a for a, b in pairs], self.rows)
 
 
 def fixed(value: float, decimals: int) -> Number:

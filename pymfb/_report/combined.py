@@ -9,11 +9,13 @@ import numpy as np
 from pymfb._analysis.pooling import Pooled
 from pymfb._analysis.subgroups import Subgroups
 from pymfb._matching.balance import largest_differences
+from pymfb._matching.holes import widest_hole
 from pymfb._matching.match import Match
 from pymfb._matching.soft import overlap_warning
 from pymfb._matching.split import Split
 from pymfb._report import methods, summaries
 from pymfb._report.cells import Table, brief, fixed, p_value, significant
+from pymfb._report.compact import with_compact
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, relabel
 
@@ -38,7 +40,8 @@ def subgroups_summary(found: Subgroups, alpha: float, digits: int, labels: Label
         for caution in part.cautions
     ]
     tables = [Table(None, facts), _matches_grid(matches, digits), Table(effects.header, rows)]
-    return Summary(split.first.method.title, tables, notes + _split_notes(split, matches, labels))
+    notes += _split_notes(split, matches, labels)
+    return with_compact(split.first.method.title, tables, notes, alpha)
 
 
 def pooled_summary(pooled: Pooled, alpha: float, digits: int, labels: Labels) -> Summary:
@@ -67,7 +70,7 @@ def pooled_summary(pooled: Pooled, alpha: float, digits: int, labels: Labels) ->
     ]
     tables = [Table(None, facts), _matches_grid(matches, digits)]
     tables.append(summaries.effects_grid(pooled.effects, alpha, digits, labels))
-    return Summary(first.match.method.title, tables, notes)
+    return with_compact(first.match.method.title, tables, notes, alpha)
 
 
 def subgroups_paragraph(found: Subgroups, labels: Labels) -> str:
@@ -109,7 +112,9 @@ def _common_facts(matches: Iterable[Match], labels: Labels) -> list[list[str]]:
     """Keep those facts of the designs that concern the plan, and so are the same in all."""
     shared = ("Treatment", "Estimand", "Sampling weights", "Matching", "Target", "Fine balance")
     facts = summaries.design_facts(next(iter(matches)), 4, labels)
-    return [fact for fact in facts if fact[0] in (*shared, "Exact strata", "Learned scores")]
+    return [
+        fact for fact in facts if fact[0] in (*shared, "Exact strata", "Calipers", "Learned scores")
+    ]
 
 
 def _split_facts(split: Split, labels: Labels) -> list[list[str]]:
@@ -123,13 +128,14 @@ def _split_facts(split: Split, labels: Labels) -> list[list[str]]:
 def _matches_grid(matches: Mapping[str, Match], digits: int) -> Table:
     first = next(iter(matches.values()))
     header = ["", "Units", f"Size\n{first.method.size_symbol}", "Bound", "Least\neffective"]
-    header += ["Tolerance", "Imbalance\nbefore", "Imbalance\nafter"]
+    header += ["Tol", "Diff\nbefore", "Diff\nafter", "KS\nafter"]
     rows: list[list[str]] = []
     for name, match in matches.items():
         counts = [len(match.counts), match.objective, match.bound, match.effective_sizes.min()]
         gaps = [match.problem.tol[match.study.basis.shown], *largest_differences(match)]
         small = [significant(np.round(gap.max(), 10), max(digits - 2, 1)) for gap in gaps]
-        rows.append([name, *(fixed(count, 0) for count in counts), *small])
+        hole = fixed((match.hole or widest_hole(match)).distance, 3)
+        rows.append([name, *(fixed(count, 0) for count in counts), *small, hole])
     return Table(header, rows)
 
 

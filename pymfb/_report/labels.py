@@ -35,6 +35,46 @@ def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]
     return [one(name) for name in names]
 
 
+def readable(name: str, power: int, labels: Labels) -> str:
+    """Name a variable or a column for a reader: with its label, raised powers, and no ``I()``."""
+    relabel([], labels)  # It refuses what is no mapping.
+    # A label may have been given to the basis column that stands for this.
+    polynomial = re.compile(rf"poly\({re.escape(name)}, *\d+\)\[{power}\]")
+    if label := next((v for k, v in (labels or {}).items() if polynomial.fullmatch(str(k))), None):
+        return str(label)
+    for spelt in (name if power == 1 else f"I({name}^{power})", f"C({name})"):
+        if (label := _own_label(spelt, labels)) is not None:
+            return label + ("" if power == 1 or spelt[0] == "I" else _raised(power))
+    if power > 1 or not re.search(r"[(\[:]", name):
+        return relabel([name], labels)[0] + (_raised(power) if power > 1 else "")
+    parts = []
+    for part in re.split(r":(?![^(\[]*[)\]])", name):
+        if inner := re.fullmatch(r"I\((.*)\)", part):
+            part = re.sub(r"\s*(?:\^|\*\*)\s*(\d+)(?![.\d])", r"^\1", inner[1]).replace("==", "=")
+        part = re.sub(r"^(?:C|factor)\(([^(),]+)\)(?=\[)", r"\1", part)
+        if level := re.fullmatch(r"([^(\[]+)\[(.*)\]", part):
+            parts.append(
+                f"{relabel([level[1]], labels)[0]} = {level_label(level[1], level[2], labels)}"
+            )
+        else:
+            parts.append(re.sub(r"\^(\d+)", lambda m: _raised(m[1]), relabel([part], labels)[0]))
+    return " \N{MULTIPLICATION SIGN} ".join(parts)
+
+
+def level_label(name: str, level: str, labels: Labels) -> str:
+    own = (_own_label(f"{term}[{level}]", labels) for term in (name, f"C({name})"))
+    return next((label for label in own if label is not None), level)
+
+
+def _own_label(name: str, labels: Labels) -> str | None:
+    found = (text for key, text in (labels or {}).items() if spelling(key) == spelling(name))
+    return next(map(str, found), None)
+
+
+def _raised(power: int | str) -> str:
+    return str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
 def position(name: str, names: list[str], what: str) -> int:
     """Find a name among others, however it is spaced."""
     spelt = [spelling(each) for each in names]

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import PymfbError
+from pymfb._formula.columns import Levels
 from pymfb._matching.match import Match
 from pymfb._matrix import Floats
 from pymfb._report.cells import brief
-from pymfb._report.labels import Labels, relabel
+from pymfb._report.labels import Labels, level_label, readable
 from pymfb._report.summaries import SCALES
+from pymfb._report.table_one import row_name
+from pymfb._study.basis import with_missing_level
+from pymfb._study.variables import Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,19 +25,22 @@ INK, GREY, PALE = "black", "0.55", "0.87"
 _HATCHES = ["////", "....", "xxxx", "||||", "oo"]
 _DASHES = ["-", ":", "-."]
 _MOST_LOVE_ROWS = 70
+_CUSTOMARY = 0.1
 _LONGEST_TICK = 38
 
 
-def love(match: Match, table: pd.DataFrame, labels: Labels, ax: Axes | None) -> Axes:
-    parts = table.index.names[:-1]
-    if parts:
-        table = (
-            table[["std_diff_before", "std_diff_after", "tol"]]
-            .abs()
-            .groupby(level=-1, sort=False)
-            .max()
-        )
-    before, after = (table[f"std_diff_{when}"].abs().to_numpy() for when in ("before", "after"))
+def love(
+    match: Match, table: pd.DataFrame, statistic: str, scale: str, labels: Labels, ax: Axes | None
+) -> Axes:
+    parts, table = table.index.names[:-1], table[table["kind"] != "size"]
+    keys = table.index.get_level_values(-1)
+    names = {
+        k: row_name(row, labels) for k, row in zip(keys, table.to_dict("records"), strict=True)
+    }
+    sizes = (
+        table[[f"{statistic}_before", f"{statistic}_after"]].abs().groupby(keys, sort=False).max()
+    )
+    before, after = sizes.to_numpy().T
     worst = np.argsort(-np.maximum(before, after), kind="stable")[:_MOST_LOVE_ROWS]
     shown = worst[np.argsort(before[worst], kind="stable")]
     rows = np.arange(len(shown))
@@ -42,57 +49,60 @@ def love(match: Match, table: pd.DataFrame, labels: Labels, ax: Axes | None) -> 
     ax.plot(before[shown], rows, "o", color=INK, markerfacecolor="white", label="Before")
     ax.plot(after[shown], rows, "o", color=INK, markersize=4.5, label="After", clip_on=False)
 
-    # Two arms that are each within the tolerance of a target may be twice that apart.
-    paired = match.problem.target_means is not None or "arm" in parts
-    tol = table["tol"].to_numpy()[shown] * (2 if paired else 1)
-    name, limits = (
-        "Twice the tolerance" if paired else "Tolerance",
-        np.unique(tol[np.isfinite(tol)]),
-    )
-    if len(limits) == 1 and np.isfinite(tol).all():
-        ax.axvline(limits[0], color=GREY, linestyle="--", label=f"{name} ({brief(limits[0], 2)})")
-    elif len(limits):
-        ax.plot(tol, rows, "|", color=GREY, markersize=13, markeredgewidth=1.8, label=name)
-    ax.set_yticks(rows, [plain(text) for text in relabel(table.index[shown], labels)])
+    tol = np.unique(match.problem.tol[match.study.basis.shown])
+    is_common = len(tol) == 1 and np.isfinite(tol[0]) and not parts
+    if statistic == "std_diff" and is_common and scale == match.problem.plan.scale:
+        # Two arms that are each within the tolerance of a target may be twice that apart.
+        paired = match.problem.target_means is not None
+        name, limit = ("Twice the tolerance", 2 * tol[0]) if paired else ("Tolerance", tol[0])
+        ax.axvline(limit, color=GREY, linestyle="--", label=f"{name} ({brief(limit, 2)})")
+    if statistic == "ks" or scale != "raw":
+        ax.axvline(_CUSTOMARY, color=INK, linestyle=":", linewidth=1, label="Customary limit (0.1)")
+    ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[shown]])
     ax.set_ylim(-0.7, len(rows) - 0.3)
     ax.set_xlim(left=-0.03 * ax.get_xlim()[1])
-    ax.set_xlabel(f"Absolute difference in means ({SCALES[match.problem.plan.scale]})")
+    ax.set_xlabel(f"Absolute difference in means ({SCALES[scale]})")
+    if statistic == "ks":
+        ax.set_xlabel("Kolmogorov-Smirnov distance")
     if parts:
         ax.set_title(f"The worst of any {' and '.join(parts)}", fontsize="medium")
-    if len(shown) < len(table):
-        ax.set_title(
-            f"The {len(shown)} least balanced of {len(table):,} columns", fontsize="medium"
-        )
-    ax.legend(loc="lower right", frameon=False)
+    if len(shown) < len(sizes):
+        ax.set_title(f"The {len(shown)} least balanced of {len(sizes):,} rows", fontsize="medium")
+    ax.legend(loc="lower right", framealpha=0.9, edgecolor="none")
     return ax
 
 
-def distribution(match: Match, columns: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
-    """Draw distribution functions of one column, or shares of a factor's columns."""
-    ax, study = axes(ax), match.study
-    weights = [*study.by_arm(study.unit_weights), *match.arm_weights]
+def distribution(match: Match, variable: Variable, labels: Labels, ax: Axes | None) -> Axes:
+    """Draw a number's distribution functions, or the shares of a factor or a 0/1 variable."""
+    study, values = match.study, variable.values
+    weights = np.vstack([study.by_arm(study.unit_weights), match.arm_weights])
     cases = [(when, arm) for when in ("before", "after") for arm in study.treatment.all_arms]
-    names = [f"{_capital(study.treatment.arms[arm])}, {when}" for when, arm in cases]
-    values = columns.to_numpy(dtype=float)
-    if values.shape[1] > 1:
-        places, width = np.arange(values.shape[1]), 0.8 / len(cases)
+    names = [plain(f"{_capital(study.treatment.arms[arm])}, {when}") for when, arm in cases]
+    title = plain(readable(variable.name, variable.power, labels))
+    if not isinstance(values, Levels) and variable.is_binary:
+        values = with_missing_level(pd.Categorical(values), np.isnan(values))
+    if isinstance(values, Levels):
+        places, width = np.arange(len(values.labels)), 0.8 / len(cases)
+        ax = axes(ax, height=min(1.6 + 0.15 * len(cases) * len(places), 16))
         for k, (when, arm) in enumerate(cases):
             look = _bar(arm, study.treatment.control, filled=when == "after")
-            at = places + width * (k - (len(cases) - 1) / 2)
-            ax.bar(at, weights[k] @ values, width, label=plain(names[k]), **look)
-        ax.set_xticks(places, [plain(str(level)) for level in columns.columns])
-        ax.set_ylabel("Share of the arm")
+            shares = 100 * np.bincount(values.codes, weights[k], len(places))
+            ax.barh(
+                places + width * (k - (len(cases) - 1) / 2), shares, width, label=names[k], **look
+            )
+        ax.set_yticks(places, [plain(level_label(variable.name, x, labels)) for x in values.labels])
+        ax.set(xlabel="Per cent of the arm", ylabel=title, ylim=(len(places) - 0.5, -0.5))
     else:
-        order = np.argsort(values[:, 0])
+        ax, order = axes(ax), np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
         x = np.append(values[order[0]], values[order])
         for k, (when, arm) in enumerate(cases):
             colour, width = (GREY, 2.6) if when == "before" else (INK, 1.2)
             dash = "--" if arm == study.treatment.control else _DASHES[arm % len(_DASHES)]
             share = np.append(0, np.cumsum(weights[k][order]))
-            ax.step(x, share, where="post", color=colour, ls=dash, lw=width, label=plain(names[k]))
-        ax.set_ylabel("Cumulative share of the arm")
+            share /= share[-1] or 1
+            ax.step(x, share, where="post", color=colour, ls=dash, lw=width, label=names[k])
+        ax.set(xlabel=title, ylabel="Cumulative share of the arm")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    ax.set_xlabel(plain(name))
     return ax
 
 

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pymfb._analysis.effects import Effects
 from pymfb._analysis.record import Analysis, Variance
 from pymfb._matching.balance import largest_differences
 from pymfb._matching.geometry import PROPENSITY
+from pymfb._matching.holes import widest_hole
 from pymfb._matching.match import Match, Pairing
 from pymfb._matching.soft import overlap_warning
 from pymfb._matrix import Mask
-from pymfb._report.cells import Number, Table, alike, brief, fixed, p_value, significant
+from pymfb._report.cells import Table, alike, brief, fixed, p_value
+from pymfb._report.compact import with_compact
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, relabel
 from pymfb._study.learned import Learning
@@ -48,7 +50,7 @@ def results_summary(analysis: Analysis, alpha: float, digits: int, labels: Label
     facts += [error_fact(analysis.variance, analysis.df), _bias_fact(analysis, digits, labels)]
     notes = [f"Warning: {caution}" for caution in analysis.cautions] + design_notes(match)
     tables = [Table(None, facts), effects_grid(analysis.effects, alpha, digits, labels)]
-    return Summary(match.method.title, tables, notes)
+    return with_compact(match.method.title, tables, notes, alpha)
 
 
 def effects_grid(effects: Effects, alpha: float, digits: int, labels: Labels) -> Table:
@@ -98,62 +100,6 @@ def _bias_fact(analysis: Analysis, digits: int, labels: Labels) -> list[str]:
     return ["Estimated bias", f"{'; '.join(biases)}, {fate}"]
 
 
-def balance_summary(match: Match, table: pd.DataFrame, digits: int, labels: Labels) -> Summary:
-    tables = [
-        grid for title, part in parts_of(table) for grid in _grids(title, part, digits, labels)
-    ]
-    plan = match.problem.plan
-    notes = [
-        "Std diff is the treated mean less the control mean. It and the tolerance are in "
-        f"{SCALES[plan.scale]}, fixed before matching. KS is the Kolmogorov-Smirnov distance."
-    ]
-    if match.problem.target_means is not None:
-        notes.append(
-            "Each arm is within the tolerance of the target, so of each other within twice."
-        )
-    if table["tol"].isna().any():
-        notes.append("Terms with no tolerance were not matched on.")
-    return Summary("Balance before and after matching", tables, notes)
-
-
-def parts_of(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
-    """Split a balance table by its subgroups, imputations and arms, and give each a title."""
-    outer = table.index.names[:-1]
-    if not outer:
-        return [("", table)]
-    groups = table.groupby([table.index.get_level_values(k) for k in range(len(outer))], sort=False)
-    return [
-        (
-            ", ".join(f"{name} {key}" for name, key in zip(outer, keys, strict=True)),
-            part.droplevel(list(range(len(outer)))),
-        )
-        for keys, part in groups
-    ]
-
-
-def _grids(title: str, table: pd.DataFrame, digits: int, labels: Labels) -> list[Table]:
-    decimals = max(digits - 1, 1)
-    means: list[list[str]] = []
-    shapes: list[list[str]] = []
-    for name, row in zip(relabel(table.index, labels), table.to_dict("records"), strict=True):
-        four = [
-            row[f"mean_{arm}_{when}"]
-            for when in ("before", "after")
-            for arm in ("treated", "control")
-        ]
-        before, after = (fixed(row[f"std_diff_{when}"], decimals) for when in ("before", "after"))
-        shown = alike(four, digits)
-        means.append([name, *shown[:2], before, *shown[2:], after])
-        rest = [
-            row[f"{what}_{when}"] for what in ("var_ratio", "ks") for when in ("before", "after")
-        ]
-        tol = Number(significant(row["tol"], 2) if not np.isnan(row["tol"]) else "")
-        shapes.append([name, tol, *(fixed(value, decimals) for value in rest)])
-    first = [f"{a}\n{b}" for b in ("before", "after") for a in ("Treated", "Control", "Std diff")]
-    second = [f"{a}\n{b}" for a in ("Var ratio", "KS") for b in ("before", "after")]
-    return [Table([title, *first], means), Table([title, "Tolerance", *second], shapes)]
-
-
 def tolerance_words(match: Match, columns: Mask) -> str:
     tol = match.problem.tol[columns]
     low, high = brief(tol.min()), brief(tol.max())
@@ -190,9 +136,9 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     if plan.estimand:
         estimand = f"{plan.estimand}, {estimand}"
     before, after = largest_differences(match)
-    worst = relabel(
-        [np.array(study.basis.names)[study.basis.shown][before.argmax()].item()], labels
-    )[0]
+    worst = np.array(study.basis.names)[study.basis.shown][before.argmax()].item()
+    # A polynomial's first column is its variable, in other units.
+    worst = relabel([re.sub(r"^poly\((\w+), \d+\)\[1\]$", r"\1", worst)], labels)[0]
     precision = max(digits - 1, 1)
 
     def largest(values: np.ndarray) -> str:
@@ -213,6 +159,7 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         *match.method.facts(match.size, _proof(match)),
         ["Tolerance", _tolerance_fact(match)],
         ["Largest imbalance", imbalance],
+        ["Largest KS", _hole_fact(match, labels)],
     ]
     if study.weights_name:
         facts.insert(2, ["Sampling weights", relabel([study.weights_name], labels)[0]])
@@ -231,6 +178,12 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     elif match.ratio:
         facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
     return facts
+
+
+def _hole_fact(match: Match, labels: Labels) -> str:
+    hole = match.hole or widest_hole(match)
+    name = relabel([hole.name], labels)[0]
+    return f"{hole.distance:.3f} after ({name}), between whole distributions"
 
 
 def _fine_words(study: Study, labels: Labels) -> list[str]:

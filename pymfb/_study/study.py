@@ -12,10 +12,7 @@ from numpy.typing import NDArray
 from pymfb._errors import DataError
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import (
-    factors_of,
-    parse_terms,
-)
+from pymfb._formula.parse import Term, factors_of, parse_terms
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
@@ -100,11 +97,13 @@ class Study:
             draw = draw ^ pd.util.hash_array(units + len(index))
         return pd.util.hash_array(draw + np.uint64(seed % 2**64))
 
+    def extra_terms(self, text: str | Sequence[str]) -> list[Term]:
+        others = [str(name) for name in self.data.columns if name != self.treatment.name]
+        return parse_terms(text, self.data, self.engine, others)
+
     def extra_basis(self, text: str | Sequence[str]) -> Basis:
         """Evaluate further terms on the rows used."""
-        others = [str(name) for name in self.data.columns if name != self.treatment.name]
-        terms = parse_terms(text, self.data, self.engine, others)
-        evaluate = Evaluator(self.engine, self.data)
+        terms, evaluate = self.extra_terms(text), Evaluator(self.engine, self.data)
         gaps = missing.find_gaps(factors_of(terms), evaluate)
         if gaps and self.missing != "indicator":
             name, gap = next(iter(gaps.items()))

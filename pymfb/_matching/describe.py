@@ -1,0 +1,128 @@
+"""Each variable in each arm, before and after matching: the numbers of a paper's first table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._formula.columns import Levels
+from pymfb._matching.distances import widest_gaps
+from pymfb._matching.match import Match
+from pymfb._matching.scales import Moments
+from pymfb._matrix import Floats
+from pymfb._study.basis import MISSING_LEVEL
+from pymfb._study.variables import Variable
+
+WHEN = ("before", "after")
+
+
+def describe(match: Match, variables: Iterable[Variable], scale: str) -> pd.DataFrame:
+    """Give a row for each number, 0/1 variable and level, after those of the sizes.
+
+    `kind` is "size", "number" or "share". With several arms, the index has the arm as well.
+    """
+    study, treatment = match.study, match.study.treatment
+    everyone = study.unit_weights / study.unit_weights.sum()
+    weights = np.vstack([everyone, study.by_arm(study.unit_weights), match.arm_weights])
+    rows: dict[int, dict[str, dict[str, Any]]] = {arm: {} for arm in treatment.all_arms[:-1]}
+    for arm, table in rows.items():
+        table |= _sizes(weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]])
+    groups = _Groups.of(weights)
+    for variable in variables:
+        for key, facts, column in _columns(variable, groups):
+            for arm, table in rows.items():
+                table.setdefault(key, facts | _compare(column, arm, scale, treatment.treated))
+    tables = [pd.DataFrame.from_dict(table, orient="index") for table in rows.values()]
+    if len(tables) == 1:
+        return tables[0]
+    return pd.concat(tables, keys=treatment.levels[:-1], names=["arm"])
+
+
+def _sizes(weights: Floats) -> dict[str, dict[str, Any]]:
+    sizes = {"Units": (weights > 0).sum(axis=2), "Effective size": 1 / (weights**2).sum(axis=2)}
+    keys = [f"mean_{arm}_{when}" for when in WHEN for arm in ("treated", "control")]
+    return {
+        f"({name})": {"name": name, "kind": "size", **dict(zip(keys, size.ravel(), strict=True))}
+        for name, size in sizes.items()
+    }
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Weights that sum to one: the sample's, each arm's before matching, and each arm's after."""
+
+    weights: Floats
+    units: Floats
+    effective: Floats
+
+    @classmethod
+    def of(cls, weights: Floats) -> _Groups:
+        with np.errstate(divide="ignore", invalid="ignore"):  # An arm may have no known value.
+            weights = weights / weights.sum(axis=1, keepdims=True)
+        return cls(weights, 1.0 * (weights > 0).sum(axis=1), 1 / np.square(weights).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column's mean and spread in each group. A share needs no `values`."""
+
+    groups: _Groups
+    means: Floats
+    spreads: Floats
+    values: Floats | None = None
+
+    @classmethod
+    def of_share(cls, groups: _Groups, means: Floats) -> _Column:
+        return cls(groups, means, np.maximum(means * (1 - means), 0))
+
+
+def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[str, Any], _Column]]:
+    name, values = variable.name, variable.values
+    key = name if variable.power == 1 else f"{name}^{variable.power}"
+    facts = {"name": name, "power": variable.power, "in_formula": variable.in_formula}
+    share = facts | {"kind": "share"}
+    if isinstance(values, Levels):
+        means = np.array([np.bincount(values.codes, w, len(values.labels)) for w in groups.weights])
+        for level, mean in zip(values.labels, means.T, strict=True):
+            yield f"{key}[{level}]", share | {"level": level}, _Column.of_share(groups, mean)
+        return
+    gap = np.isnan(values)
+    known, values = _Groups.of(groups.weights[:, ~gap]) if gap.any() else groups, values[~gap]
+    means = known.weights @ values
+    if variable.is_binary:
+        yield key, share, _Column.of_share(known, means)
+    else:
+        spreads = [w @ (values - mean) ** 2 for w, mean in zip(known.weights, means, strict=True)]
+        yield key, facts | {"kind": "number"}, _Column(known, means, np.array(spreads), values)
+    if gap.any():
+        column = _Column.of_share(groups, groups.weights @ gap)
+        yield f"{key}[{MISSING_LEVEL}]", share | {"level": MISSING_LEVEL}, column
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict[str, float]:
+    groups, means, is_number = column.groups, column.means, column.values is not None
+    n_arms = len(means) // 2
+    sd = np.sqrt(column.spreads * groups.units / (groups.units - 1))
+    sd[sd <= (1e-14 * np.abs(means) if is_number else 1e-7)] = 0
+    arms = slice(1, 1 + n_arms)
+    before = Moments(
+        means[:1], sd[:1], means[arms, None], sd[arms, None], groups.units[arms], treated
+    )
+    variances = column.spreads / (1 - 1 / groups.effective) if is_number else means * np.nan
+    row = {"sd": sd[0]}
+    for when, first in zip(WHEN, (1, 1 + n_arms), strict=True):
+        own, other = first + arm, first + n_arms - 1
+        for side, k in (("treated", own), ("control", other)):
+            row |= {f"mean_{side}_{when}": means[k], f"sd_{side}_{when}": np.sqrt(variances[k])}
+        row[f"std_diff_{when}"] = (means[own] - means[other]) / before.unit(scale)[0]
+        row[f"var_ratio_{when}"] = variances[own] / variances[other]
+        row[f"ks_{when}"] = abs(means[own] - means[other])
+        if column.values is not None:
+            steps = groups.weights[[own]] - groups.weights[[other]]
+            row[f"ks_{when}"] = widest_gaps(column.values, steps)[0]
+    return row

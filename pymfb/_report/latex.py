@@ -1,0 +1,174 @@
+"""Tables as LaTeX. Names stay text, and break only between words."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from pymfb._errors import OptionError
+from pymfb._report.cells import Indented, Number, Table
+
+_PAGE_LINES = 38  # that fit on a page, with a caption
+_PIECE_ROWS = 24  # in each piece of a long table that has no longtable
+# Widths in em: of a character, of the room between columns, and of the narrowest usual page.
+_CHARACTER, _GUTTER = 0.54, 0.75
+_SIZES = {r"\small": 37, r"\footnotesize": 40, r"\scriptsize": 43}
+_LONGEST_WORD = 24
+_GREEK = "αβγδεζηθκμνξπρστφχψω"
+_ESCAPES = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    **{char: "{" + char + "}" for char in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "-": "-{}",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "†": r"$^\dagger$",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
+    **{char: f"${{}}^{digit}$" for digit, char in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{char: f"$\\{unicodedata.name(char).split()[-1].lower()}$" for char in _GREEK},
+    "λ": r"$\lambda$",
+}
+
+
+def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """Set the tables where they stand, in pieces between which a page can end."""
+    tables = _narrowed(tables)
+    parts = [rf"\textbf{{{escape(title)}}}"]
+    for table in tables:
+        step = _PIECE_ROWS if len(table.rows) > _PAGE_LINES else _PAGE_LINES
+        parts += [
+            _tabular(table, table.rows[k : k + step]) for k in range(0, len(table.rows), step)
+        ]
+    body = "\n\\par\\medskip\n".join([*parts, *_notes(notes)])
+    return f"\\begin{{center}}{_settings(tables)}\n{body}\n\\end{{center}}\n"
+
+
+def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """Set a numbered table: a float, or if it is too long for a page, a longtable."""
+    if not isinstance(caption, str):
+        raise OptionError(f"caption must be text, not {caption!r}.")
+    if label is not None and not (isinstance(label, str) and re.fullmatch(r"[\w:./ +-]+", label)):
+        raise OptionError(f"label must be a name such as 'tab:balance', not {label!r}.")
+    tables = _narrowed(tables)
+    head = rf"\caption{{{escape(caption)}}}" + (rf"\label{{{label}}}" if label else "")
+    lines = sum(len(note) // 90 + 1 for note in notes)
+    lines += sum(3 + sum(1 + len(max(r, key=len)) // 45 for r in table.rows) for table in tables)
+    if lines <= _PAGE_LINES:
+        body = "\n\\par\\medskip\n".join([*(_tabular(t, t.rows) for t in tables), *_notes(notes)])
+        opening = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip{_settings(tables)}"
+        return f"{opening}\n{body}\n\\end{{table}}\n"
+    parts = [r"% Needs \usepackage{booktabs,longtable}", rf"\begingroup{_settings(tables)}"]
+    parts.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}\setlength{\LTpost}{0pt}")
+    for k, table in enumerate(tables):
+        if k:  # Each longtable takes a number, but these are one table.
+            parts.append(r"\addtocounter{table}{-1}")
+        parts += _longtable(table, "" if k else rf"{head}\\")
+    return "\n".join(
+        [*parts, *(rf"\smallskip\noindent{n}" for n in _notes(notes)), "\\par\\endgroup\\bigskip\n"]
+    )
+
+
+def escape(cell: str) -> str:
+    if isinstance(cell, Number):
+        text = re.sub(r"e([+-]\d+)", lambda found: rf"\times 10^{{{int(found[1])}}}", cell)
+        text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty")
+        return f"${text}$" if text else ""
+    words = []
+    for word in cell.split():
+        text = "".join(_ESCAPES.get(char, char) for char in word)
+        if len(word) > _LONGEST_WORD:  # It may be words that are joined by these marks.
+            text = re.sub(r"(\\_|[:.,/(])", r"\1\\allowbreak{}", text)
+        words.append(text)
+    return (r"\hangindent=2em\hspace*{1em}" if isinstance(cell, Indented) else "") + " ".join(words)
+
+
+def _numbers_width(table: Table) -> float:
+    heads = [max(cell.split("\n"), key=len) for cell in table.header or ()]
+    columns = list(zip(heads, *table.rows, strict=True))[1:] if heads else []
+    return sum(_CHARACTER * max(map(len, column)) + _GUTTER for column in columns)
+
+
+def _width(table: Table) -> float:
+    longest = max(len(word) for row in table.rows for word in [*row[0].split(), ""])
+    return _numbers_width(table) + _CHARACTER * min(longest, _LONGEST_WORD)
+
+
+def _narrowed(tables: Sequence[Table]) -> list[Table]:
+    """Split a table that is too wide for any type, between its groups or else in half."""
+    narrow = []
+    for table in tables:
+        n = len(table.header or ())
+        if n < 3 or _width(table) <= max(_SIZES.values()):
+            narrow.append(table)
+            continue
+        runs = table.runs()
+        cut = 1 + runs[1][1] if len(runs) > 2 else (n + 1) // 2
+        narrow += _narrowed([table.only(range(1, cut)), table.only(range(cut, n))])
+    return narrow
+
+
+def _settings(tables: Sequence[Table]) -> str:
+    """Choose the largest type in which the numbers and the longest word of a name fit a page."""
+    need = max(map(_width, tables))
+    size = next((size for size, room in _SIZES.items() if need <= room), r"\scriptsize")
+    return size + r"\setlength{\tabcolsep}{3pt}\hyphenpenalty=10000\relax"
+
+
+def _layout(table: Table) -> str:
+    columns = r"lp{0.68\linewidth}"
+    if table.header:
+        names = rf"p{{\dimexpr\linewidth-{_numbers_width(table):.1f}em\relax}}"
+        columns = names + "r" * (len(table.header) - 1)
+    return rf"{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"
+
+
+def _head(table: Table) -> list[str]:
+    if not table.header:
+        return [r"\toprule"]
+    lines, spans, rules, first = [r"\toprule"], [], [], 1
+    for title, n in table.runs():
+        spans.append(
+            rf"\multicolumn{{{n}}}{{c}}{{{escape(title if n > 2 else title.split(' ')[0])}}}"
+        )
+        rules += [rf"\cmidrule(l){{{first}-{first + n - 1}}}"] if title else []
+        first += n
+    if spans:
+        lines += [" & ".join(spans) + r" \\", "".join(rules)]
+    stacks = [r"\\".join(rf"\strut {escape(x)}" for x in c.split("\n")) for c in table.header[1:]]
+    cells = [
+        rf"\raggedright {escape(table.header[0])}",
+        *(rf"\shortstack[r]{{{s}}}" for s in stacks),
+    ]
+    return [*lines, " & ".join(cells) + r" \\", r"\midrule"]
+
+
+def _body(table: Table, rows: Sequence[Sequence[str]]) -> list[str]:
+    start = r"\raggedright " if table.header else ""
+    # A heading, whose other cells are empty, must not be the last row of a page.
+    return [start + " & ".join(map(escape, r)) + (r" \\" if any(r[1:]) else r" \\*") for r in rows]
+
+
+def _tabular(table: Table, rows: Sequence[Sequence[str]]) -> str:
+    begin = r"\begin{tabular*}{\linewidth}" + _layout(table)
+    return "\n".join([begin, *_head(table), *_body(table, rows), r"\bottomrule", r"\end{tabular*}"])
+
+
+def _longtable(table: Table, caption: str) -> list[str]:
+    n = len(table.rows[0])
+    continued = rf"\multicolumn{{{n}}}{{@{{}}l}}{{\emph{{\tablename~\thetable, continued}}}}\\"
+    lines = [r"\begin{longtable}" + _layout(table), caption, *_head(table), r"\endfirsthead"]
+    lines += [continued, *_head(table), r"\endhead", r"\bottomrule", r"\endfoot"]
+    return [line for line in lines if line] + [*_body(table, table.rows), r"\end{longtable}"]
+
+
+def _notes(notes: Sequence[str]) -> list[str]:
+    text = "\\par\n".join(map(escape, notes))
+    return [rf"\parbox{{\linewidth}}{{\footnotesize\raggedright {text}}}"] if notes else []

@@ -1,0 +1,134 @@
+"""The balance table that a paper prints: the user's variables, in their own units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymfb._matching.describe import WHEN
+from pymfb._matching.match import Match
+from pymfb._options import choice, column_names
+from pymfb._report.cells import Indented, Number, Table, fixed
+from pymfb._report.formats import Summary
+from pymfb._report.labels import Labels, level_label, readable
+from pymfb._report.summaries import SCALES
+from pymfb._study.basis import MISSING_LEVEL
+
+USUAL_COLUMNS = ("mean", "std_diff", "var_ratio_after")
+_HEADS = {
+    "mean": {"mean_treated": "Treated", "mean_control": "Control"},
+    "sd": {"sd_treated": "SD,\ntreated", "sd_control": "SD,\ncontrol"},
+    "std_diff": {"std_diff": "Std\ndiff"},
+    "var_ratio": {"var_ratio": "Var\nratio"},
+    "ks": {"ks": "KS"},
+}
+_OUTSIDE = "†"
+
+
+def read_columns(columns: str | Sequence[str] | None) -> list[tuple[str, str]]:
+    """Read the chosen statistics as pairs of a statistic and "before" or "after"."""
+    valid = [name + end for end in ("", "_before", "_after") for name in _HEADS]
+    chosen = [
+        choice("columns", c, valid) for c in column_names("columns", columns) or USUAL_COLUMNS
+    ]
+    wanted = [(name, when) for when in WHEN for name in _HEADS]
+    return [(name, when) for name, when in wanted if {name, f"{name}_{when}"} & set(chosen)]
+
+
+def table_one(
+    match: Match,
+    table: pd.DataFrame,
+    columns: list[tuple[str, str]],
+    scale: str,
+    digits: int,
+    labels: Labels,
+) -> Summary:
+    heads = {
+        f"{key}_{when}": (head, when) for c, when in columns for key, head in _HEADS[c].items()
+    }
+    grids = []
+    for title, part in _parts_of(table):
+        header = [title, *(head for head, _ in heads.values())]
+        spans = ["", *(f"{when.capitalize()} matching" for _, when in heads.values())]
+        grids.append(Table(header, _rows(part, list(heads), digits, labels), spans))
+    return Summary("Balance before and after matching", grids, _notes(match, table, columns, scale))
+
+
+def row_name(row: Mapping[str, Any], labels: Labels) -> str:
+    """Name a row of the described variables so that it can stand alone."""
+    name = readable(row["name"], int(row["power"]), labels)
+    level = row.get("level")
+    return f"{name}: {level_label(row['name'], level, labels)}" if isinstance(level, str) else name
+
+
+def _parts_of(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+    """Split a table by its subgroups, imputations and arms, and give each part a title."""
+    outer = table.index.names[:-1]
+    if not outer:
+        return [("", table)]
+    groups = table.groupby([table.index.get_level_values(k) for k in range(len(outer))], sort=False)
+    return [
+        (", ".join(f"{name} {key}" for name, key in zip(outer, keys, strict=True)), part)
+        for keys, part in groups
+    ]
+
+
+def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> list[list[str]]:
+    sizes: list[list[str]] = []
+    rows: list[list[str]] = []
+    last = None
+    for row in table.to_dict("records"):
+        cells = [_cell(row, key, digits) for key in keys]
+        if row["kind"] == "size":
+            sizes += [[row["name"], *cells]] if any(cells) else []
+            continue
+        name = readable(row["name"], int(row["power"]), labels)
+        is_new, last = name != last, name
+        name += " (%)" if row["kind"] == "share" else ""
+        name += "" if row["in_formula"] else _OUTSIDE
+        if isinstance(level := row.get("level"), str):
+            if is_new:
+                rows.append([name, *[Number("")] * len(keys)])
+            name = Indented(level_label(row["name"], level, labels))
+            if level == MISSING_LEVEL:
+                name = Indented("missing (%)")
+        rows.append([name, *cells])
+    return sizes + rows
+
+
+def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
+    value, decimals = row.get(key, math.nan), max(digits - 3, 0)
+    if row["kind"] == "size":
+        return fixed(value, 0)
+    if not key.startswith(("mean", "sd")):
+        return fixed(value, decimals + (1 if key.startswith("var") else 2))
+    if row["kind"] == "share":
+        return fixed(100 * value, decimals)
+    # Every variable gets the same decimals, unless they would hide its spread or crowd the table.
+    magnitude = math.floor(math.log10(row["sd"])) if row["sd"] > 0 else 0
+    if math.isfinite(value) and (abs(value) >= 1e7 or magnitude < -4):
+        return Number(f"{value:.{max(digits - 2, 1)}e}")
+    return fixed(value, max(decimals - min(magnitude, 0) - (magnitude >= 4), 0))
+
+
+def _notes(
+    match: Match, table: pd.DataFrame, columns: list[tuple[str, str]], scale: str
+) -> list[str]:
+    shown = {name for name, _ in columns}
+    meanings = {
+        "mean": "Entries are means, or per cent where marked. After matching they are weighted.",
+        "std_diff": f"Std diff is treated less control, in {SCALES[scale]} before matching.",
+        "var_ratio": "Var ratio is the treated variance over the control's.",
+        "ks": "KS is the Kolmogorov-Smirnov distance.",
+    }
+    sentences = [text for name, text in meanings.items() if name in shown]
+    if match.study.weights_name:
+        sentences.append("All entries use the sampling weights.")
+    if "level" in table and ((table["level"] == MISSING_LEVEL).any()):
+        sentences.append("A number's statistics are of its known values.")
+    if table["in_formula"].eq(False).any():
+        sentences.append(f"{_OUTSIDE} Not a term of the formula.")
+    return [" ".join(sentences)] if sentences else []
