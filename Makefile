@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy coverage vignettes
+.PHONY: demo test lint docs bench accuracy closeness coverage vignettes
 
 demo: $(VENV)/.core
 	$(BIN)/python -m vignettes.demo
@@ -15,11 +15,17 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build
+
 bench: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(PARTS)
 
 accuracy: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.accuracy $(PARTS)
+
+closeness: $(VENV)/.test
+	$(BIN)/python -m benchmarks.closeness $(PARTS)
 
 coverage: $(VENV)/.test
 	$(BIN)/python -m benchmarks.$(or $(PARTS),coverage)
@@ -47,7 +53,7 @@ $(VENV)/.core: pyproject.toml $(VENV)/.python
 	touch $@
 
 # One marker for each dependency group of pyproject.toml.
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install -q --group $*
 	@# One vignette uses lifelines, which runs on pandas 3 but would make pip go back to pandas 2.
 	$(if $(filter test,$*),$(BIN)/python -m pip install -q --no-deps lifelines)

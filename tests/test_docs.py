@@ -35,7 +35,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
 
 
 def test_links_lead_somewhere():
-    for page in [*build.PAGES, *(ROOT / "docs").glob("*.md")]:
+    for page in [*build.PAGES, ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
         for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / link).exists(), (page.name, link)

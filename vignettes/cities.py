@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,29 @@ TOLERANCES = (0.005, 0.01, 0.05, 0.1, 0.2)
 _KEPT_BELOW = 0.25
 
 
-def population(path: str | Path) -> pd.DataFrame:
+def repaired(cities: pd.DataFrame) -> pd.DataFrame:
+    """Give each city its own treatment and later populations.
+
+    Those columns list the 20 treated cities first, and the 1939 columns list them among the others.
+    Of all ways to interleave the two lists, take that in which 1950's sizes are nearest 1939's.
+    """
+    later = ["treat", "pop50", "pop60", "pop70", "pop80", "pop88"]
+    before, after = cities["log2pop"].to_numpy(), np.log2(cities["pop50"].to_numpy())
+    n_treated = int(cities["treat"].sum())
+    # For each number of treated cities placed so far: the least squared error, and its order.
+    best: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
+    for place, size in enumerate(before):
+        options = defaultdict(list)
+        for placed, (error, order) in best.items():
+            for row, then in ((placed, placed + 1), (n_treated + place - placed, placed)):
+                if then <= n_treated and row < len(cities):
+                    options[then].append((error + (after[row] - size) ** 2, [*order, row]))
+        best = {placed: min(ways) for placed, ways in options.items()}
+    return cities.assign(**cities[later].iloc[best[n_treated][1]].set_axis(cities.index))
+
+
+def population(cities: pd.DataFrame) -> pd.DataFrame:
     """Fit the treatment and outcome models to the real cities, and give their predictions."""
-    cities = pd.read_csv(path)
     x = (cities[COVARIATES] - cities[COVARIATES].mean()) / cities[COVARIATES].std()
     pairs = itertools.combinations_with_replacement(COVARIATES, 2)
     terms = sm.add_constant(x.assign(**{f"{a}:{b}": x[a] * x[b] for a, b in pairs}))
@@ -74,9 +94,9 @@ def _score(effect: float, error: float, truth: float) -> dict[str, float]:
     return {"mse": (effect - truth) ** 2, "coverage": float(abs(effect - truth) < 1.96 * error)}
 
 
-def simulate(path: str | Path, n_draws: int, n_jobs: int = -1) -> pd.DataFrame:
+def simulate(cities: pd.DataFrame, n_draws: int, n_jobs: int = -1) -> pd.DataFrame:
     """Average the draws for each model, method, order and tolerance, over those that matched."""
-    rows = draws.run(partial(draw, population(path)), n_draws, n_jobs, "cities")
+    rows = draws.run(partial(draw, population(cities)), n_draws, n_jobs, "cities")
     groups = rows.fillna({"order": 0, "tol": 0}).groupby(["model", "method", "order", "tol"])
     table = groups[["mse", "M", "before", "imbalance", "coverage"]].mean()
     table.insert(0, "matched", groups["mse"].count() / n_draws)
@@ -117,4 +137,8 @@ if __name__ == "__main__":
     options.add_argument("path", help="the germancities data of designmatch, as CSV")
     given = options.parse_args()
     with draws.backend(given.dask):
-        print(simulate(given.path, given.draws, given.n_jobs).round(3).to_string())
+        print(
+            simulate(repaired(pd.read_csv(given.path)), given.draws, given.n_jobs)
+            .round(3)
+            .to_string()
+        )
