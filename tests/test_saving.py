@@ -84,6 +84,16 @@ def test_a_version_1_file_opens():
     assert again.bse.tolist() == pytest.approx(recorded["bse"])
 
 
+def test_a_version_2_file_opens():
+    res = load(FIXTURES / "version2.mfb")
+    assert res.params.round(6).to_dict() == {"treat:g[0]": 2.35409, "treat:g[1]": 2.666262}
+    assert res.design.total_distance.tolist() == pytest.approx([11.974488, 14.959768])
+    for fact in ("1.5 in x3", "h (counts within 2)", "5 folds", "conditional"):
+        assert fact in str(res.summary())
+    again = res.design.estimate("y", conditional=True)
+    assert again.bse.round(6).tolist() == [0.658446, 0.361917]
+
+
 @pytest.fixture
 def saved(data, tmp_path):
     mfb("y ~ treat | x1", data).save(tmp_path / "r.mfb")
