@@ -44,7 +44,8 @@ def studies(with_r: bool = False) -> pd.DataFrame:
         if (FOLDER / f"{name}.csv").exists():
             data = pd.read_csv(FOLDER / f"{name}.csv")
             design, rows[name] = timed(formula[formula.index("~") :], data, tol=0.05, **CLOSEST)
-            if with_r:
+            # bmatch holds every pair in every constraint, which for the largest fills the memory.
+            if with_r and design.treatment.sum() * (~design.treatment).sum() < 5e6:
                 comparison = r_bridge.compare_designmatch(design)
                 theirs = comparison.table["designmatch"]
                 rows[name] |= {"bmatch": theirs["distance"], "its seconds": theirs["seconds"]}

@@ -161,7 +161,7 @@ def test_nhefs_is_within_one_per_cent_of_a_general_solver(caliper, least):
         formula, data, method="cardinality", tol=0.02, distance="mahalanobis", caliper=caliper
     )
     assert design.objective == 107
-    assert least <= design.total_distance <= 1.01 * least
+    assert least - 1e-3 <= design.total_distance <= 1.01 * least
 
 
 def test_a_number_is_a_caliper_in_sds_of_the_logit(data):

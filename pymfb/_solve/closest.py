@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymfb._matrix import Floats, Ints, indicators
+from pymfb._matrix import Ints, indicators
 from pymfb._solve.attempts import make_whole
 from pymfb._solve.highs import minimise
 from pymfb._solve.neighbours import Edges
@@ -20,6 +20,7 @@ from pymfb._solve.relaxation import Spread
 # These values are empirical. They trade time against the gap that may be left.
 _ALL_PAIRS, _ALL_NODES = 1_500, 20_000  # so few pairs are all given to branch and bound
 _CLOSING_PAIRS, _CLOSING_NODES = 1_500, 1_000  # likewise, of those that the prices leave open
+_MOST_TO_CLOSE = 200  # pairs in a match for which that is tried
 _GOOD_GAP = 0.0075  # the relative gap to the bound at which the search stops
 _MARGINS = (0, 1, 3)  # how far inside the limits to round from, in typical rows
 _SWAPS = 400
@@ -47,7 +48,7 @@ class Closest:
         self.pricing = Pricing(problem)
         self._cuts: list[Cut] = []
         self._impossible: set[int] = set()
-        self._everything = self._pairs_within(np.zeros(len(problem.cap)), np.inf, _ALL_PAIRS)
+        self._everything = self._all_pairs()
 
     def largest(self, most: int, least: int, known: Ints | None) -> Paired:
         """Go down from the size `most` until pairs are found. Any `known` counts meet it."""
@@ -90,18 +91,24 @@ class Closest:
             if _total(edges) < _total(best):
                 best = edges
             if _total(best) <= (1 + _GOOD_GAP) * bound + 1e-9:
-                return best, min(bound, _total(best))
+                break
+        if best is None or _total(best) <= bound * (1 + 1e-9) or len(best.focal) > _MOST_TO_CLOSE:
+            return best, min(bound, _total(best))
         return self._closed(size, first, best) or (best, bound)
 
-    def _closed(self, size: int, first: Priced, best: Edges | None) -> tuple[Edges, float] | None:
+    def _closed(self, size: int, first: Priced, best: Edges) -> tuple[Edges, float] | None:
         """Search all the pairs that a better match could use, if the prices leave only a few."""
-        proof = self.problem.prove(first.duals, first.optimum.prices, self.program.limits(size))
-        edges = self._pairs_within(first.duals, _total(best) - proof.bound + 1e-7, _CLOSING_PAIRS)
-        if best is None or edges is None:
+        problem, n = self.problem, self.problem.n_focal
+        proof = problem.prove(first.duals, first.optimum.prices, self.program.limits(size))
+        ceiling = first.duals[:n] + _total(best) - proof.bound + 1e-7
+        edges = problem.space.cheapest(ceiling, first.duals[n:], _CLOSING_PAIRS + 1, problem.rng)
+        if len(edges.focal) > _CLOSING_PAIRS:
             return None
         better, is_complete = self._branch(size, edges, _CLOSING_NODES, gap=0)
-        best = better if better is not None and _total(better) < _total(best) else best
-        return best, _total(best) if is_complete and better is not None else max(first.bound, 0)
+        if better is None:
+            return None
+        best = min(best, better, key=_total)
+        return best, _total(best) if is_complete else max(first.bound, 0)
 
     def _candidates(self, size: int, first: Priced, known: Ints | None) -> Iterable[Edges | None]:
         """Give whole pairs, by ever dearer means."""
@@ -185,17 +192,13 @@ class Closest:
             return None, False
         return edges.take(outcome.x[:n] > 0.5), outcome.complete
 
-    def _pairs_within(self, duals: Floats, ceiling: float, most: int) -> Edges | None:
-        """List the allowed pairs whose reduced cost is within a ceiling, unless they are many."""
+    def _all_pairs(self) -> Edges | None:
         space, parts, n = self.problem.space, [], 0
         for rows, columns in space.all_blocks():
             i, j = np.nonzero(space.allowed(rows, columns))
-            if ceiling == np.inf and n + len(i) > most:
+            if (n := n + len(i)) > _ALL_PAIRS:
                 return None
-            edges = space.edges(rows[i], columns[j])
-            parts.append(edges.take(self.problem.reduced(edges, duals) <= ceiling))
-            if (n := n + len(parts[-1].focal)) > most:
-                return None
+            parts.append(space.edges(rows[i], columns[j]))
         return Edges.joined(parts)
 
 
