@@ -18,7 +18,7 @@ from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
 from pymfb._formula.columns import to_frame
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Formula, parse_formula
+from pymfb._formula.parse import Formula, check_apart, factors_of, parse_formula, variables_of
 from pymfb._learning.learners import default_learners, own_learners
 from pymfb._matching.choose import find_design
 from pymfb._matching.match import Match
@@ -295,6 +295,9 @@ class MatchingForBalance:
         if not self._outcomes.names:
             raise FormulaError("There is no outcome. Write it before '~', or use match().")
         plan = read_plan(given, bool(self._formula.bundles))
+        if isinstance(plan.caliper, dict):
+            gauged = variables_of(factors_of(self._study.extra_terms(list(plan.caliper))))
+            check_apart(self._formula.outcomes, gauged, "outcome")
         variance = Variance.of(_options.read_inference(given), self._study)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
 

@@ -69,6 +69,7 @@ class Reading:
     fine: dict[str, int]
     exact: list[str]
     target: Any
+    with_calipers: list[str]
 
     @property
     def reserved(self) -> list[str]:
@@ -189,7 +190,9 @@ def read_reading(given: Mapping[str, Any]) -> Reading:
         raise OptionError("by takes one column. To cross several, join them into one first.")
     if by and not isinstance(given.get("target"), str | None):
         raise OptionError("by= does not work with an outside target=. Fit each subgroup apart.")
+    gaps = caliper(given.get("caliper"))
     return Reading(
+        with_calipers=list(gaps) if isinstance(gaps, dict) else [],
         treated=given.get("treated"),
         control=given.get("control"),
         sampling_weights=given.get("sampling_weights"),
@@ -227,7 +230,8 @@ def _width(name: str, value: Any) -> float:
     if not isinstance(value, Real) or isinstance(value, bool) or not 0 <= float(value) < math.inf:
         raise OptionError(
             f"{name} must be a finite number of at least 0, not {value!r}. Write caliper=0.2 for "
-            "SDs of the propensity score's logit, or caliper={'age': 2} for a variable's own units."
+            "SDs of the propensity score's logit, or caliper={'age': 2} for a variable's own "
+            "units, which for a date are days."
         )
     return float(value)
 

@@ -280,3 +280,21 @@ def test_tied_quantiles_are_one_column(data):
         basis = match("~ treat | quantiles(x, 4)", data, engine=engine).basis
         assert basis.shape[1] == 1
         assert (basis.iloc[:, 0] == (data.x == 0)).all()
+
+
+def test_a_calipers_variable_is_read_like_any_covariate(data):
+    options = {"method": "cardinality", "tol": 0.1}
+    for caliper in ({"y": 1}, {"I(2 * y)": 1}):
+        with pytest.raises(pymfb.PymfbError, match="outcome"):
+            mfb("y ~ treat | x1", data, caliper=caliper, **options)
+    gappy = data.assign(x2=data.x2.where(data.x3 < 1))
+    design = match("~ treat | x1", gappy, caliper={"x2": 1}, **options)
+    assert len(design.data) == gappy.x2.count()
+    with pytest.raises(pymfb.DataError, match="cannot be checked where 'x2' is missing"):
+        match("~ treat | x1", gappy, caliper={"x2": 1}, missing="indicator", **options)
+
+
+def test_cardinality_names_the_caliper_that_leaves_one_pair():
+    data = pd.DataFrame({"treat": [1, 1, 0, 0], "x": [0, 1, 0, 1], "c": [0, 20, 2.5, 9]})
+    with pytest.raises(InfeasibleError, match=r"caliper. The smallest .* caliper={'c': 2.5}.$"):
+        match("~ treat | x", data, method="cardinality", caliper={"c": 1})

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 
 import pymfb
@@ -150,3 +151,17 @@ def test_complete_tables_fit_their_pages(nhefs, tmp_path):
     assert "Overfull" not in done.stdout
     assert "too large" not in done.stdout
     assert r"\newlabel{tab:d}{{4}" in (tmp_path / "t.aux").read_text()
+
+
+def test_a_variable_that_one_subgroup_lacks_is_blank_there(data):
+    data = data.assign(kids=data.x3.where(data.married == 1), none=np.nan)
+    design = match("~ treat | x1 + kids", data, by="married", missing="indicator")
+    labels = {"married": "Status", "married[True]": "wed", "married[1]": "wed"}
+    text = design.balance_summary("none", labels=labels).as_text()
+    assert "Status wed" in text
+    assert "\nkids\n  missing (%)" in text
+    assert design.plot_balance("none").get_yticklabels()
+    assert design.subgroups["0"].plot_distribution("kids").patches[0].get_width() == pytest.approx(
+        100
+    )
+    pyplot.close("all")

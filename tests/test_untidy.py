@@ -135,6 +135,7 @@ def square(x):
         ("0 + x1\n + x2", "x1 + x2"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The matched arms' distributions of x1")
 def test_formulas_that_mean_the_same(data, written, meant):
     same(*(mfb(f"y ~ treat | {terms}", data) for terms in (written, meant)), within=0.02)
 

@@ -169,10 +169,13 @@ def _check_partners(
         lacking, arm = int((partners < needed).sum()), treatment.arms[pool.focal[0]]
         few = "no partner" if needed == 1 else f"fewer than {needed} partners"
         if lacking == len(focal) or (lacking and method.keeps_every_focal_unit):
+            words = f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper"
+            wider = _widened(space, calipers, needed, method.keeps_every_focal_unit)
+            if method.keeps_every_focal_unit:
+                words += ", and leaving them out would change the estimand"
+                wider += " Or use method='cardinality', which leaves them out."
             raise InfeasibleError(
-                f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper, and "
-                f"leaving them out would change the estimand. {_widened(space, calipers, needed)} "
-                "Or use method='cardinality', which leaves them out.",
+                f"{words}. {wider}",
                 terms=[caliper.name for caliper in calipers],
                 pool=treatment.arms[pool.arm],
             )
@@ -184,18 +187,20 @@ def _check_partners(
     return notes
 
 
-def _widened(space: Space, calipers: list[Caliper], needed: int) -> str:
-    """Name the least common multiple of the calipers that gives every focal unit its partners."""
+def _widened(space: Space, calipers: list[Caliper], needed: int, for_all: bool) -> str:
+    """Name the least multiple of the calipers that gives all focal units partners, or one."""
     widths = np.ones(1) if len(calipers) == 1 else np.maximum(space.calipers, 1e-300)
-    factor = 0.0
+    factors = np.full(len(space.focal.strata), np.inf)
     for rows, columns in space.all_blocks():
-        if len(columns) < needed:
-            return "No caliper could work, since a stratum has too few units."
-        gaps = np.zeros((len(rows), len(columns)))
-        for k, width in enumerate(widths):
-            apart = np.abs(space.focal.gauges[rows, k, None] - space.pool.gauges[columns, k])
-            gaps = np.maximum(gaps, np.minimum(apart, 1e100 * width) / width)
-        factor = max(factor, float(np.partition(gaps, needed - 1)[:, needed - 1].max()))
+        if len(columns) >= needed:
+            gaps = np.zeros((len(rows), len(columns)))
+            for k, width in enumerate(widths):
+                apart = np.abs(space.focal.gauges[rows, k, None] - space.pool.gauges[columns, k])
+                gaps = np.maximum(gaps, np.minimum(apart, 1e100 * width) / width)
+            factors[rows] = np.partition(gaps, needed - 1)[:, needed - 1]
+    factor = float(factors.max() if for_all else factors.min())
+    if factor == np.inf:
+        return "No caliper could work, since a stratum has too few units."
     if factor > 1e50:
         return "No multiple of it could work, since a caliper of zero is at fault."
     wider = {c.name: _rounded_up(factor * w) for c, w in zip(calipers, widths, strict=True)}

@@ -63,7 +63,7 @@ class _Groups:
     def of(cls, weights: Floats) -> _Groups:
         with np.errstate(divide="ignore", invalid="ignore"):  # An arm may have no known value.
             weights = weights / weights.sum(axis=1, keepdims=True)
-        return cls(weights, 1.0 * (weights > 0).sum(axis=1), 1 / np.square(weights).sum(axis=1))
+            return cls(weights, 1.0 * (weights > 0).sum(axis=1), 1 / (weights**2).sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,9 @@ def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[st
     gap = np.isnan(values)
     known, values = _Groups.of(groups.weights[:, ~gap]) if gap.any() else groups, values[~gap]
     means = known.weights @ values
-    if variable.is_binary:
+    if gap.all():
+        yield key, facts | {"kind": "number"}, _Column.of_share(groups, means * np.nan)
+    elif variable.is_binary:
         yield key, share, _Column.of_share(known, means)
     else:
         spreads = [w @ (values - mean) ** 2 for w, mean in zip(known.weights, means, strict=True)]

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special, stats
 
-from pymfb._errors import OptionError
+from pymfb._errors import DataError, OptionError
+from pymfb._formula.evaluate import Evaluator
 from pymfb._matching.match import Caliper
 from pymfb._matrix import Floats
 from pymfb._options import Plan
 from pymfb._study.basis import Basis
+from pymfb._study.missing import find_gaps
 from pymfb._study.study import Study
 
 DISTANCES = {
@@ -39,11 +41,17 @@ def calipers_of(study: Study, plan: Plan) -> list[Caliper]:
         return [Caliper(PROPENSITY, plan.caliper, logit / (logit.std(ddof=1) or 1))]
     calipers = []
     for name, width in plan.caliper.items():
+        (term, *others), evaluate = study.extra_terms([name]), Evaluator(study.engine, study.data)
+        if find_gaps(term.factors, evaluate):
+            raise DataError(
+                f"A caliper cannot be checked where {name!r} is missing. Fill it in, or drop those "
+                "rows."
+            )
         matrix = study.extra_basis([name]).matrix
-        if matrix.n_columns > 1:
+        if others or matrix.n_columns > 1:
             raise OptionError(
-                f"A caliper needs one number for each unit, and {name!r} is a factor, has several "
-                "columns, or has missing values. For a factor use exact=."
+                f"A caliper needs one number for each unit, and {name!r} is a factor or has "
+                "several columns. For a factor use exact=."
             )
         calipers.append(Caliper(name, width, matrix.column(0)))
     return calipers

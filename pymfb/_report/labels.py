@@ -28,6 +28,9 @@ def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]
     def one(name: str) -> str:
         if spelling(name) in by_spelling:
             return by_spelling[spelling(name)]
+        term, colon, subgroup = name.partition(":")
+        if colon and subgroup.endswith("]") and spelling(subgroup) in by_spelling:
+            return f"{one(term)}:{one(subgroup)}"
         if level := re.fullmatch(r"([^\[\]]+)(\[[^\[\]]*\])", name):
             return f"{one(level[1])}{level[2]}"
         return re.sub(r"\[[^\]]*\]|`[^`]*`|'[^']*'|[^\W\d][\w.]*+(?!\()", within, name)
@@ -62,7 +65,8 @@ def readable(name: str, power: int, labels: Labels) -> str:
 
 
 def level_label(name: str, level: str, labels: Labels) -> str:
-    own = (_own_label(f"{term}[{level}]", labels) for term in (name, f"C({name})"))
+    spellings = [level, {"0": "False", "1": "True"}.get(level, level)]
+    own = (_own_label(f"{t}[{x}]", labels) for x in spellings for t in (name, f"C({name})"))
     return next((label for label in own if label is not None), level)
 
 

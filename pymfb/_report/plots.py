@@ -40,6 +40,7 @@ def love(
     sizes = (
         table[[f"{statistic}_before", f"{statistic}_after"]].abs().groupby(keys, sort=False).max()
     )
+    sizes = sizes.dropna(how="all")
     before, after = sizes.to_numpy().T
     worst = np.argsort(-np.maximum(before, after), kind="stable")[:_MOST_LOVE_ROWS]
     shown = worst[np.argsort(before[worst], kind="stable")]
@@ -79,7 +80,7 @@ def distribution(match: Match, variable: Variable, labels: Labels, ax: Axes | No
     cases = [(when, arm) for when in ("before", "after") for arm in study.treatment.all_arms]
     names = [plain(f"{_capital(study.treatment.arms[arm])}, {when}") for when, arm in cases]
     title = plain(readable(variable.name, variable.power, labels))
-    if not isinstance(values, Levels) and variable.is_binary:
+    if not isinstance(values, Levels) and (variable.is_binary or np.isnan(values).all()):
         values = with_missing_level(pd.Categorical(values), np.isnan(values))
     if isinstance(values, Levels):
         places, width = np.arange(len(values.labels)), 0.8 / len(cases)

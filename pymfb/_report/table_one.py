@@ -50,7 +50,7 @@ def table_one(
         f"{key}_{when}": (head, when) for c, when in columns for key, head in _HEADS[c].items()
     }
     grids = []
-    for title, part in _parts_of(table):
+    for title, part in _parts_of(table, labels):
         header = [title, *(head for head, _ in heads.values())]
         spans = ["", *(f"{when.capitalize()} matching" for _, when in heads.values())]
         grids.append(Table(header, _rows(part, list(heads), digits, labels), spans))
@@ -64,16 +64,17 @@ def row_name(row: Mapping[str, Any], labels: Labels) -> str:
     return f"{name}: {level_label(row['name'], level, labels)}" if isinstance(level, str) else name
 
 
-def _parts_of(table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+def _parts_of(table: pd.DataFrame, labels: Labels) -> list[tuple[str, pd.DataFrame]]:
     """Split a table by its subgroups, imputations and arms, and give each part a title."""
     outer = table.index.names[:-1]
     if not outer:
         return [("", table)]
     groups = table.groupby([table.index.get_level_values(k) for k in range(len(outer))], sort=False)
-    return [
-        (", ".join(f"{name} {key}" for name, key in zip(outer, keys, strict=True)), part)
-        for keys, part in groups
-    ]
+
+    def title(name: str, key: object) -> str:
+        return f"{readable(name, 1, labels)} {level_label(name, str(key), labels)}"
+
+    return [(", ".join(map(title, outer, keys)), part) for keys, part in groups]
 
 
 def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> list[list[str]]:
@@ -86,7 +87,7 @@ def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> 
             sizes += [[row["name"], *cells]] if any(cells) else []
             continue
         name = readable(row["name"], int(row["power"]), labels)
-        is_new, last = name != last, name
+        is_new, last = row["name"] != last, row["name"]
         name += " (%)" if row["kind"] == "share" else ""
         name += "" if row["in_formula"] else _OUTSIDE
         if isinstance(level := row.get("level"), str):
@@ -129,6 +130,9 @@ def _notes(
         sentences.append("All entries use the sampling weights.")
     if "level" in table and ((table["level"] == MISSING_LEVEL).any()):
         sentences.append("A number's statistics are of its known values.")
+    data = match.study.data
+    if any(kind.kind == "M" and name in set(table["name"]) for name, kind in data.dtypes.items()):
+        sentences.append("Dates are in days since 1970.")
     if table["in_formula"].eq(False).any():
         sentences.append(f"{_OUTSIDE} Not a term of the formula.")
     return [" ".join(sentences)] if sentences else []

@@ -42,15 +42,16 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
             "flexible() instead."
         )
     terms, frame = formula.all_terms, evaluate.frame
-    covariates = list(dict.fromkeys(variables_of(factors_of(terms)) + grouping))
-    check_apart([formula.treatment], grouping, "treatment")
-    check_apart(formula.outcomes, grouping, "outcome")
+    named = grouping + [name for name in options.with_calipers if name in frame.columns]
+    covariates = list(dict.fromkeys(variables_of(factors_of(terms)) + named))
+    check_apart([formula.treatment], named, "treatment")
+    check_apart(formula.outcomes, named, "outcome")
     _refuse_row_numbers(formula.implied, frame)
 
     weights_name, weights = None, np.ones(len(frame))
     if options.sampling_weights is not None:
         weights_name, weights = read_weights(options.sampling_weights, frame)
-    kept, notes = _rows_used(formula, evaluate, options, grouping, weights)
+    kept, notes = _rows_used(formula, evaluate, options, named, weights)
     frame = frame if kept.all() else frame[kept]
     treatment = code_treatment(formula.treatment, evaluate, kept, options.treated, options.control)
     check_arms(treatment)
