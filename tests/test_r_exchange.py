@@ -120,7 +120,7 @@ def test_mfb_in_r_gives_pythons_result(data, tmp_path):
           grepl("Dropped 3 of 300", said), names(coef(fit)) == "treat",
           identical(which(is.na(weights(fit))), 1:3),
           any(grepl("M = 20", capture.output(print(fit)))),
-          any(grepl("region\\\\[west\\\\]", capture.output(summary(fit)))),
+          any(grepl("^  west", capture.output(summary(fit)))),
           tryCatch(mfb(y ~ treat | agee, d), FormulaError = function(e) grepl("age", e$message)),
           mfb(y ~ treat | x1, d, method = "profile", target = d[1:50, ])$status == "optimal"
         )

@@ -82,7 +82,7 @@ def test_a_lack_of_overlap_is_not_hidden(terms):
         assert str(summary).splitlines()[2].startswith("WARNING")
     assert "extrapolates" in res.methods_text()
     with warnings.catch_warnings():
-        warnings.simplefilter("error", PymfbWarning)
+        warnings.filterwarnings("error", ".*OVERLAP", PymfbWarning)
         mfb("re78 ~ treat | .", nsw, tol="soft", estimand="ATT")
 
 

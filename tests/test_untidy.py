@@ -135,8 +135,9 @@ def square(x):
         ("0 + x1\n + x2", "x1 + x2"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The matched arms' distributions of x1")
 def test_formulas_that_mean_the_same(data, written, meant):
+    # Some of these formulas leave x1 itself unbalanced, and rightly say so.
+    warnings.filterwarnings("ignore", "The matched arms' distributions of x1")
     same(*(mfb(f"y ~ treat | {terms}", data) for terms in (written, meant)), within=0.02)
 
 
