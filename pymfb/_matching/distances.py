@@ -6,8 +6,8 @@ import numpy as np
 
 from pymfb._matrix import Floats, Matrix
 
-_SORT_ALL = 50_000  # Up to this many rows, sorting is as quick as anything.
-_BUCKETS = 1 << 16
+_SORT_ALL = 20_000  # Up to this many rows, sorting is as quick as anything.
+_BUCKET_ROWS = 24  # on average (empirical)
 
 
 def ks_distances(basis: Matrix, contrasts: Floats) -> Floats:
@@ -37,15 +37,15 @@ def widest_gaps(values: Floats, steps: Floats) -> Floats:
 
 def _condensed(values: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """Sum the steps within buckets of values, except in those where the widest gap could lie."""
-    low = values.min()
-    buckets = ((values - low) * ((_BUCKETS - 1) / (values.max() - low))).astype(np.intp)
-    sums = np.array([np.bincount(buckets, row, _BUCKETS) for row in steps])
-    sizes = np.bincount(buckets, minlength=_BUCKETS)
+    low, n_buckets = values.min(), len(values) // _BUCKET_ROWS + 2
+    buckets = ((values - low) * ((n_buckets - 1) / (values.max() - low))).astype(np.intp)
+    sums = np.array([np.bincount(buckets, row, n_buckets) for row in steps])
+    sizes = np.bincount(buckets, minlength=n_buckets)
     gaps = np.abs(np.cumsum(sums, axis=1))
     # Inside a bucket the gap differs from that at its end by at most the sum of its steps' sizes.
-    reach = np.array([np.bincount(buckets, np.abs(row), _BUCKETS) for row in steps])
+    reach = np.array([np.bincount(buckets, np.abs(row), n_buckets) for row in steps])
     doubtful = (gaps + reach >= gaps.max(axis=1, keepdims=True)).any(axis=0)
     kept, summed = np.flatnonzero(doubtful[buckets]), ~doubtful & (sizes > 0)
-    example = np.zeros(_BUCKETS)
+    example = np.zeros(n_buckets)
     example[buckets] = values
     return np.append(values[kept], example[summed]), np.hstack([steps[:, kept], sums[:, summed]])
