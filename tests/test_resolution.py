@@ -56,3 +56,9 @@ def test_the_ks_distance_of_large_data_is_exact(draw, decimals):
     steps = np.where(first, 1 / 30_000, -1 / 50_000)
     exact = stats.ks_2samp(values[first], values[~first], method="asymp").statistic
     assert widest_gaps(values, steps[None])[0] == pytest.approx(exact, abs=1e-10)
+
+
+def test_arms_balanced_to_a_target_keep_their_half_tolerance_with_few_columns():
+    data = datasets.simulate(200)
+    design = match("~ treat | poly(x1, 2) + poly(x2, 2) + poly(x3, 2)", data, method="profile")
+    assert design.tol.to_numpy() == pytest.approx(1 / data.treat.sum())

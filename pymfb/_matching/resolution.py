@@ -13,6 +13,7 @@ from pymfb._matrix import Floats
 # to end near its bound.
 _ROOM_PER_ROOT_COLUMN = 0.7
 _FEW_COLUMNS = 2  # With so few, a failed search costs little, and doubling ends nearer the finest.
+_DEAR_COLUMNS = 12  # With more, a search within half that room takes too long.
 
 
 def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
@@ -28,6 +29,9 @@ def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) ->
         if n_columns <= _FEW_COLUMNS:
             continue
         room = _ROOM_PER_ROOT_COLUMN * np.sqrt(n_columns) / totals * one_sd[source]
+        # Arms miss a common target on opposite sides, which doubles the bias that room allows.
+        if problem.method.has_common_target and n_columns <= _DEAR_COLUMNS:
+            room /= 2
         # A column of whole numbers, such as a rare level, can miss its goal by a half.
         is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)
         np.maximum.at(finest, source, np.where(is_between, np.maximum(room, 0.501 / per_tol), room))
