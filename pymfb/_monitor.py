@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import signal
 import sys
@@ -14,7 +13,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from types import FrameType
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from pymfb._threads import one_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,44 +23,6 @@ _PARALLEL_ROWS = 50_000
 _CORES = threading.Lock()
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 0.5
-
-
-@functools.cache
-def _thread_pools(user_api: str) -> ThreadpoolController:
-    return ThreadpoolController().select(user_api=user_api)
-
-
-class _SharedLimit:
-    """BLAS's thread count belongs to the process, so the last to need it low puts it back."""
-
-    def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._limit = _thread_pools("blas").limit(limits=1)
-            self._holders += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._limit.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _SharedLimit()
-
-
-@contextmanager
-def one_thread(openmp: bool = False) -> Iterator[None]:
-    """Keep compiled libraries to one thread.
-
-    NumPy, SciPy and scikit-learn each have a pool of threads that spin while they wait. On products
-    of middling size they take the cores from each other, and run several times slower than one.
-    """
-    with _ONE_BLAS_THREAD, _thread_pools("openmp").limit(limits=1) if openmp else nullcontext():
-        yield
 
 
 class Monitor:
@@ -190,7 +151,7 @@ class Monitor:
     def _side_by_side(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
         # BLAS's own threads would fight ours for the cores.
         with one_thread(), ThreadPoolExecutor(2) as pool:
-            outcomes = [pool.submit(job, item) for item in items]
+            outcomes = [pool.submit(one_thread()(job), item) for item in items]
             try:
                 self._await(outcomes)
             finally:

@@ -13,7 +13,7 @@ import pandas as pd
 import pulp
 import pytest
 
-from pymfb import _monitor, match
+from pymfb import _monitor, _threads, match
 from pymfb._monitor import Monitor
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
@@ -91,7 +91,7 @@ def test_a_signal_that_lands_on_a_worker_stops_the_workers():
 )
 def test_an_interrupt_at_any_step_of_waiting_is_raised(work):
     """Send the signal at each call and return in turn, which is where Python runs handlers."""
-    with _monitor.one_thread():  # Its first use searches the libraries, in thousands of steps.
+    with _threads.one_thread():  # Its first use searches the libraries, in thousands of steps.
         pass
     for step in range(10_000):
         left, raised = step, False

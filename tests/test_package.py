@@ -15,8 +15,8 @@ from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _matrix _monitor _options datasets _learning _formula _study _methods _solve
-    _matching _inference _analysis _report _storage _estimates _views _results _design
+    _lazy _errors _matrix _threads _monitor _options datasets _learning _formula _study _methods
+    _solve _matching _inference _analysis _report _storage _estimates _views _results _design
     _subgroups _pooled _model __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}

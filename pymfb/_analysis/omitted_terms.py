@@ -13,8 +13,8 @@ from pymfb._inference.omitted import omitted_bias, sure_columns
 from pymfb._learning.pieces import Product, evaluate
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._matrix import Floats, Ints
-from pymfb._monitor import one_thread
 from pymfb._study.candidates import Candidates, unused_columns
+from pymfb._threads import one_thread
 
 _MATTERS = 0.25  # in standard errors
 

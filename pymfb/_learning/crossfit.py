@@ -10,7 +10,8 @@ import numpy as np
 from pymfb._errors import OptionError
 from pymfb._learning.learners import Learner, Propensity
 from pymfb._matrix import Floats, Ints, Mask
-from pymfb._monitor import Monitor, one_thread
+from pymfb._monitor import Monitor
+from pymfb._threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ def outcome_scores(
     return scores.reshape(outcomes.shape[1], len(learners), *scores.shape[1:])
 
 
+@one_thread()
 def _run(
     rows: Rows,
     tasks: Sequence[tuple[Learner, Floats, Floats]],

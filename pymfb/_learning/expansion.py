@@ -7,7 +7,7 @@ import numpy as np
 from pymfb._learning.pieces import Piece, Product, bends
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._matrix import Floats, Mask
-from pymfb._monitor import one_thread
+from pymfb._threads import one_thread
 
 _MOST_KNOTS = 7
 _ROWS_PER_KNOT = 60

@@ -14,9 +14,10 @@ from pymfb._matching.match import Match, Problem
 from pymfb._matching.soft import find_soft, overlap_warning
 from pymfb._matching.tuning import tune
 from pymfb._methods import METHODS
-from pymfb._monitor import Monitor, one_thread
+from pymfb._monitor import Monitor
 from pymfb._options import Plan
 from pymfb._study.study import Study
+from pymfb._threads import one_thread
 
 
 @one_thread()
