@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +11,38 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from pymfb._threads import in_halves
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 1 << 16
-_SUM_ROWS = 8192
 
 
-def blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
+def blocks(n_rows: int, n_columns: int, start: int = 0) -> Iterator[slice]:
     """Cut rows into runs whose temporaries stay in the processor's cache."""
     step = max(1024, _BLOCK_CELLS // max(n_columns, 1))
-    return (slice(start, start + step) for start in range(0, n_rows, step))
+    return (slice(at, min(at + step, n_rows)) for at in range(start, n_rows, step))
+
+
+def each_block(job: Callable[[slice], object], n_rows: int, n_columns: int) -> None:
+    """Run a job on every one of the `blocks`, in any order."""
+
+    def run(part: slice) -> None:
+        for rows in blocks(part.stop, n_columns, part.start):
+            job(rows)
+
+    in_halves(run, n_rows, n_columns)
+
+
+def _sum_of_blocks(job: Callable[[slice], Floats], n_rows: int, n_columns: int) -> Floats | float:
+    """Add up a job's results over the `blocks`. One long sum would lose too many digits."""
+
+    def run(part: slice) -> Floats | float:
+        return sum(map(job, blocks(part.stop, n_columns, part.start)), 0.0)
+
+    return sum(in_halves(run, n_rows, n_columns), 0.0)
 
 
 def indicators(codes: Ints, n_levels: int, values: Floats | None = None) -> csr_array:
@@ -56,7 +76,14 @@ class Matrix:
     def take(self, rows: NDArray[Any]) -> Matrix:
         """Copy the rows at the given positions."""
         tail = None if self.sparse is None else self.sparse[rows]
-        return Matrix(self.dense.take(rows, axis=0), tail)
+        dense = np.empty((len(rows), self.n_dense))
+
+        def copy(part: slice) -> None:
+            # The default mode would write to a buffer first.
+            self.dense.take(rows[part], axis=0, out=dense[part], mode="wrap")
+
+        in_halves(copy, *dense.shape)
+        return Matrix(dense, tail)
 
     def column(self, k: int) -> Floats:
         if self.sparse is None or k < self.n_dense:
@@ -74,29 +101,38 @@ class Matrix:
 
     def dot(self, coefficients: Floats) -> Floats:
         """Compute ``A @ coefficients``."""
-        if self.sparse is None:
-            return np.dot(self.dense, coefficients)
-        k = self.n_dense
-        return np.dot(self.dense, coefficients[:k]) + self.sparse @ coefficients[k:]
+        k, out = self.n_dense, np.empty(len(self))
+        in_halves(lambda part: np.dot(self.dense[part], coefficients[:k], out[part]), len(self), k)
+        return out if self.sparse is None else out + self.sparse @ coefficients[k:]
 
     def total(self, weights: NDArray[Any]) -> Floats:
-        """Compute ``A.T @ weights``, in blocks, since one long sum would lose too many digits."""
-        weights = np.asarray(weights, dtype=np.float64)
-        out = np.dot(weights[:_SUM_ROWS], self.dense[:_SUM_ROWS])
-        for at in range(_SUM_ROWS, len(weights), _SUM_ROWS):
-            out += np.dot(weights[at : at + _SUM_ROWS], self.dense[at : at + _SUM_ROWS])
-        if self.sparse is None:
-            return out
-        return np.concatenate([out, self.sparse.T @ weights])
+        """Compute ``A.T @ weights``."""
+        weights, out = np.asarray(weights, dtype=np.float64), np.empty(self.n_columns)
+        k = self.n_dense
+        out[:k] = _sum_of_blocks(lambda rows: np.dot(weights[rows], self.dense[rows]), len(self), k)
+        if self.sparse is not None:
+            out[k:] = self.sparse.T @ weights
+        return out
+
+    def total_of_squares(self, weights: Floats) -> Floats:
+        """Compute the diagonal of `gram`."""
+        k, out = self.n_dense, np.empty(self.n_columns)
+        out[:k] = _sum_of_blocks(
+            lambda rows: np.dot(weights[rows], np.square(self.dense[rows])), len(self), k
+        )
+        if self.sparse is not None:
+            out[k:] = weights @ self.sparse.power(2)
+        return out
 
     def gram(self, weights: Floats) -> Floats:
         """Compute ``A.T @ diag(weights) @ A`` for non-negative weights."""
-        k = self.n_dense
-        out = np.zeros((self.n_columns, self.n_columns))
-        root = np.sqrt(weights)
-        for rows in blocks(len(self), k):
-            scaled = self.dense[rows] * root[rows, None]
-            out[:k, :k] += np.dot(scaled.T, scaled)
+        k, out = self.n_dense, np.empty((self.n_columns, self.n_columns))
+
+        def of_block(rows: slice) -> Floats:
+            scaled = self.dense[rows] * np.sqrt(weights[rows, None])
+            return np.dot(scaled.T, scaled)
+
+        out[:k, :k] = _sum_of_blocks(of_block, len(self), k)
         if self.sparse is not None:
             tail = self.sparse
             values = tail.data * np.repeat(weights, np.diff(tail.indptr))
@@ -110,8 +146,11 @@ class Matrix:
         """Compute ``a @ form @ a`` for every row ``a``, where `form` is symmetric."""
         k = self.n_dense
         out = np.empty(len(self))
-        for rows in blocks(len(self), k):
+
+        def of_block(rows: slice) -> None:
             out[rows] = np.einsum("ij,ij->i", self.dense[rows] @ form[:k, :k], self.dense[rows])
+
+        each_block(of_block, len(self), k)
         if self.sparse is not None:
             tail = self.sparse
             out += 2 * np.einsum("ij,ij->i", tail @ form[k:, :k], self.dense)
@@ -124,19 +163,32 @@ class Matrix:
                     out[has] += (1 if first == second else 2) * tail.data[i] * tail.data[j] * entry
         return out
 
+    def means(self, weights: Floats) -> Floats:
+        """Compute each column's mean under several weightings, as `moments` does."""
+        k, origin = self.n_dense, self._origin()
+        out = np.empty((len(weights), self.n_columns))
+        out[:, :k] = origin + _sum_of_blocks(
+            lambda rows: np.dot(weights[:, rows], self.dense[rows] - origin), len(self), k
+        )
+        if self.sparse is not None:
+            out[:, k:] = weights @ self.sparse
+        return out
+
     def moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Compute each column's mean and mean squared deviation under several weightings.
 
         `weights` has shape (m, n) and rows that sum to one; both results have shape (m, K).
-        Sums run about a nearby value, so a large offset (a date, say) costs no precision.
         """
-        k = self.n_dense
-        origin = self.dense[:: max(1, len(self) // 64)].mean(axis=0)
-        first, second = np.zeros((2, len(weights), self.n_columns))
-        for rows in blocks(len(self), k):
+        k, origin = self.n_dense, self._origin()
+
+        def of_block(rows: slice) -> Floats:
             shifted = self.dense[rows] - origin
-            first[:, :k] += np.dot(weights[:, rows], shifted)
-            second[:, :k] += np.dot(weights[:, rows], np.square(shifted, out=shifted))
+            sums = np.dot(weights[:, rows], shifted)
+            return np.array([sums, np.dot(weights[:, rows], np.square(shifted, out=shifted))])
+
+        both = np.empty((2, len(weights), self.n_columns))
+        both[:, :, :k] = _sum_of_blocks(of_block, len(self), k)
+        first, second = both
         if self.sparse is not None:
             first[:, k:] = weights @ self.sparse
             second[:, k:] = weights @ self.sparse.power(2)
@@ -144,3 +196,7 @@ class Matrix:
         spread[spread <= 1e-12 * second] = 0.0
         first[:, :k] += origin
         return first, spread
+
+    def _origin(self) -> Floats:
+        """Give a nearby value to sum about, so that a large offset, as in a date, costs nothing."""
+        return self.dense[:: max(1, len(self) // 64)].mean(axis=0)

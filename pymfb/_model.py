@@ -37,6 +37,7 @@ from pymfb._study.outcomes import evaluate_outcomes, group_columns
 from pymfb._study.reading import read_study, with_term_names
 from pymfb._study.study import Study
 from pymfb._subgroups import SubgroupDesign, SubgroupResults
+from pymfb._threads import one_thread
 
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
 _LEARNED_READS = (
@@ -335,7 +336,7 @@ class MatchingForBalance:
         return _options.read_reading(options)
 
     def _read(self, formula: Formula, frame: pd.DataFrame, reading: _options.Reading) -> None:
-        with Monitor(progress=self._progress) as monitor:
+        with one_thread(), Monitor(progress=self._progress) as monitor:
             self._formula, evaluate = formula, Evaluator(reading.engine, frame)
             self._study = read_study(formula, evaluate, reading)
             self._outcomes = evaluate_outcomes(formula.outcomes, evaluate, self._study.used)

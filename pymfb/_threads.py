@@ -1,4 +1,4 @@
-"""Keep compiled libraries to one thread.
+"""Keep compiled libraries to one thread, and share long passes between two of our own.
 
 NumPy, SciPy and scikit-learn each have a pool of threads that spin while they wait. On products of
 middling size they take the cores from each other, and run several times slower than one. A sum's
@@ -7,12 +7,18 @@ round-off also depends on how many threads share it.
 
 from __future__ import annotations
 
+import _thread
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+R = TypeVar("R")
+
+_PARALLEL_CELLS = 1 << 22  # A pass over fewer numbers is over too soon to repay a thread.
 
 
 @functools.cache
@@ -60,3 +66,34 @@ def one_thread(openmp: bool = False) -> Iterator[None]:
     """
     with _SHARED_LIMIT, _pools(shared=False, openmp=openmp).limit(limits=1):
         yield
+
+
+def in_halves(job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]:
+    """Run a job on all rows of a matrix, or if it is large, on its two halves side by side.
+
+    The cut depends only on the shape, so a sum over the parts is the same on any machine.
+    """
+    if n_rows * n_columns < _PARALLEL_CELLS:
+        return [job(slice(0, n_rows))]
+    results: list[R] = []
+    errors: list[BaseException] = []
+    running = threading.Lock()
+
+    def second_half() -> None:
+        try:
+            with one_thread():
+                results.append(job(slice(n_rows // 2, n_rows)))
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            running.release()
+
+    # Ctrl-C inside `threading.Thread` can leave one of its locks held. A bare thread has none.
+    running.acquire()
+    with one_thread():
+        _thread.start_new_thread(second_half, ())
+        first = job(slice(0, n_rows // 2))
+        running.acquire()
+    if errors:
+        raise errors[0]
+    return [first, *results]

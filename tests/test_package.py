@@ -15,7 +15,7 @@ from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _matrix _threads _monitor _options datasets _learning _formula _study _methods
+    _lazy _errors _threads _matrix _monitor _options datasets _learning _formula _study _methods
     _solve _matching _inference _analysis _report _storage _estimates _views _results _design
     _subgroups _pooled _model __init__
 """.split()

@@ -15,6 +15,7 @@ from pymfb._matrix import Floats, Ints
 from pymfb._options import Inference
 from pymfb._study.outcomes import Outcomes, read_groups, require_known
 from pymfb._study.study import Study
+from pymfb._threads import one_thread
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 10
@@ -106,6 +107,7 @@ def estimator_of(match: Match, variance: Variance) -> Estimator:
     )
 
 
+@one_thread()
 def analyse(match: Match, outcomes: Outcomes, variance: Variance, quiet: bool = False) -> Analysis:
     require_known(outcomes, match.weights > 0)
     estimator = estimator_of(match, variance)

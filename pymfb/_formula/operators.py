@@ -28,7 +28,7 @@ def gaps_of(value: Any) -> Mask:
     """Mark the rows that lack a value. Blank text is none."""
     if np.ndim(value) == 2:
         return np.asarray(pd.isna(np.asarray(value)).any(axis=1))
-    series = pd.Series(value, copy=False)
+    series = value if isinstance(value, pd.Series) else pd.Series(value, copy=False)
     if series.dtype.kind == "f":
         return np.isnan(series.to_numpy(dtype=np.float64, na_value=np.nan))
     if pd.api.types.infer_dtype(series) in ("string", "categorical"):

@@ -210,8 +210,10 @@ class Run:
             self.undefined |= gap & ~self._gaps(inputs)
 
     def _gaps(self, values: Iterable[Any]) -> Mask:
-        gaps = map(gaps_of, self._columns_in(values))
-        return np.any([np.zeros(len(self._index), dtype=bool), *gaps], axis=0)
+        gap = np.zeros(len(self._index), dtype=bool)
+        for column in self._columns_in(values):
+            gap |= gaps_of(column)
+        return gap
 
     def _columns_in(self, values: Iterable[Any]) -> list[Any]:
         """Find the columns among arguments, and in lists of them such as ``np.select`` takes."""

@@ -54,9 +54,9 @@ def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
     rows = np.empty((degree, len(x)))
     before = current = np.full(1, 1 / np.sqrt(_state.setdefault("n", len(x))))
     for k, row in enumerate(rows):
-        np.multiply(x, current, out=row)
-        centre = _state.setdefault(("centre", k), row @ current if k else x.mean())
-        np.multiply(x - centre, current, out=row)
+        centre = np.multiply(x, current, out=row) @ current if k else x.mean()
+        np.subtract(x, _state.setdefault(("centre", k), centre), out=row)
+        row *= current
         if k:
             row -= _state["length", k - 1] * before
         row /= _state.setdefault(("length", k), np.sqrt(row @ row))

@@ -23,7 +23,7 @@ class ArmFit:
     """
 
     def __init__(self, basis: Matrix, sd: Floats, weights: Floats, penalty: Floats) -> None:
-        self.units = np.flatnonzero(weights)
+        self.units = np.flatnonzero(weights > 0)
         self.weights = weights[self.units]
         self._rows = basis.take(self.units)
         self.means = self._rows.total(self.weights)

@@ -19,7 +19,7 @@ from pymfb._study.basis import Basis
 def largest_differences(match: Match) -> tuple[Floats, Floats]:
     """Give each of the user's columns its widest standardised difference, before and after."""
     problem, shown = match.problem, match.study.basis.shown
-    after, _ = match.study.basis.matrix.moments(match.arm_weights)
+    after = match.study.basis.matrix.means(match.arm_weights)
     gaps = [
         np.abs(means[:-1] - means[-1]).max(axis=0) for means in (problem.moments.arm_means, after)
     ]

@@ -28,24 +28,27 @@ def ks_distances(basis: Matrix, contrasts: Floats) -> Floats:
 
 def widest_gaps(values: Floats, steps: Floats) -> Floats:
     """Find the greatest absolute running sum of each row of `steps`, in the order of `values`."""
-    if len(values) > _SORT_ALL and np.ptp(values) > 0:
-        values, steps = _condensed(values, steps)
-    order = np.argsort(values)
-    ends = np.diff(values[order], append=np.inf) > 0
-    return np.abs(np.cumsum(steps[:, order], axis=1)[:, ends]).max(axis=1)
-
-
-def _condensed(values: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """Sum the steps within buckets of values, except in those where the widest gap could lie."""
-    low, n_buckets = values.min(), len(values) // _BUCKET_ROWS + 2
-    buckets = ((values - low) * ((n_buckets - 1) / (values.max() - low))).astype(np.intp)
+    if len(values) <= _SORT_ALL or (low := values.min()) == (high := values.max()):
+        return _widest_in_order(values, steps)
+    # Sum the steps within buckets of values, and sort only those where the widest gap could lie.
+    n_buckets = len(values) // _BUCKET_ROWS + 2
+    buckets = ((values - low) * ((n_buckets - 1) / (high - low))).astype(np.intp)
     sums = np.array([np.bincount(buckets, row, n_buckets) for row in steps])
-    sizes = np.bincount(buckets, minlength=n_buckets)
-    gaps = np.abs(np.cumsum(sums, axis=1))
-    # Inside a bucket the gap differs from that at its end by at most the sum of its steps' sizes.
-    reach = np.array([np.bincount(buckets, np.abs(row), n_buckets) for row in steps])
-    doubtful = (gaps + reach >= gaps.max(axis=1, keepdims=True)).any(axis=0)
-    kept, summed = np.flatnonzero(doubtful[buckets]), ~doubtful & (sizes > 0)
-    example = np.zeros(n_buckets)
-    example[buckets] = values
-    return np.append(values[kept], example[summed]), np.hstack([steps[:, kept], sums[:, summed]])
+    sizes = np.array([np.bincount(buckets, np.abs(row), n_buckets) for row in steps])
+    ends = np.cumsum(sums, axis=1)
+    widest = np.abs(ends).max(axis=1)
+    # A path whose steps add up to `sizes` strays at most half that from the middle of its ends.
+    doubtful = (np.abs(ends - sums / 2) + sizes / 2 > widest[:, None]).any(axis=0)
+    kept = np.flatnonzero(doubtful[buckets])
+    skipped = np.cumsum(sums * ~doubtful, axis=1)[:, buckets[kept]]
+    return np.maximum(widest, _widest_in_order(values[kept], steps[:, kept], skipped))
+
+
+def _widest_in_order(values: Floats, steps: Floats, skipped: Floats | None = None) -> Floats:
+    """Sort the values. `skipped` sums, for each, the steps before it that are not among these."""
+    order = np.argsort(values)
+    running = np.cumsum(steps[:, order], axis=1)
+    if skipped is not None:
+        running += skipped[:, order]
+    ends = np.diff(values[order], append=np.inf) > 0
+    return np.abs(running[:, ends]).max(axis=1, initial=0)

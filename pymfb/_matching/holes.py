@@ -8,6 +8,7 @@ from pymfb._formula.columns import Levels
 from pymfb._matching.distances import widest_gaps
 from pymfb._matching.match import Hole, Match
 from pymfb._matrix import Floats
+from pymfb._monitor import Monitor
 from pymfb._study.variables import Variable, own_variables
 
 _LARGE = 0.1
@@ -18,7 +19,10 @@ def widest_hole(match: Match) -> Hole:
     """Find the variable of greatest Kolmogorov-Smirnov distance from the control arm."""
     weights = match.arm_weights
     contrasts = weights[:-1] - weights[-1]
-    holes = [_hole(variable, weights, contrasts) for variable in own_variables(match.study)]
+    variables = list(own_variables(match.study))
+    holes = Monitor().map(
+        lambda each: _hole(each, weights, contrasts), variables, len(match.counts)
+    )
     return max(holes, key=lambda hole: hole.distance, default=Hole("no variable", 0.0, False))
 
 

@@ -59,7 +59,7 @@ class Problem:
         """Give, for each pool, its chosen units' means less their goal, in raw units."""
         study, pools = self.study, self.method.pools
         shares = study.by_arm(counts * study.unit_weights, [pool.arm for pool in pools])
-        means, _ = study.basis.matrix.moments(shares)
+        means = study.basis.matrix.means(shares)
         goals = [self.goal(pool) for pool in pools]
         return means[1:] - means[0] if goals[0] is None else means - np.array(goals)
 
@@ -133,8 +133,11 @@ class Match:
     @property
     def size(self) -> Size:
         treatment = self.study.treatment
-        kept = np.bincount(treatment.codes[self.weights > 0], minlength=len(treatment.levels))
-        return Size(self.objective, self.bound, self.ratio, kept.tolist())
+        has_weight = self.weights > 0
+        kept = [
+            int(np.count_nonzero(has_weight & treatment.members(a))) for a in treatment.all_arms
+        ]
+        return Size(self.objective, self.bound, self.ratio, kept)
 
     @lazy
     def weights(self) -> Floats:
@@ -148,7 +151,7 @@ class Match:
 
     @property
     def effective_sizes(self) -> Floats:
-        return 1 / np.square(self.arm_weights).sum(axis=1)
+        return 1 / np.einsum("ai,ai->a", self.arm_weights, self.arm_weights)
 
     @lazy
     def imbalances(self) -> Floats:

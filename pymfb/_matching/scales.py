@@ -40,9 +40,10 @@ class Moments:
     def of(cls, basis: Matrix, study: Study) -> Moments:
         treatment = study.treatment
         groups = [treatment.all_arms, *((arm,) for arm in treatment.all_arms)]
-        weights = np.array([study.unit_weights * treatment.members(*group) for group in groups])
+        weights = study.unit_weights * np.array([treatment.members(*group) for group in groups])
         masses = weights.sum(axis=1)
-        mean, spread = basis.moments(weights / masses[:, None])
+        weights /= masses[:, None]
+        mean, spread = basis.moments(weights)
         sizes = np.array([len(treatment.codes), *treatment.sizes])[:, None]
         sd = np.sqrt(spread * sizes / (sizes - 1))
         sd[sd <= 1e-14 * np.abs(mean)] = 0.0  # All that is left of a constant is round-off.

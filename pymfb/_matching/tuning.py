@@ -98,7 +98,7 @@ def _bootstrap_imbalance(problem: Problem, matches: list[Match], monitor: Monito
         resampled = weights * np.bincount(order[rng.integers(n, size=n)], minlength=n)
         arms = np.vstack([resampled * treatment.members(arm) for arm in treatment.all_arms])
         mass = arms.sum(axis=1, keepdims=True)
-        means, _ = basis.moments(arms / np.maximum(mass, 1e-300))
+        means = basis.means(arms / np.maximum(mass, 1e-300))
         by_arm = means.reshape(len(treatment.levels), len(matches), -1)
         gap = np.abs(by_arm[:-1] - by_arm[-1]).mean(axis=0) / problem.scale
         has_all = (mass.reshape(len(by_arm), -1) > 0).all(axis=0)

@@ -46,7 +46,8 @@ def _use_fault(match: Match, promise: Promise) -> str | None:
     for matches, focal in promise.sets:
         promised |= (focal != 0) & (not match.method.keeps_every_focal_unit)
         reused = promise.reusable & (matches > 0)
-        most[reused] = np.bincount(strata, focal)[strata[reused]]
+        if reused.any():
+            most = np.where(reused, np.bincount(strata, focal)[strata], most)
     if (counts < 0).any() or (counts > most * promised).any():
         return "it uses a unit more often than the design allows"
     if match.objective != promise.size:
@@ -75,8 +76,11 @@ def _balance_fault(match: Match, promise: Promise) -> str | None:
     arms = _arms_of_scale(study, match.problem.plan.scale)
     for_scale = [everyone, *(study.treatment.codes == arm for arm in arms)]
     compared = [side for pair in promise.balanced for side in pair if side is not None]
-    weights = np.array([*for_scale, *compared]) * study.unit_weights
-    means, spreads = study.basis.matrix.moments(weights / weights.sum(axis=1, keepdims=True))
+    weights = np.empty((len(for_scale) + len(compared), len(everyone)))
+    for row, counts in zip(weights, [*for_scale, *compared], strict=True):
+        np.multiply(counts, study.unit_weights, out=row)
+        row /= row.sum()
+    means, spreads = study.basis.matrix.moments(weights)
 
     sizes = np.array([[group.sum()] for group in for_scale])
     variances = spreads[: len(sizes)] * sizes / (sizes - 1)

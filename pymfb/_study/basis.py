@@ -17,7 +17,7 @@ from pymfb._formula.columns import Levels, middling
 from pymfb._formula.evaluate import Evaluator, Value
 from pymfb._formula.parse import Term, factors_of, variables_of
 from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_labelled_numbers
-from pymfb._matrix import Floats, Mask, Matrix, blocks, indicators
+from pymfb._matrix import Floats, Mask, Matrix, each_block, indicators
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 1_000_000_000
@@ -234,10 +234,14 @@ def _product(term: Term, values: Mapping[str, _Numbers | Levels]) -> _Product:
 def _assemble(products: list[_Product], n: int) -> Basis:
     narrow = [product for product in products if not product.is_sparse]
     dense = np.empty((n, sum(len(product.names) for product in narrow)))
-    for rows in blocks(*dense.shape) if narrow else ():
+
+    def fill(rows: slice) -> None:
         # Stacking columns and then transposing the block is quicker than writing them in place.
         size = len(dense[rows])
         dense[rows] = np.concatenate([product.dense(rows, size).T for product in narrow]).T
+
+    if narrow:
+        each_block(fill, *dense.shape)
     wide = [
         indicators(product.levels.codes, len(product.levels.labels), column)
         for product in products

@@ -86,8 +86,9 @@ class Study:
     def by_arm(self, weights: Floats, arms: Sequence[int] | None = None) -> Floats:
         """Split weights into one row for each arm, or each of `arms`, that sums to one."""
         chosen = self.treatment.all_arms if arms is None else arms
-        rows = np.array([weights * (self.treatment.codes == arm) for arm in chosen])
-        return rows / rows.sum(axis=1, keepdims=True)
+        rows = weights * (self.treatment.codes == np.array(chosen)[:, None])
+        rows /= rows.sum(axis=1, keepdims=True)
+        return rows
 
     def lottery(self, units: Ints, seed: int) -> NDArray[np.uint64]:
         """Draw a number for each unit from its label and the seed, not from its row."""

@@ -154,4 +154,6 @@ def _of_column(study: Study, name: str, as_factor: bool = False) -> Variable | N
         if is_raw and len(levels.labels) > _MOST_LEVELS:
             return None
         return Variable(name, levels, in_formula)
-    return Variable(name, np.where(np.isfinite(column), column, np.nan), in_formula)
+    if (infinite := np.isinf(column)).any():
+        column = np.where(infinite, np.nan, column)
+    return Variable(name, column, in_formula)
