@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymfb import PymfbWarning, datasets, match
-from pymfb._matching import resolution
+from pymfb._matching import find, resolution
 from pymfb._matching.distances import widest_gaps
 from tests.checks import check
 
@@ -41,10 +41,11 @@ def test_a_rare_level_gets_room_for_half_a_unit_and_a_given_tolerance_none(wide)
     assert (match("~ t | x0 + x1 + rare", wide, method="profile", tol=0.002).tol == 0.002).all()
 
 
-def test_a_rough_bound_on_the_ampler_pool_changes_nothing():
+def test_a_rough_bound_on_the_ampler_pool_changes_nothing(monkeypatch):
     data = datasets.simulate(40_000)
     quick = check(match("~ treat | x1 + x2", data))
-    full = match("~ treat | x1 + x2", data, tol=1 / 40_000)
+    monkeypatch.setattr(find, "_PLAINLY_MORE", np.inf)
+    full = match("~ treat | x1 + x2", data)
     assert (quick.objective, quick.bound) == (full.objective, full.bound)
 
 

@@ -10,6 +10,8 @@ from pymfb._monitor import Monitor
 from pymfb._solve import screening
 from pymfb._solve.interior import solve_interior
 from pymfb._solve.newton import Iterate, NewtonSystem, Residuals
+from pymfb._solve.smoothing import sharpened
+from pymfb._solve.starting import starting_point
 from tests.solver_cases import best_multiple, convex, soft_quadratic_program
 
 
@@ -136,7 +138,7 @@ def test_screening_agrees_with_the_whole_solve_and_never_needs_it(
     monkeypatch.setattr(screening, "solve_interior", counted)
     guess, length = solve_interior(sample, Monitor()).prices, np.linalg.norm(p.rows.dense, axis=1)
     screened = screening.solve_screened(p, guess, length, Monitor())
-    whole = solve_interior(p, Monitor())
+    whole = solve_interior(replace(p, precision=1e-13), Monitor())
     assert screened.converged
     assert whole.converged
     assert max(sizes) < 1000
@@ -155,3 +157,25 @@ def test_screening_from_a_useless_guess_is_still_exact(scale):
     assert screened.prices == pytest.approx(whole.prices, abs=1e-6)
     # The duality gap bounds this mean. One y near its bound is only as sharp as the gap's root.
     assert p.mass @ (screened.y - whole.y) ** 2 < p.precision
+
+
+def test_a_warm_start_is_inside_and_nearly_stationary():
+    p = convex(0, 0.0, 400, weighted=True)
+    prices = solve_interior(p, Monitor()).prices
+    at = starting_point(replace(p, start=prices), np.ones(808), total_mass=2.0)
+    assert (at.slack > 0).all()
+    assert np.ptp(at.slack * at.dual) < 1e-12
+    residuals = Residuals.of(p, at)
+    assert np.abs(residuals.r_y).max() < 0.05 * np.abs(residuals.scores).max()
+    assert np.abs(residuals.r_u).max() < 0.05 * np.abs(p.width * prices).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sharpening_brings_a_rough_bound_near_the_linear_programs(seed):
+    p, sample = convex(seed, -1.0, 4000), convex(seed + 10, -1.0, 200)
+    best = best_multiple(-1, p.rows.dense.T * p.mass, p.base, p.slope, p.width, p.cap)
+    guess, length = solve_interior(sample, Monitor()), np.linalg.norm(p.rows.dense, axis=1)
+    sharp, n_band = sharpened(p, guess, length, 2000, 8, Monitor())
+    before, after = (p.greatest_t(at.prices, p.rows.dot(at.prices)) for at in (guess, sharp))
+    assert -1e-9 < after - best < (before - best) / 10
+    assert n_band < 400

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from pymfb._matrix import Matrix
 from pymfb._monitor import Monitor
 from pymfb._solve import relaxation, screening
 from pymfb._solve.interior import solve_interior
@@ -145,3 +146,15 @@ def test_a_large_program_gives_the_same_answers_from_cores_alone(weighted, monke
     assert max(sizes) < 3000
     assert values == pytest.approx(whole_values, rel=1e-4)
     np.testing.assert_allclose(counts, whole_counts, rtol=0, atol=0.01)
+
+
+def test_a_rare_level_that_limits_a_large_program_gives_the_exact_bound():
+    p = program(3, n=9000, shift=0.0)
+    rare = (np.arange(9000) % 300 == 0).astype(float)
+    p = replace(
+        p,
+        rows=Matrix(np.column_stack([rare, p.rows.dense[:, 1:]])),
+        centre=2 * np.array([0.02, 0, 0, 1]),
+        width=2 * np.array([0.001, 0.05, 0.05, 0]),
+    )
+    assert Relaxation(p, Monitor()).bound == pytest.approx(rare @ p.capacity / 0.038, abs=0.3)

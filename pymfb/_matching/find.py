@@ -41,7 +41,9 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
     monitor.start_solve()
     sides, relaxed = relax(problem, monitor)
-    sizes = [problem.method.fixed_size or bound for bound in _bound_each(problem, relaxed, monitor)]
+    monitor.stage = "bounding the size"
+    bounds = monitor.map(lambda r: r.rough_bound or r.bound, relaxed, len(problem.study.data))
+    sizes = [problem.method.fixed_size or bound for bound in bounds]
     if problem.method.solved == "shared":
         sizes = [min(sizes)] * len(sizes)
     if min(sizes) >= 1:
@@ -130,15 +132,14 @@ def relax(
     return sides, [Relaxation(side.program, monitor) for side in sides]
 
 
-def _bound_each(problem: Problem, relaxed: list[Relaxation], monitor: Monitor) -> list[float]:
-    """Bound each program. One that plainly does not limit a shared size is bounded only roughly."""
-    n, monitor.stage = len(problem.study.data), "bounding the size"
+def _spare_larger_pools(problem: Problem, relaxed: list[Relaxation], monitor: Monitor) -> None:
+    """Bound only roughly a program that plainly does not limit a shared size."""
     if problem.method.solved == "shared" and len(relaxed) > 1:
+        n, monitor.stage = len(problem.study.data), "bounding the size"
         rough = monitor.map(lambda relaxation: relaxation.rough_bound or 0, relaxed, n)
         for relaxation, bound in zip(relaxed, rough, strict=True):
-            if bound > _PLAINLY_MORE * min(rough) > 0:
+            if min(rough) >= 1 and bound > _PLAINLY_MORE * min(rough):
                 relaxation.settle_for_subsample()
-    return monitor.map(lambda relaxation: relaxation.bound, relaxed, n)
 
 
 def _search(
@@ -150,6 +151,7 @@ def _search(
     frugal: bool = False,
 ) -> Match:
     plan = problem.plan
+    _spare_larger_pools(problem, relaxed, monitor)
     groups = [[r] for r in relaxed] if problem.method.solved == "apart" else [relaxed]
     solutions = []
     for done, group in enumerate(groups):

@@ -9,6 +9,8 @@ import numpy as np
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Matrix
 
+FINEST_PRECISION = 1e-13  # what doubles can reach
+
 
 @dataclass(frozen=True)
 class Convex:
@@ -61,6 +63,16 @@ class Convex:
     def mean_mass(self) -> float:
         """The mass of each column's two inequalities, which puts them on a par with a row's."""
         return float(self.mass.mean())
+
+    @lazy
+    def supply(self) -> Floats:
+        """The most that each row can add to the sums' weights."""
+        return self.mass * self.cap
+
+    def greatest_t(self, prices: Floats, scores: Floats) -> float:
+        """Give the bound that prices and their scores put on ``t``, where `base` is zero."""
+        demand = prices @ self.slope - np.abs(prices) @ self.width
+        return float(self.supply @ np.maximum(scores, 0) / demand) if demand > 0 else np.inf
 
     def curvature_of(self, rows: Ints) -> float | Floats:
         if isinstance(self.curvature, np.ndarray):

@@ -13,13 +13,15 @@ import numpy as np
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.convex import Convex
-from pymfb._solve.newton import Iterate, NewtonSystem, Residuals, Step, split
+from pymfb._solve.newton import Iterate, NewtonSystem, Residuals, Step
+from pymfb._solve.starting import starting_point
 
 # When to stop short of the precision. The best iterate so far is returned.
 _MAX_STEPS = 200  # a backstop: such methods take tens of steps
 _DIVERGED = 1e20  # an error far beyond any starting point's
 _STALLED_LENGTH, _MAX_STALLS = 1e-6, 3  # so many steps in a row, this short, will get nowhere
 _EXHAUSTED_GAP = 1e-4  # of the precision: with less gap, only round-off is left in the residuals
+_IDLE_STEPS = 8  # so many without gain, once it has converged, show that round-off is the limit
 _ACCEPTABLE = 1e-7  # the error that still counts as converged: LP solvers' usual tolerance
 
 # The step. These values are customary or empirical. They set the number of steps, not the optimum.
@@ -59,11 +61,11 @@ def solve_interior(p: Convex, monitor: Monitor) -> Point:
     pair_mass = np.concatenate([p.mass, p.mass, np.full(2 * k, p.mean_mass)])
     total_mass = pair_mass.sum()
     central = pair_mass.mean() / pair_mass  # what slack * dual is proportional to on the path
-    at = _starting_point(p, central, total_mass)
+    at = starting_point(p, central, total_mass)
     best, best_error = Point(at.slack[:n].copy(), at.t, at.prices, False), np.inf
-    stalls = 0
+    acceptable, stalls, best_step = max(_ACCEPTABLE, p.precision), 0, 0
 
-    for _ in range(_MAX_STEPS):
+    for n_steps in range(_MAX_STEPS):
         monitor.check()
         residuals = Residuals.of(p, at)
         gap = float(pair_mass @ (at.slack * at.dual))
@@ -71,11 +73,13 @@ def solve_interior(p: Convex, monitor: Monitor) -> Point:
         objective_scale = 1.0 if p.cost else 1 + p.price_norm(at.prices)
         error = max(residuals.error, gap / objective_scale)
         if error < best_error:
-            best = Point(at.slack[:n].copy(), at.t, at.prices, error < _ACCEPTABLE)
-            best_error = error
+            best = Point(at.slack[:n].copy(), at.t, at.prices, error < acceptable)
+            best_error, best_step = error, n_steps
         if error <= p.precision or error >= _DIVERGED or np.isnan(error):
             break
         if stalls >= _MAX_STALLS or gap < _EXHAUSTED_GAP * p.precision:
+            break
+        if best.converged and n_steps - best_step >= _IDLE_STEPS:
             break
         if _looks_infeasible(p, at.prices, residuals.scores):
             return Point(at.slack[:n], at.t, at.prices, False)
@@ -101,25 +105,6 @@ def solve_interior(p: Convex, monitor: Monitor) -> Point:
             prices=at.prices + dual_length * step.d_prices,
         )
     return best
-
-
-def _starting_point(p: Convex, central: Floats, total_mass: float) -> Iterate:
-    """Start from equal counts, no imbalance, and multipliers that leave a gap of at least 2."""
-    k = len(p.width)
-    # A core has only part of the mass, but its rows still average about 1.
-    mean_y = 1 / p.mass.sum() if p.start is None else 1.0
-    y = np.minimum(p.cap / 2, mean_y)
-    t = 0.5 if p.cost < 0 else 1.0  # A maximised t lies between 0 and 1.
-    slack = np.concatenate([y, p.cap - y, np.full(2 * k, t)])
-    dual = central / slack / total_mass * 2
-    if p.start is None:
-        return Iterate(slack, dual, t, np.zeros(k))
-    # Let the bounds' multipliers absorb what the starting prices leave of r_y.
-    reduced_score = p.rows.dot(p.start) - p.curvature * y
-    lower, upper, _, _ = split(p, dual)
-    lower += np.maximum(-reduced_score, 0)
-    upper += np.maximum(reduced_score, 0)
-    return Iterate(slack, dual, t, p.start.copy())
 
 
 def _corrected_step(system: NewtonSystem, affine: Step, goal: Floats) -> Step:
@@ -180,6 +165,6 @@ def _looks_infeasible(p: Convex, prices: Floats, scores: Floats) -> bool:
         least_demand = min(0, demand_per_t * _GREATEST_SIZE)
     else:
         least_demand = demand_per_t
-    supply = (p.mass * p.cap) @ np.maximum(scores, 0)
+    supply = p.supply @ np.maximum(scores, 0)
     shortfall = prices @ p.base + least_demand - supply
     return bool(shortfall > _PROOF_MARGIN * p.price_norm(prices))

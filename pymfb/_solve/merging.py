@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Matrix, blocks
 
 # Any large values would do, but another choice reorders the rows and so breaks ties otherwise.
@@ -24,7 +25,7 @@ class Merged:
     units: Ints
     copies: Ints
 
-    @property
+    @lazy
     def examples(self) -> Ints:
         """One unit of each run."""
         return self.units[np.cumsum(self.copies) - self.copies]

@@ -70,8 +70,7 @@ class Program:
     @lazy
     def magnitude(self) -> Floats:
         """The root mean square of each column."""
-        mean, spread = self.rows.moments(self.copies[None, :] / self.copies.sum())
-        magnitude = np.sqrt(mean[0] ** 2 + spread[0])
+        magnitude = np.sqrt(self.rows.total_of_squares(self.copies / self.copies.sum()))
         return np.where(magnitude > 0, magnitude, 1.0)
 
     @lazy
@@ -129,8 +128,10 @@ class Cut:
     supply: float
 
     @classmethod
-    def of(cls, program: Program, prices: Floats) -> Cut:
-        return cls(prices, float(program.capacity @ np.maximum(program.rows.dot(prices), 0)))
+    def of(cls, program: Program, prices: Floats, scores: Floats | None = None) -> Cut:
+        """Make the cut of these prices. Pass their `scores` if they are already known."""
+        scores = program.rows.dot(prices) if scores is None else scores
+        return cls(prices, float(program.capacity @ np.maximum(scores, 0)))
 
     def demand(self, program: Program) -> float:
         """Give the least that each unit of size demands."""

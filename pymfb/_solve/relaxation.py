@@ -12,22 +12,27 @@ import numpy as np
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
-from pymfb._solve.convex import Convex
+from pymfb._solve.convex import FINEST_PRECISION, Convex
 from pymfb._solve.interior import Point, solve_interior
 from pymfb._solve.program import TINY, Cut, Program
-from pymfb._solve.screening import THINNING, is_large, solve_screened
+from pymfb._solve.screening import THINNING, core_size_of, is_large, solve_screened
+from pymfb._solve.smoothing import sharpened
 
 # A trace of curvature makes the solution of a degenerate LP unique, and a function of its prices.
 # It moves t by at most half this. No proof depends on it.
 _TRACE = 1e-7
 # A solve aims at a hundredth of one count, within what is customary and what doubles can reach.
-_COUNT_PRECISION, _COARSEST_PRECISION, _FINEST_PRECISION = 0.01, 1e-8, 1e-13
+_COUNT_PRECISION, _COARSEST_PRECISION = 0.01, 1e-8
 # Ten times a converged solve's error, so that a size that is whole is not rounded down.
 _SIZE_ALLOWANCE = 1e-6
 _SLACK_ROUNDS = 6
 
-# Guesses at the tie-break's prices. These values are empirical, and bear only on speed.
+# Guesses at the prices. These values are empirical, and bear only on speed.
 _GUESS_PRECISION = 1e-4  # far finer than a subsample's own error
+_BAND_PER_CORE_ROW = (
+    2  # sharpening starts from a band wider than the core that screening would need
+)
+_SHARPENING_STEPS, _SUBSAMPLE_STEPS = 8, 2  # a subsample's prices are soon within its own error
 _NEAR_BOUND = 0.999  # from this share of the bound up, guess from the largest solution
 _NEAR_SIZE = 0.01  # within this relative distance, guess from the last size solved
 _LEAST_COARSE_BOUND = 0.5  # a subsample that can reach no more is as good as infeasible
@@ -146,7 +151,15 @@ class Relaxation:
             slope=program.centre / program.per_size,
             width=width / program.per_size,
         )
-        return self._solve(problem, guess)
+        if guess is None:
+            return self._solve(problem, None)
+        n_rows, length = len(program.rows), program.row_length
+        first_band = min(_BAND_PER_CORE_ROW * core_size_of(n_rows, len(width)), n_rows // 2)
+        steps = _SUBSAMPLE_STEPS if self._is_subsample else _SHARPENING_STEPS
+        guess, n_band = sharpened(problem, guess, length, first_band, steps, self.monitor)
+        if self._is_subsample and n_band < first_band:
+            return guess
+        return self._solve(problem, guess, core_size=n_band)
 
     def _penalised(self, size: float, penalty: Floats) -> Point:
         program = self.program
@@ -227,8 +240,9 @@ class Relaxation:
     def _as_counts(self, point: Point, size: float) -> Spread:
         program, mean_count = self.program, self._mean_count(size)
         counts = np.clip(point.y * mean_count * program.copies, 0, program.capacity)
-        wanted = program.rows.dot(point.prices) * (mean_count / self._curvature)
-        return Spread(counts, wanted, Cut.of(program, point.prices), point.converged)
+        scores = program.rows.dot(point.prices)
+        wanted = scores * (mean_count / self._curvature)
+        return Spread(counts, wanted, Cut.of(program, point.prices, scores), point.converged)
 
     def _mean_count(self, size: float) -> float:
         return size * self.program.per_size / self._units
@@ -240,7 +254,7 @@ class Relaxation:
         """Make a problem whose base, slope and width are still zero."""
         program = self.program
         zero = np.zeros(len(program.centre))
-        precision = max(_COUNT_PRECISION / program.capacity.sum(), _FINEST_PRECISION)
+        precision = max(_COUNT_PRECISION / program.capacity.sum(), FINEST_PRECISION)
         return Convex(
             rows=program.rows,
             mass=program.copies / self._units,
@@ -254,12 +268,13 @@ class Relaxation:
             precision=min(_COARSEST_PRECISION, precision),
         )
 
-    def _solve(self, problem: Convex, guess: Point | None) -> Point:
-        if guess is None and self._is_subsample:
+    def _solve(self, problem: Convex, guess: Point | None, core_size: int | None = None) -> Point:
+        if self._is_subsample:
             problem = replace(problem, precision=_GUESS_PRECISION)
         if guess is None:
             return solve_interior(problem, self.monitor)
-        return solve_screened(problem, guess.prices, self.program.row_length, self.monitor)
+        row_length = self.program.row_length
+        return solve_screened(problem, guess.prices, row_length, self.monitor, core_size)
 
     @lazy
     def _coarse(self) -> Relaxation | None:

@@ -15,8 +15,10 @@ _LARGE_COUNT = 3  # counts are large if the unit behind a typical match is used 
 _FREE_MARGIN = 0.05  # a row this far from both of its bounds can take part in a correction
 _FREE_ROWS_PER_COLUMN = 4  # with fewer such rows, a correction would move each too far
 _CORRECTIONS = 10  # each is a random draw that may not help, so the best of several is kept
-_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN = 20_000, 100  # more rows would only cost time
+_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN = 5_000, 100  # more rows would only cost time
+_ROWS_PER_ERROR = 5  # but there must be enough to share the error, which is about sqrt(K n) counts
 _NOISE_MARGIN = 3  # how far inside the limits to aim, in standard deviations of the rounding
+_AMPLE_MARGIN, _AMPLE_SHARE = 5, 0.005  # where most rows are free: its factor, and most of a width
 _RIDGE = 1e-3  # relative, since the free rows may be collinear or miss a level
 _TOTALS_NODES, _TOTALS_GAP = 200, 0.5  # any near totals will do, so their search is short and loose
 _FURTHER_COST = 2.0  # of moving a total past its floor or ceiling: more than any first step costs
@@ -40,11 +42,9 @@ def round_counts(
     nearest = bool(counts @ counts > _LARGE_COUNT * counts @ program.copies)
     rounded = _round_within_cells(counts, program.capacity, program.cells, totals, rng, nearest)
     free = np.flatnonzero((counts > _FREE_MARGIN) & (counts < program.capacity - _FREE_MARGIN))
-    n_columns = len(program.centre)
-    if len(free) < _FREE_ROWS_PER_COLUMN * n_columns or program.accepts(rounded, size):
+    if len(free) < _FREE_ROWS_PER_COLUMN * len(program.centre) or program.accepts(rounded, size):
         return rounded
-    stride = 1 + len(free) // max(_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN * n_columns)
-    return _correct(program, size, counts, rounded, free[::stride], rng)
+    return _correct(program, size, counts, rounded, free, rng)
 
 
 def _correct(
@@ -55,6 +55,9 @@ def _correct(
     An error of e counts moves about e rows, whose rounding leaves an error of sqrt(e) at best, so
     a few rounds serve at any size.
     """
+    k, most_are_free = len(program.centre), 2 * len(free) > len(counts)
+    enough = _ROWS_PER_ERROR * int(np.sqrt(k * len(free)))
+    free = free[:: 1 + len(free) // max(_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN * k, enough)]
     rows, capacity, cells = program.rows.take(free), program.capacity[free], program.cells[free]
     low, high = program.limits(size)
     # A row moves in proportion to its distance from its bounds, up to one count.
@@ -62,8 +65,10 @@ def _correct(
     gram = rows.gram(room)
     # The last rounding moves about sqrt(K) rows, which leaves K**0.25 times one row's noise.
     row_noise = np.sqrt(np.diag(gram) / room.sum())
-    margin = _NOISE_MARGIN * row_noise * len(low) ** 0.25
+    margin = _NOISE_MARGIN * row_noise * k**0.25
     margin[program.whole] += 1
+    if most_are_free:  # The size is then far from its bound, and more margin costs next to nothing.
+        margin = np.clip(_AMPLE_SHARE * (high - low), margin, _AMPLE_MARGIN * margin)
     margin = np.minimum((high - low) / 2, margin)
     goal = np.clip(program.rows.total(counts), low + margin, high - margin)
     ridge = _RIDGE * np.diag(gram) + _RIDGE * program.magnitude**2
@@ -95,10 +100,10 @@ def _excess(sums: Floats, low: Floats, high: Floats, magnitude: Floats) -> float
 
 def _cell_totals(program: Program, size: int, counts: Floats, monitor: Monitor) -> Ints | None:
     """Find the whole totals, one a cell, nearest the fractional ones."""
+    if not program.cells.any():
+        return np.array([size * program.per_size])
     fractional = np.bincount(program.cells, counts)
     n = len(fractional)
-    if n == 1:
-        return np.array([size * program.per_size])
     capacity = np.bincount(program.cells, program.capacity)
     example = np.empty(n, dtype=np.int64)
     example[program.cells] = np.arange(len(counts))
@@ -139,7 +144,7 @@ def _round_within_cells(
     """Round to the nearest, or at random in proportion to the fractions, to each cell's total."""
     rounded = (np.rint(counts) if nearest else np.floor(counts)).astype(np.int64)
     while True:
-        owed = totals - np.bincount(cells, rounded, len(totals)).astype(np.int64)
+        owed = totals - _by_cell(cells, rounded, len(totals)).astype(np.int64)
         if not owed.any():
             return rounded
         # Systematic sampling gives each cell what it is owed, at most one step a row at a time.
@@ -152,7 +157,13 @@ def _round_within_cells(
             priority = np.square(np.square(priority))
         priority += _LEAST_PRIORITY
         cell = cells[movable]
-        chance = priority * (np.abs(owed)[cell] / np.bincount(cell, priority, len(totals))[cell])
+        chance = priority * (np.abs(owed)[cell] / _by_cell(cell, priority, len(totals))[cell])
         n_drawn_so_far = np.floor(np.cumsum(chance) + rng.uniform(*_OFFSET_RANGE))
         chosen = movable[np.diff(n_drawn_so_far, prepend=0) > 0]
         rounded[chosen] += step[chosen]
+
+
+def _by_cell(cells: Ints, values: Floats | Ints, n_cells: int) -> Floats:
+    """Sum the values of each cell. `bincount` is slow when all fall in one."""
+    sums = [values.sum()] if n_cells == 1 else np.bincount(cells, values, n_cells)
+    return np.asarray(sums, dtype=np.float64)

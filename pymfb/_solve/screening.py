@@ -5,7 +5,7 @@ rest, the core, go to the interior-point method, and one pass over all rows conf
 idea is Portnoy and Koenker's (1997), for quantile regression, and docs/solver.md derives this form.
 
 A poor guess costs time, never accuracy, since the last resort is to solve the whole problem. So,
-but for the three tolerances, the constants here bear only on speed. Their values are empirical.
+but for the four tolerances, the constants here bear only on speed. Their values are empirical.
 """
 
 from __future__ import annotations
@@ -17,12 +17,13 @@ from scipy import optimize
 
 from pymfb._matrix import Floats, Mask
 from pymfb._monitor import Monitor
-from pymfb._solve.convex import Convex
+from pymfb._solve.convex import FINEST_PRECISION, Convex
 from pymfb._solve.interior import Point, solve_interior
 
 # The tolerances.
 _MISPLACED = 1e-7  # the error in a row's y that counts: the interior-point method's acceptable one
 _NEGLIGIBLE_VALUE = 1e-3  # in t, over the number of rows: a thousandth of one row's share
+_SETTLED_VALUE = 0.1  # in the same unit: what a bound may exceed a value by that no longer moves
 _NO_SCORE = 1e-9  # a row that scores no more cannot lower t by more than the precision
 
 THINNING = 8  # a subsample keeps about one row in this many
@@ -46,14 +47,14 @@ _DAMPING_DECAY, _LEAST_DAMPING = 8, 0.004  # the divisor after a long step, and 
 _DAMPING_RANGE = 4  # a row's damping is halved this far, in mean counts, or one cap, from its bound
 
 
-def _core_size(n_rows: int, n_columns: int) -> int:
+def core_size_of(n_rows: int, n_columns: int) -> int:
     """Prices from m = n / THINNING rows misplace a share of the n rows that goes as sqrt(K / m)."""
     return int(_CORE_FACTOR * np.sqrt(n_columns * THINNING * n_rows))
 
 
 def is_large(n_rows: int, n_columns: int) -> bool:
     """Say whether screening is worth its while."""
-    return n_rows > _DIRECT_ROWS and _core_size(n_rows, n_columns) < _LARGEST_CORE * n_rows
+    return n_rows > _DIRECT_ROWS and core_size_of(n_rows, n_columns) < _LARGEST_CORE * n_rows
 
 
 def solve_screened(
@@ -64,17 +65,17 @@ def solve_screened(
     Each round is a Newton step on the dual in which the core is modelled exactly. If the step
     misplaces many other rows, the next is damped by how near those rows are to changing sides.
     """
-    full_size = _core_size(len(p.mass), len(guess))
+    full_size = core_size_of(len(p.mass), len(guess))
     core_size = min(full_size, core_size or full_size)
     always = _least(-row_length, _OUTLIERS_PER_COLUMN * len(guess))
-    if p.cost > 0 and core_size * (p.mass * p.cap).min() > _AMPLE_MASS:
+    if p.cost > 0 and core_size * p.supply.min() > _AMPLE_MASS:
         return _generate_columns(p, guess, always, core_size // _SHRINKAGE, monitor)
 
     # How far an error in the prices moves each row's y, up to a common factor.
     uncertainty = row_length
     if isinstance(p.curvature, np.ndarray):
         uncertainty = row_length / p.curvature
-    prices, damping = guess, 0.0
+    prices, damping, last_t = guess, 0.0, np.inf
     unclipped = p.rows.dot(prices) / p.curvature
     for _ in range(_MAX_ROUNDS):
         # Solve for the rows nearest to a bound, on the assumption that no other changes sides.
@@ -100,7 +101,8 @@ def solve_screened(
         n_misplaced = int(np.count_nonzero(misplaced))
         if p.cost and _leaves_value_alone(p, model_error, change):
             n_misplaced = 0
-        if not n_misplaced and not damping:
+        is_exact = not n_misplaced and not damping
+        if is_exact or (p.cost < 0 and _has_settled(p, point, last_t, unclipped + change)):
             new_y[core] = point.y
             return replace(point, y=new_y)
 
@@ -111,6 +113,7 @@ def solve_screened(
         else:
             length = 1.0
             always |= misplaced
+        last_t = point.t
         prices = prices + length * (point.prices - prices)
         unclipped = unclipped + length * change
         damping = _next_damping(damping, length, many_misplaced)
@@ -132,8 +135,11 @@ def _restrict(p: Convex, core: Mask, y: Floats, response: Floats, prices: Floats
     outside_mass = p.mass.copy()
     outside_mass[kept] = 0.0
     hessian_weights = outside_mass * response / p.curvature
+    # All of the gap falls on the core, whose counts are then as sharp as a whole solve's would be.
+    precision = p.precision if p.cost else max(p.precision * p.mass[kept].sum(), FINEST_PRECISION)
     return replace(
         p,
+        precision=precision,
         rows=p.rows.take(kept),
         mass=p.mass[kept],
         cap=p.cap[kept],
@@ -148,6 +154,19 @@ def _leaves_value_alone(p: Convex, model_error: Floats, change: Floats) -> bool:
     """Of a linear problem only the value matters, and rows that score about zero do not move it."""
     value_error = (p.curvature * (p.mass * model_error)) @ np.abs(change)
     return bool(value_error < _NEGLIGIBLE_VALUE / len(change))
+
+
+def _has_settled(p: Convex, point: Point, last_t: float, unclipped: Floats) -> bool:
+    """Say if the largest size has stopped moving, and its prices all but prove it.
+
+    Where one rare level limits the size, nearly every score is zero. The rows then go on changing
+    sides for many rounds, to no effect.
+    """
+    one_row = 1 / len(unclipped)
+    if abs(point.t - last_t) > max(_NEGLIGIBLE_VALUE * one_row, p.precision):
+        return False
+    excess = p.greatest_t(point.prices, p.curvature * unclipped) - point.t
+    return excess < max(_SETTLED_VALUE * one_row, p.precision)
 
 
 def _next_damping(damping: float, length: float, many_misplaced: bool) -> float:

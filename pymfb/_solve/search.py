@@ -23,6 +23,7 @@ _LONGEST_PATIENT_STRIDE = 16  # so a patient descent gives up after three failur
 _CLIMB_DIVISOR = 4  # after a success, a climb goes a quarter of the way to the bound
 _SMALL_FAILURES = 2  # further failures allowed in a small problem, whose attempts are cheap
 _MANY_LIMITS, _SMALL_GAP = 12, 0.01  # a gap of 1% costs half a per cent of a standard error
+_GAP_PER_LIMIT = 2  # however large the match, so many units leave rounding all the room it needs
 _FIRST_STRIDE_DIVISOR = 4  # two strides of a frugal descent, the second doubled, stay within that
 _GREATEST_EFFORT = 20  # a million times the first budget, which no time limit is likely to see out
 
@@ -64,7 +65,8 @@ class Search:
         self.best = 0
         n_limits = max(int((~r.program.counting).sum()) for r in relaxations)
         is_dear = frugal and not persist and n_limits > _MANY_LIMITS
-        self._small_gap = int(_SMALL_GAP * self.ceiling) if is_dear else 0
+        small_gap = min(int(_SMALL_GAP * self.ceiling), _GAP_PER_LIMIT * n_limits)
+        self._small_gap = small_gap if is_dear else 0
 
     def least_variance_size(self) -> int:
         """Find the largest size at which no cap distorts the least-variance weights."""

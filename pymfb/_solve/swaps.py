@@ -31,7 +31,8 @@ def flexible_rows(program: Program, counts: Ints, wanted: Floats, most: int) -> 
         return np.arange(len(counts))
     surplus = counts / program.copies - wanted
     # Any move toward the wanted count is free. A scrambled order picks a varied set of those.
-    scramble = _TIE_SCALE * (np.arange(len(counts)) * _GOLDEN % 1)
+    multiples = np.arange(len(counts)) * _GOLDEN
+    scramble = _TIE_SCALE * (multiples - np.floor(multiples))
     cost_up = np.where(counts < program.capacity, np.maximum(surplus, 0) + scramble, np.inf)
     cost_down = np.where(counts > 0, np.maximum(-surplus, 0) + scramble, np.inf)
     half = most // 2
