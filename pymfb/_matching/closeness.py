@@ -11,7 +11,7 @@ import pandas as pd
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.geometry import DISTANCES, PROPENSITY, calipers_of, points_of
 from pymfb._matching.match import Caliper, Match, Pairing, Problem
-from pymfb._matching.programs import Side, build_sides
+from pymfb._matching.programs import Builder, Side
 from pymfb._matching.verify import verified
 from pymfb._matrix import Floats, Ints
 from pymfb._methods.base import Pool
@@ -39,7 +39,7 @@ def find_closest(
     start = largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
     monitor.stage, monitor.best, monitor.bound = "choosing close pairs", None, None
-    sides = build_sides(start.problem, monitor)
+    sides = Builder(start.problem, monitor).sides()
     counts, found, ends = np.zeros(len(points), dtype=np.int64), [], []
     for pool, side in zip(pools, sides, strict=True):
         focal, members = _units_of(problem, pool, side)

@@ -17,7 +17,7 @@ from scipy import sparse
 from pymfb._formula.columns import Levels
 from pymfb._matching.match import Problem
 from pymfb._matching.twins import Constrained, constrained_columns
-from pymfb._matrix import Floats, Ints, Mask, Matrix, blocks, indicators
+from pymfb._matrix import Floats, Ints, Mask, Matrix, each_block, indicators
 from pymfb._methods.base import Pool
 from pymfb._monitor import Monitor
 from pymfb._solve.merging import Merged, merge, sort_keys
@@ -120,16 +120,13 @@ class _Columns:
         return cls(arm, centre, np.full(n, -1), np.zeros(n), band * centre, np.full(n, whole))
 
 
-def build_sides(problem: Problem, monitor: Monitor, weighing: Weighing | None = None) -> list[Side]:
-    builder, method = _Builder(problem, weighing), problem.method
-    if method.solved == "joint":
-        return [builder.all_pools(method.pools, monitor)]
-    return monitor.map(builder.one_pool, method.pools, len(problem.study.data))
+class Builder:
+    """Writes a problem's programs. It sorts each pool once, however often they are reweighed."""
 
-
-class _Builder:
-    def __init__(self, problem: Problem, weighing: Weighing | None) -> None:
-        self.problem, self.study, self.weighing = problem, problem.study, weighing
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self.problem, self.study, self.monitor = problem, problem.study, monitor
+        self.weighing: Weighing | None = None
+        self._merged: dict[int, Merged] = {}
         self.basis, self.treatment = self.study.basis.matrix, self.study.treatment
         self.kept: Constrained = constrained_columns(problem)
         self.factors = list(self.study.groupings.values())
@@ -140,13 +137,19 @@ class _Builder:
         self.kinds = self.cells  # Units of different kinds are never merged.
         if self.near:
             self.kinds = Levels.crossed([*self.factors, *(f for f, _ in self.near)], "").codes
-        if weighing:
+        if self.study.is_weighted:
             self.kinds = self.study.unit_weights.view(np.int64)
         moments = problem.moments
         gap = moments.arm_means[0] - moments.arm_means[-1]
         self.keys = sort_keys(self.basis, moments.sd, gap, problem.plan.seed)
 
-    def one_pool(self, pool: Pool) -> Side:
+    def sides(self, weighing: Weighing | None = None) -> list[Side]:
+        self.weighing, method = weighing, self.problem.method
+        if method.solved == "joint":
+            return [self._all_pools(method.pools)]
+        return self.monitor.map(self._one_pool, method.pools, len(self.basis))
+
+    def _one_pool(self, pool: Pool) -> Side:
         """Choose from one pool, for focal units or for a goal that is fixed."""
         focal, members = self.treatment.members(*pool.focal), self.treatment.members(pool.arm)
         required = [np.bincount(f.codes[focal], minlength=len(f.labels)) for f in self.factors]
@@ -154,12 +157,11 @@ class _Builder:
         for factor, frequency in zip(self.factors, required, strict=True):
             usable = usable & (frequency > 0)[factor.codes]
         # With nothing left, the solver still needs rows to show that nothing can work.
-        merged = self._merge(np.flatnonzero(usable if usable.any() else members))
+        merged = self._merge(pool, usable if usable.any() else members)
         examples = merged.examples
         cap = np.ones(len(examples), dtype=np.int64)
         if pool.reused:
-            strata = self.study.stratum_codes
-            cap = np.bincount(strata, focal).astype(np.int64)[strata[examples]].clip(1)
+            cap *= self._focal_in_stratum(focal, examples)
         tallies = [
             _Tally(pool.arm, factor.codes[examples], None, frequency)
             for factor, frequency in zip(self.factors, required, strict=True)
@@ -170,10 +172,11 @@ class _Builder:
         comparison = _Comparison(pool.arm, None, pool.per_size, self._goal(pool))
         return self._side(merged, cap, self.cells[examples], [pool], [comparison], tallies)
 
-    def all_pools(self, pools: list[Pool], monitor: Monitor) -> Side:
+    def _all_pools(self, pools: list[Pool]) -> Side:
         """Choose from every pool at once. The first one's units are focal."""
-        units = [np.flatnonzero(self.treatment.members(pool.arm)) for pool in pools]
-        parts = monitor.map(self._merge, units, len(self.basis))
+        parts = self.monitor.map(
+            lambda pool: self._merge(pool, self.treatment.members(pool.arm)), pools, len(self.basis)
+        )
         merged = Merged(
             np.concatenate([part.units for part in parts]),
             np.concatenate([part.copies for part in parts]),
@@ -197,8 +200,19 @@ class _Builder:
         cap, cells = np.ones(len(place), dtype=np.int64), len(pools) * self.cells[examples] + place
         return self._side(merged, cap, cells, pools, comparisons, tallies)
 
-    def _merge(self, units: Ints) -> Merged:
-        return merge(self.basis, units, self.keys, self.kinds, self.problem.lottery)
+    def _focal_in_stratum(self, focal: Mask, units: Ints) -> Ints | int:
+        """Count the focal units that each of `units` could serve, but at least one."""
+        strata = self.study.strata
+        if strata is None:
+            return int(np.count_nonzero(focal))
+        frequency = np.bincount(strata.codes[focal], minlength=len(strata.labels))
+        return np.maximum(frequency, 1)[strata.codes[units]]
+
+    def _merge(self, pool: Pool, usable: Mask) -> Merged:
+        if pool.arm not in self._merged:
+            units, lottery = np.flatnonzero(usable), self.problem.lottery
+            self._merged[pool.arm] = merge(self.basis, units, self.keys, self.kinds, lottery)
+        return self._merged[pool.arm]
 
     def _goal(self, pool: Pool) -> Floats:
         """Give a pool's goal in the units of the constrained columns."""
@@ -255,7 +269,7 @@ class _Builder:
             width=joined("offset"),
             whole=joined("whole"),
             counting=(joined("source") < 0) & (joined("offset") == 0) & (slack == 0),
-            cells=pd.factorize(cells, sort=True)[0].astype(np.int64),
+            cells=pd.factorize(cells, sort=True)[0].astype(np.int64) if cells.any() else cells,
             per_size=sum(pool.per_size for pool in pools),
             weight=weight,
             slack=slack,
@@ -303,7 +317,8 @@ class _Builder:
         kept = self.kept
         k = int((kept.columns < self.basis.n_dense).sum())
         dense = np.empty((len(examples), len(sizes) + k * len(comparisons)))
-        for rows in blocks(*dense.shape):
+
+        def fill(rows: slice) -> None:
             values = self.basis.dense.take(examples[rows], axis=0)
             if k < self.basis.n_dense:
                 values = values[:, kept.columns[:k]]
@@ -314,6 +329,8 @@ class _Builder:
                 own = values if each.origin is None else values - each.origin[:k]
                 parts.append(own if each.signs is None else own * each.signs[rows, None])
             np.concatenate(parts, axis=1, out=dense[rows])
+
+        each_block(fill, *dense.shape)
         return dense
 
     def _sparse_rows(

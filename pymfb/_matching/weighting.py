@@ -9,13 +9,14 @@ holds each pool's chosen units to the mean weight that they had there.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pymfb._matching.match import Problem
-from pymfb._matching.programs import Side, Weighing, build_sides
+from pymfb._matching.programs import Builder, Side, Weighing
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxation import Relaxation, Spread
@@ -24,6 +25,7 @@ Fractions = Callable[[Side, Relaxation, float], Spread]
 
 _MOST_PASSES = 4
 _NEAR_LIMIT = 1 - 1e-5  # The tie-break needs a little spare size.
+_SETTLED = 0.1  # over the root of n: a relative change that is lost in the standard error
 _NOTHING = 1e-3  # A bound below this means that the arms cannot be balanced at all.
 
 
@@ -32,14 +34,14 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
 
     `soft` gives the fractions under soft balance, for which the sides have no limits yet.
     """
-    study = problem.study
+    study, builder = problem.study, Builder(problem, monitor)
     if not study.is_weighted:
-        return build_sides(problem, monitor)
+        return builder.sides()
     totals = np.bincount(study.treatment.codes, study.unit_weights)
     weighing = Weighing(totals / study.treatment.sizes, problem.moments.mean, band=None)
     # Only where the pools are in one program does the ratio of their weights change the answer.
     for _ in range(_MOST_PASSES if problem.method.solved == "joint" else 1):
-        sides = build_sides(problem, monitor, weighing)
+        sides = builder.sides(weighing)
         counts = _fractions(problem, sides, monitor, soft)
         if counts is None:
             return sides
@@ -47,7 +49,7 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
         assert weighing.band is not None
         if (np.abs(weighing.means / before - 1) <= weighing.band).all():
             break
-    return build_sides(problem, monitor, weighing)
+    return builder.sides(weighing)
 
 
 def _fractions(
@@ -55,41 +57,56 @@ def _fractions(
 ) -> Floats | None:
     """Give each unit's fractional count in the programs in weight, at the size that is wanted."""
     method, n = problem.method, len(problem.study.data)
-    pairs = [(side, Relaxation(side.program, monitor)) for side in sides]
-    solve: Fractions = soft or (lambda _, relaxation, weight: relaxation.spread(weight))
-    if soft is None and min(monitor.map(lambda pair: pair[1].bound, pairs, n)) < _NOTHING:
+    pools = [_WeighedPool(side, monitor, soft) for side in sides]
+    if soft is None and min(monitor.map(lambda pool: pool.limit, pools, n)) < _NOTHING:
         return None
-
-    def first(pair: tuple[Side, Relaxation]) -> tuple[float, Spread]:
-        weight = float(method.fixed_size or 1)
-        if soft is None:
-            limit = _NEAR_LIMIT * pair[1].bound
-            is_chosen = method.fixed_size or problem.plan.ratio == "efficient"
-            weight = min(weight, limit) if is_chosen else limit
-        return weight, solve(*pair, weight)
-
-    starts = monitor.map(first, pairs, n)
-    sizes = [
-        s.counts.sum() / side.program.per_size for side, (_, s) in zip(sides, starts, strict=True)
-    ]
+    is_largest = soft is None and not method.fixed_size and problem.plan.ratio != "efficient"
+    first_weight = math.inf if is_largest else float(method.fixed_size or 1)
+    monitor.map(lambda pool: pool.solve(first_weight), pools, n)
     common = method.fixed_size
-    if method.solved == "shared" and problem.plan.ratio == "max" and soft is None:
-        common = max(1, int(min(sizes)))
-
-    def at_common_size(k: int) -> Spread:
-        (side, relaxation), (weight, spread) = pairs[k], starts[k]
-        for _ in range(_MOST_PASSES if common else 0):
-            size = spread.counts.sum() / side.program.per_size
-            wanted = min(weight * (common or 1) / size, _NEAR_LIMIT * relaxation.bound)
-            if abs(wanted / weight - 1) < 0.3 / n**0.5:  # Nearer than the standard error can tell.
-                break
-            weight, spread = wanted, solve(side, relaxation, wanted)
-        return spread
-
-    counts = np.zeros(n)
-    for side, spread in zip(sides, monitor.map(at_common_size, range(len(sides)), n), strict=True):
-        counts += side.by_unit(spread.counts, n)
+    if is_largest and method.solved == "shared":
+        common = max(1, int(min(pool.size for pool in pools)))
+    if common:
+        monitor.map(lambda pool: pool.move_to(common, _SETTLED / n**0.5), pools, n)
+    counts = np.sum([pool.side.by_unit(pool.counts, n) for pool in pools], axis=0)
     return counts if np.isfinite(counts).all() else None
+
+
+class _WeighedPool:
+    """A program in weight, and its latest fractional `counts`.
+
+    Their total is `weight` as the program measures it, and `size` when the units are counted.
+    """
+
+    def __init__(self, side: Side, monitor: Monitor, soft: Fractions | None) -> None:
+        self.side, self._soft = side, soft
+        self._relaxation = Relaxation(side.program, monitor)
+
+    @property
+    def limit(self) -> float:
+        return _NEAR_LIMIT * self._relaxation.bound
+
+    def solve(self, weight: float) -> None:
+        """Find the counts of this weight, or of the most that the firm limits allow."""
+        if self._soft:
+            self.weight, spread = weight, self._soft(self.side, self._relaxation, weight)
+        else:
+            self.weight = min(weight, self.limit)
+            spread = self._relaxation.spread(self.weight)
+        self.counts = spread.counts
+        self.size = float(self.counts.sum()) / self.side.program.per_size
+
+    def move_to(self, size: int, precision: float) -> None:
+        """Approach a size, until the units' mean weight has less than `precision` left to move."""
+        sensitivity = 1.0  # of the mean weight to the total weight, both as logarithms
+        for _ in range(_MOST_PASSES):
+            weight, mean = self.weight, self.weight / self.size
+            wanted = min(size * mean, self.limit)
+            step = abs(math.log(wanted / weight))
+            if sensitivity * step < precision:
+                break
+            self.solve(wanted)
+            sensitivity = min(1.0, abs(math.log(self.weight / self.size / mean)) / step)
 
 
 def _weighing_of(problem: Problem, counts: Floats, last: Weighing) -> Weighing:

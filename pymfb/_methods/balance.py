@@ -106,9 +106,9 @@ class Balance(Method):
         shares, weights = counts / (ratio or 1), self.study.unit_weights
         if self.study.is_weighted and self.estimand == "ATE":
             # An arm's matches stand for the rest of the population, so they get its total weight.
-            for pool in self.pools:
-                members = self.treatment.members(pool.arm)
-                shares[members] *= weights[~members].sum() / (shares @ (weights * members))
+            codes = self.treatment.codes
+            rest = weights.sum() - np.bincount(codes, weights)
+            shares *= (rest / np.bincount(codes, shares * weights))[codes]
         return self.own_weight + shares
 
     @property
