@@ -210,7 +210,7 @@ class Design(BalanceViews):
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
         """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
-        digits = options.whole_number("digits", digits, 1, 15)
+        digits = options.read_digits(digits)
         return summaries.design_summary(self._match, digits, labels)
 
     def shadow_prices(self) -> pd.DataFrame:

@@ -172,6 +172,10 @@ def numbers(name: str, values: Any, least: float) -> list[float]:
     return [float(value) for value in listed]
 
 
+def read_digits(digits: Any) -> int:
+    return whole_number("digits", digits, 1, 15)
+
+
 def fraction(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise OptionError(f"{name} must be a number between 0 and 1, not {value!r}.")

@@ -88,10 +88,7 @@ class PooledResults(Results[Design]):
         self, *, alpha: float = 0.05, digits: int = 4, labels: Mapping[str, str] | None = None
     ) -> Summary:
         """Summarise the matches and the effects. The options are as for `Results.summary`."""
-        digits, alpha = (
-            options.whole_number("digits", digits, 1, 15),
-            options.fraction("alpha", alpha),
-        )
+        digits, alpha = options.read_digits(digits), options.fraction("alpha", alpha)
         return combined.pooled_summary(self._pooled, alpha, digits, labels)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:

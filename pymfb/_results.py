@@ -17,7 +17,7 @@ from pymfb._analysis.record import Analysis, Variance
 from pymfb._errors import OptionError
 from pymfb._estimates import REFUSED, Estimates
 from pymfb._matching.tuning import default_grid
-from pymfb._options import column_names, fraction, numbers, whole_number
+from pymfb._options import column_names, fraction, numbers, read_digits
 from pymfb._report import plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import position
@@ -131,7 +131,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         Summary
             Print it, or call ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` or ``as_text``.
         """
-        digits = whole_number("digits", digits, 1, 15)
+        digits = read_digits(digits)
         return results_summary(self._analysis, fraction("alpha", alpha), digits, labels)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:

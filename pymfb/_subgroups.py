@@ -74,7 +74,7 @@ class SubgroupDesign(Design):
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
         """Summarise the matches. `digits` and `labels` are as for `Results.summary`."""
-        digits = options.whole_number("digits", digits, 1, 15)
+        digits = options.read_digits(digits)
         return combined.split_summary(self._split, digits, labels)
 
     def pairs(self, unit: Hashable | None = None, *, limit: int = MAX_LISTED_PAIRS) -> pd.DataFrame:
@@ -183,10 +183,7 @@ class SubgroupResults(Results[Design]):
         self, *, alpha: float = 0.05, digits: int = 4, labels: Mapping[str, str] | None = None
     ) -> Summary:
         """Summarise the matches and the effects. The options are as for `Results.summary`."""
-        digits, alpha = (
-            options.whole_number("digits", digits, 1, 15),
-            options.fraction("alpha", alpha),
-        )
+        digits, alpha = options.read_digits(digits), options.fraction("alpha", alpha)
         return combined.subgroups_summary(self._found, alpha, digits, labels)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:

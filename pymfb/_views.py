@@ -101,7 +101,7 @@ class BalanceViews:
         -------
         Summary
         """
-        digits, chosen = options.whole_number("digits", digits, 1, 15), read_columns(columns)
+        digits, chosen = options.read_digits(digits), read_columns(columns)
         table, scale = self._described(extra, scale, terms)
         return table_one(self._typical, table, chosen, scale, digits, labels)
 

@@ -127,6 +127,8 @@ def test_screening_agrees_with_the_whole_solve_and_never_needs_it(
 ):
     p, sample = convex(0, cost, 4000, **options), convex(1, cost, 500, **options)
     p, sample = (replace(q, cap=cap_factor * q.cap) for q in (p, sample))
+    if not cost:  # One y near its bound is only as sharp as the gap's root.
+        p = replace(p, precision=1e-13)
     if cap_factor > 1:
         p, sample = (replace(q, base=np.array([5.0, -5, 0, 1])) for q in (p, sample))
     sizes = []
@@ -138,7 +140,7 @@ def test_screening_agrees_with_the_whole_solve_and_never_needs_it(
     monkeypatch.setattr(screening, "solve_interior", counted)
     guess, length = solve_interior(sample, Monitor()).prices, np.linalg.norm(p.rows.dense, axis=1)
     screened = screening.solve_screened(p, guess, length, Monitor())
-    whole = solve_interior(replace(p, precision=1e-13), Monitor())
+    whole = solve_interior(p, Monitor())
     assert screened.converged
     assert whole.converged
     assert max(sizes) < 1000

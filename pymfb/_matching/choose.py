@@ -8,10 +8,9 @@ import numpy as np
 
 from pymfb._errors import InfeasibleError, SolverError, listing, warn
 from pymfb._matching.closeness import find_closest
-from pymfb._matching.find import find_automatic, find_match
 from pymfb._matching.holes import hole_warning, widest_hole
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.soft import find_soft, overlap_warning
+from pymfb._matching.soft import overlap_warning
 from pymfb._matching.tuning import tune
 from pymfb._methods import METHODS
 from pymfb._monitor import Monitor
@@ -35,14 +34,7 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
 def _solve(problem: Problem, monitor: Monitor) -> Match:
     if problem.plan.tol == "tune":
         return tune(problem, monitor)
-    return find_closest(problem, _largest, monitor)
-
-
-def _largest(problem: Problem, monitor: Monitor) -> Match:
-    tol = problem.plan.tol
-    if problem.penalty.any():
-        return find_soft(problem, monitor, widen=tol == "auto")
-    return find_automatic(problem, monitor) if tol == "auto" else find_match(problem, monitor)
+    return find_closest(problem, monitor, widen=problem.plan.tol == "auto")
 
 
 def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymfb._errors import InfeasibleError, OptionError, SolverError
+from pymfb._matching.find import find_automatic, find_match
 from pymfb._matching.geometry import DISTANCES, PROPENSITY, calipers_of, points_of
 from pymfb._matching.match import Caliper, Match, Pairing, Problem
 from pymfb._matching.programs import Builder, Side
+from pymfb._matching.soft import find_soft
 from pymfb._matching.verify import verified
 from pymfb._matrix import Floats, Ints
 from pymfb._methods.base import Pool
@@ -25,18 +26,19 @@ MOST_PAIRS = 50_000
 MOST_CELLS = 25_000_000
 
 
-def find_closest(
-    problem: Problem, largest: Callable[[Problem, Monitor], Match], monitor: Monitor
-) -> Match:
-    """Find the size and the tolerances with `largest`, and then any pairs that are asked for."""
+def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    """Find the largest size, and then any pairs that are asked for.
+
+    With `widen`, the firm tolerances may grow to what whole units can reach.
+    """
     if problem.plan.distance is None:
-        return largest(problem, monitor)
+        return _largest(problem, monitor, widen)
     study, method, distance = problem.study, problem.method, str(problem.plan.distance)
     pools = [pool for pool in method.pools if pool.focal]
     _check_work(problem, pools)
     points, calipers = points_of(study, distance), calipers_of(study, problem.plan)
     notes = _check_partners(problem, pools, points, calipers, monitor)
-    start = largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor)
+    start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
     monitor.stage, monitor.best, monitor.bound = "choosing close pairs", None, None
     sides = Builder(start.problem, monitor).sides()
@@ -66,6 +68,12 @@ def find_closest(
     return verified(
         replace(start, counts=counts, objective=size, bound=bound, pairing=pairing, notes=notes)
     )
+
+
+def _largest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    if problem.penalty.any():
+        return find_soft(problem, monitor, widen)
+    return find_automatic(problem, monitor) if widen else find_match(problem, monitor)
 
 
 def distance_matrix(match: Match) -> pd.DataFrame:

@@ -7,10 +7,11 @@ from scipy import special, stats
 
 from pymfb._errors import DataError, OptionError
 from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import factors_of
 from pymfb._matching.match import Caliper
 from pymfb._matrix import Floats
 from pymfb._options import Plan
-from pymfb._study.basis import Basis
+from pymfb._study.basis import Basis, build_basis
 from pymfb._study.missing import find_gaps
 from pymfb._study.study import Study
 
@@ -41,14 +42,14 @@ def calipers_of(study: Study, plan: Plan) -> list[Caliper]:
         return [Caliper(PROPENSITY, plan.caliper, logit / (logit.std(ddof=1) or 1))]
     calipers = []
     for name, width in plan.caliper.items():
-        (term, *others), evaluate = study.extra_terms([name]), Evaluator(study.engine, study.data)
-        if find_gaps(term.factors, evaluate):
+        terms, evaluate = study.extra_terms([name]), Evaluator(study.engine, study.data)
+        if find_gaps(factors_of(terms), evaluate):
             raise DataError(
                 f"A caliper cannot be checked where {name!r} is missing. Fill it in, or drop those "
                 "rows."
             )
-        matrix = study.extra_basis([name]).matrix
-        if others or matrix.n_columns > 1:
+        matrix = build_basis(terms, evaluate, np.ones(len(study.data), dtype=bool)).matrix
+        if matrix.n_columns > 1:
             raise OptionError(
                 f"A caliper needs one number for each unit, and {name!r} is a factor or has "
                 "several columns. For a factor use exact=."

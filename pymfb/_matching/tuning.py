@@ -10,10 +10,8 @@ import pandas as pd
 
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.closeness import find_closest
-from pymfb._matching.find import find_match
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.scales import common_columns
-from pymfb._matching.soft import find_soft
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 
@@ -46,18 +44,12 @@ def along(
                 tol=np.where(common, tol, problem.tol),
                 penalty=np.where(common, 0, problem.penalty),
             )
-            yield find_closest(held, _largest, monitor)
+            yield find_closest(held, monitor, widen=False)
         except InfeasibleError as error:
             known = error
             yield error
         except SolverError as error:
             yield error
-
-
-def _largest(problem: Problem, monitor: Monitor) -> Match:
-    if problem.penalty.any():
-        return find_soft(problem, monitor, widen=False)
-    return find_match(problem, monitor)
 
 
 def status_of(result: Match | InfeasibleError | SolverError) -> str:

@@ -44,7 +44,7 @@ class Search:
     """The search over sizes for programs that must share one.
 
     With `persist` it goes on until the gap closes or the time is up. Otherwise a `frugal` search
-    with many limits, whose attempts are dear, stops once the gap is small.
+    for a subset under many limits, whose attempts are dear, stops once the gap is small.
     """
 
     def __init__(
@@ -64,7 +64,8 @@ class Search:
         self.ceiling = int(min(r.bound for r in relaxations))
         self.best = 0
         n_limits = max(int((~r.program.counting).sum()) for r in relaxations)
-        is_dear = frugal and not persist and n_limits > _MANY_LIMITS
+        self._reuses_units = any(r.program.cap.max() > 1 for r in relaxations)
+        is_dear = frugal and not persist and n_limits > _MANY_LIMITS and not self._reuses_units
         small_gap = min(int(_SMALL_GAP * self.ceiling), _GAP_PER_LIMIT * n_limits)
         self._small_gap = small_gap if is_dear else 0
 
@@ -147,8 +148,7 @@ class Search:
         """Give the levels of effort in turn. The third depends on what the first two found."""
         yield from (0, 1)
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
-        reuses_units = any(part.program.cap.max() > 1 for part in self.parts)
-        last = 2 if reuses_units or not self.best else 1
+        last = 2 if self._reuses_units or not self.best else 1
         for effort in itertools.count(2):
             if self.monitor.expired or (not self._persist and effort > last):
                 return

@@ -98,7 +98,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         unit_weights=weights[kept],
         weights_name=weights_name,
         by=options.by,
-        subgroups=_subgroups(options.by, groups[options.by]) if options.by else None,
+        subgroups=_subgroups(options.by, groups[options.by], frame) if options.by else None,
     )
 
 
@@ -126,13 +126,16 @@ def _rows_used(
     return kept, notes + more
 
 
-def _subgroups(by: str, factor: Levels) -> Levels:
+def _subgroups(by: str, factor: Levels, frame: pd.DataFrame) -> Levels:
     if len(factor.labels) > _MOST_SUBGROUPS:
         raise DataError(
             f"by={by!r} has {len(factor.labels):,} values, and the limit is {_MOST_SUBGROUPS} "
             "subgroups. Group them first, with pandas.cut for example."
         )
-    return Levels(factor.codes, [label[len(by) + 1 : -1] for label in factor.labels])
+    labels = [label[len(by) + 1 : -1] for label in factor.labels]
+    if pd.api.types.infer_dtype(find(frame, by)) == "boolean":
+        labels = [{"0": "False", "1": "True"}.get(label, label) for label in labels]
+    return Levels(factor.codes, labels)
 
 
 def with_term_names(study: Study, term_of: Mapping[str, str]) -> Study:
