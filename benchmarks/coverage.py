@@ -24,7 +24,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "profile ATE": {"method": "profile"},
     "profile ATT": {"method": "profile", "estimand": "ATT"},
 }
-# Each setting changes the outcome, the options, or the basis. All have 1,000 rows.
+# Each setting changes the outcome, the options, or the basis. All but one have 1,000 rows.
 SETTINGS: dict[str, dict[str, Any]] = {
     "adjust=True, tol=0.1": {"adjust": True, "tol": 0.1},
     "50 clusters": {"cov_type": "cluster", "groups": "cluster"},
@@ -33,7 +33,9 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "heteroskedastic": {},
     "tol=0.01": {"tol": 0.01},
     "tol=0.1": {"tol": 0.1},
+    "tol=0.1, 200 rows": {"tol": 0.1},
     "basis misses the truth": {},
+    "profile, 12 idle covariates": {"method": "profile"},
     "poor overlap": {},
 }
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -86,10 +88,17 @@ def by_setting(seed: int) -> list[dict[str, Any]]:
     for name, options in SETTINGS.items():
         data, truth = _study(name, seed)
         formula = "y ~ treat | x2 + x3 + I(x1 > 0)" if "misses" in name else FORMULA
+        if "idle" in name:
+            idle = np.random.default_rng([2, seed]).standard_normal((len(data), 12))
+            data = data.join(pd.DataFrame(idle).add_prefix("z"))
+            formula += "".join(f" + z{k}" for k in range(12))
+        elif "200 rows" in name:
+            data = data[:200]
         try:
-            rows.append({"case": name, "n": 1000, **_errors(mfb(formula, data, **options), truth)})
+            res = mfb(formula, data, **options)
         except PymfbError:
             continue
+        rows.append({"case": name, "n": len(data), **_errors(res, truth)})
     return rows
 
 

@@ -20,6 +20,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
     "ATT": {"estimand": "ATT"},
     "efficient": {"ratio": "efficient"},
     "profile": {"method": "profile"},
+    "profile ATT": {"method": "profile", "estimand": "ATT"},
     "cardinality": {"method": "cardinality", "target": "sample"},
 }
 Checks = Iterator[tuple[str, bool]]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymfb import PymfbWarning, datasets, match
-from pymfb._matching import find, resolution
+from pymfb._matching import find
 from pymfb._matching.distances import widest_gaps
 from tests.checks import check
 
@@ -60,11 +60,7 @@ def test_the_ks_distance_of_large_data_is_exact(draw, decimals):
     assert widest_gaps(values, steps[None])[0] == pytest.approx(exact, abs=1e-10)
 
 
-def test_arms_balanced_to_a_target_get_half_the_room(monkeypatch):
-    def tolerance():
-        formula = "~ treat | poly(x1, 2) + poly(x2, 2) + poly(x3, 2)"
-        return match(formula, datasets.simulate(200), method="profile").tol.max()
-
-    half = tolerance()
-    monkeypatch.setattr(resolution, "_DEAR_COLUMNS", 0)
-    assert half == pytest.approx(tolerance() / 2)
+def test_arms_balanced_to_a_target_get_half_the_room(wide):
+    design = check(match("~ t | .", wide, method="cardinality", target="sample"))
+    in_sds = design.tol * design.scale / design.basis.std()
+    assert in_sds["x0"] == pytest.approx(0.35 * 31**0.5 / design.bound, rel=0.05)

@@ -13,7 +13,6 @@ from pymfb._matrix import Floats
 # to end near its bound.
 _ROOM_PER_ROOT_COLUMN = 0.7
 _FEW_COLUMNS = 2  # With so few, a failed search costs little, and doubling ends nearer the finest.
-_DEAR_COLUMNS = 12  # With more, a search within half that room takes too long.
 
 
 def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
@@ -30,7 +29,7 @@ def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) ->
             continue
         room = _ROOM_PER_ROOT_COLUMN * np.sqrt(n_columns) / totals * one_sd[source]
         # Arms miss a common target on opposite sides, which doubles the bias that room allows.
-        if problem.method.has_common_target and n_columns <= _DEAR_COLUMNS:
+        if problem.method.has_common_target:
             room /= 2
         # A column of whole numbers, such as a rare level, can miss its goal by a half.
         is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)

@@ -66,8 +66,7 @@ class Search:
         n_limits = max(int((~r.program.counting).sum()) for r in relaxations)
         self._reuses_units = any(r.program.cap.max() > 1 for r in relaxations)
         is_dear = frugal and not persist and n_limits > _MANY_LIMITS and not self._reuses_units
-        small_gap = min(int(_SMALL_GAP * self.ceiling), _GAP_PER_LIMIT * n_limits)
-        self._small_gap = small_gap if is_dear else 0
+        self._widest_gap = _GAP_PER_LIMIT * n_limits if is_dear else 0
 
     def least_variance_size(self) -> int:
         """Find the largest size at which no cap distorts the least-variance weights."""
@@ -140,6 +139,10 @@ class Search:
                 found = self._attempt(size, effort)
                 if not found and not self._excludes(size):  # A proof is no failure.
                     failures_left -= 1
+
+    @property
+    def _small_gap(self) -> int:
+        return min(int(_SMALL_GAP * self.ceiling), self._widest_gap)
 
     def _is_near_enough(self) -> bool:
         return self._bound() - self.best <= (self._small_gap if self.best else 0)

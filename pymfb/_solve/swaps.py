@@ -12,7 +12,6 @@ from pymfb._solve.tabu import TabuSearch, cheapest
 
 # These values are empirical. They bear on which counts are found, never on their validity.
 _WORKING_ROWS = 400  # the rows that one search may change, so that a swap's cost is bounded
-_LARGE_ROWS = 10 * _WORKING_ROWS  # beyond this, they may well miss a rare level
 _STEPS_PER_CHECK = 64  # between looks at the clock
 # What the distance from the fractional counts weighs beside the violation, in choosing a swap.
 _REPAIR_PROXIMITY, _POLISH_PROXIMITY = 0.02, 0.1
@@ -108,8 +107,8 @@ def _start_search(
     sums = program.rows.total(start)
     violation = (sums - np.clip(sums, low, high)) / program.magnitude**2
     rows = flexible_rows(program, start, spread.wanted, _WORKING_ROWS)
-    if len(start) > _LARGE_ROWS and violation.any():
-        # In large data the cheapest rows may miss a rare level, so add some that would help.
+    if len(start) > _WORKING_ROWS and violation.any():
+        # The cheapest rows may miss a rare level, so add some that would help.
         gradient = program.rows.dot(violation) / program.row_length
         up = cheapest(gradient, start < program.capacity)
         down = cheapest(-gradient, start > 0)
