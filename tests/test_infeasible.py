@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from pymfb import InfeasibleError, match
+from pymfb._solve.interior import Point
+from pymfb._solve.relaxation import Relaxation
 from tests import oracles
 from tests.checks import check
 
@@ -113,3 +115,29 @@ def test_an_option_that_alone_prevents_a_match_comes_first(data, apart, options,
     data["flag"] = np.where(data["treat"] == 1, data.index % 8 > 0, data.index % 5 == 0)
     assert str(failure("~ treat | x1 + flag", data, estimand="ATT", **options)).startswith(first)
     assert "Only" not in str(failure("~ treat | x1", apart, estimand="ATT", **options))
+
+
+def poor_overlap(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"a": rng.normal(size=11_000), "c": rng.integers(18, 70, 11_000)})
+    return data.assign(t=rng.random(11_000) < 1 / (1 + np.exp(0.3 - 1.5 * data["a"])))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_smallest_tolerance_when_most_of_a_large_pool_must_be_used(seed):
+    data = poor_overlap(seed)
+    with pytest.raises(InfeasibleError) as caught:
+        match("~ t | a + c", data, estimand="ATT", ratio=1, replace=False, tol=0.002)
+    treated = data["a"][data["t"]]
+    nearest = data["a"][~data["t"]].nlargest(len(treated))
+    gap = (treated.mean() - nearest.mean()) / data["a"].std()
+    assert caught.value.smallest_tol == pytest.approx(gap, rel=1e-5)
+
+
+def test_a_solve_that_fails_does_not_rule_out_every_tolerance(monkeypatch):
+    failed = Point(np.zeros(1), 1.0, np.zeros(1), converged=False)
+    monkeypatch.setattr(Relaxation, "least_imbalance", lambda *_: failed)
+    data = poor_overlap(0)[:500].eval("old = c > 40")
+    with pytest.raises(InfeasibleError, match="was not found") as caught:
+        match("~ t | a", data.eval("a = a + 9 * t"), estimand="ATT", fine="old")
+    assert np.isnan(caught.value.smallest_tol)

@@ -12,9 +12,11 @@ from pymfb._matching.match import Problem
 from pymfb._matching.programs import Side
 from pymfb._matrix import Floats, Mask
 from pymfb._methods.base import Pool
+from pymfb._monitor import Monitor
 from pymfb._solve.exhaustive import least_whole_imbalance
 from pymfb._solve.relaxation import Relaxation
 
+_ANY_IMBALANCE = 1e4  # in standard deviations: no mean of up to 10**8 rows is further off
 _MOST_ROWS_FOR_WHOLE = 200
 _MOST_SIZES_FOR_WHOLE = 12
 
@@ -87,12 +89,7 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
     worst = int(np.argmax(needs))
     smallest = needs[worst]
     if math.isinf(smallest):
-        names = list(problem.study.groupings)
-        return InfeasibleError(
-            f"No match gives both arms the same distribution of {listing(names)} at once, whatever "
-            "the tolerance. Balance fewer columns exactly, merge their levels, or lower ratio.",
-            terms=names,
-        )
+        return _no_tolerance_error(problem, sides[worst], size, relaxed[worst].monitor)
     blocked = [i for i, r in enumerate(relaxed) if r.bound < size]
     if not blocked:
         return _whole_counts_error(problem, sides, relaxed, smallest)
@@ -132,6 +129,26 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
     lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
     direction = pd.Series(certificate, index=basis.names, name="certificate")
     return InfeasibleError("\n".join(lines), smallest, terms, direction, arm)
+
+
+def _no_tolerance_error(
+    problem: Problem, side: Side, size: int, monitor: Monitor
+) -> InfeasibleError:
+    """Explain why no least tolerance was found. That none exists is said only if it is proved."""
+    names = list(problem.study.groupings)
+    unbalanced = side.at(_ANY_IMBALANCE * problem.moments.unit("sample") / problem.scale).program
+    if names and Relaxation(unbalanced, monitor).bound < size:
+        return InfeasibleError(
+            f"No match gives both arms the same distribution of {listing(names)} at once, whatever "
+            "the tolerance. Balance fewer columns exactly, merge their levels, or lower ratio.",
+            terms=names,
+        )
+    return InfeasibleError(
+        f"No match is within {_tolerance_words(problem)}, and the smallest tolerance that could "
+        "work was not found. Try a larger tol, tol='soft', or fewer terms.",
+        math.nan,
+        dict.fromkeys(problem.study.basis.terms),
+    )
 
 
 def _certificate(problem: Problem, side: Side, prices: Floats) -> tuple[Floats, Pool]:

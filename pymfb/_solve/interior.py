@@ -26,6 +26,7 @@ _ACCEPTABLE = 1e-7  # the error that still counts as converged: LP solvers' usua
 
 # The step. These values are customary or empirical. They set the number of steps, not the optimum.
 _LEAST_CENTRING = 1e-4  # the least share of the gap to aim for, so as to stay near the path
+_BLOCKED = 0.03  # the predictor's length below which its second-order term is scaled down
 _CORRECTORS = 2  # each costs two passes over the rows, but no Gram matrix
 _LONG_ENOUGH = 0.6  # a step of this length needs no corrector
 _TRIAL_FACTOR, _TRIAL_EXTRA = 1.5, 0.15  # a corrector tries for factor * length + extra
@@ -111,7 +112,11 @@ def _corrected_step(system: NewtonSystem, affine: Step, goal: Floats) -> Step:
     """Find a step toward ``slack * dual == goal``, given the predictor `affine`."""
     at = system.at
     # Mehrotra's corrector allows for the second-order term that the predictor left out.
-    target = (goal - affine.d_slack * affine.d_dual) / at.slack - at.dual
+    second_order = affine.d_slack * affine.d_dual
+    # A predictor that is blocked at once says little of that term, which can then be vast.
+    if (length := min(affine.primal_length, affine.dual_length)) < _BLOCKED:
+        second_order *= length
+    target = (goal - second_order) / at.slack - at.dual
     step = system.solve(target)
     # Gondzio's correctors lengthen a short step by re-centring the pairs that block it.
     for _ in range(_CORRECTORS):
