@@ -7,7 +7,6 @@ round-off also depends on how many threads share it.
 
 from __future__ import annotations
 
-import _thread
 import functools
 import threading
 from collections.abc import Callable, Iterator
@@ -77,7 +76,6 @@ def in_halves(job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]
         return [job(slice(0, n_rows))]
     results: list[R] = []
     errors: list[BaseException] = []
-    running = threading.Lock()
 
     def second_half() -> None:
         try:
@@ -85,15 +83,13 @@ def in_halves(job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]
                 results.append(job(slice(n_rows // 2, n_rows)))
         except BaseException as error:
             errors.append(error)
-        finally:
-            running.release()
 
-    # Ctrl-C inside `threading.Thread` can leave one of its locks held. A bare thread has none.
-    running.acquire()
+    # An executor would be shorter, but after Ctrl-C it can wait for good on one of its own locks.
+    helper = threading.Thread(target=second_half, daemon=True)
     with one_thread():
-        _thread.start_new_thread(second_half, ())
+        helper.start()
         first = job(slice(0, n_rows // 2))
-        running.acquire()
+        helper.join()
     if errors:
         raise errors[0]
     return [first, *results]

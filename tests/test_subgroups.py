@@ -203,3 +203,9 @@ def test_different_specifications_are_refused(groups):
     for given in ([first], first, [first, first.design], [mfb(FORMULA, groups, by="g")] * 2):
         with pytest.raises(OptionError, match=r"pool\(\) takes"):
             pool(given)
+
+
+def test_subgroups_of_a_boolean_column_are_called_true_and_false(groups):
+    res = mfb(FORMULA, groups.assign(g=groups["g"] == "a"), by="g")
+    assert list(res.subgroups) == ["False", "True"]
+    assert res.params.index.tolist() == ["treat:g[False]", "treat:g[True]"]
