@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymfb import PymfbWarning, datasets, match
+from pymfb import PymfbWarning, SolverError, datasets, match
 from pymfb._matching import find
 from pymfb._matching.distances import widest_gaps
+from pymfb._solve.attempts import Attempts
 from tests.checks import check
 
 
@@ -60,7 +61,19 @@ def test_the_ks_distance_of_large_data_is_exact(draw, decimals):
     assert widest_gaps(values, steps[None])[0] == pytest.approx(exact, abs=1e-10)
 
 
-def test_arms_balanced_to_a_target_get_half_the_room(wide):
-    design = check(match("~ t | .", wide, method="cardinality", target="sample"))
+def test_arms_balanced_to_a_target_get_less_room(wide):
+    terms = " + ".join(f"x{k}" for k in range(16))
+    design = check(match(f"~ t | {terms}", wide, method="cardinality", target="sample"))
     in_sds = design.tol * design.scale / design.basis.std()
-    assert in_sds["x0"] == pytest.approx(0.35 * 31**0.5 / design.bound, rel=0.05)
+    assert in_sds["x0"] == pytest.approx(0.35 * 16**0.5 / design.bound, rel=0.05)
+
+
+def test_a_time_limit_buys_a_longer_search_where_the_tolerance_cannot_widen(monkeypatch):
+    attempt = Attempts.attempt
+    monkeypatch.setattr(
+        Attempts, "attempt", lambda self, size, effort: effort > 2 and attempt(self, size, 1)
+    )
+    data = datasets.simulate(200)
+    with pytest.raises(SolverError, match="time_limit=60"):
+        match("~ treat | x1 + x2", data, method="cardinality")
+    assert check(match("~ treat | x1 + x2", data, method="cardinality", time_limit=60)).objective

@@ -169,6 +169,6 @@ def test_branch_and_bound_settles_each_size_as_enumeration_does():
 @pytest.mark.parametrize("seed", range(3))
 def test_the_search_finds_and_proves_the_integer_optimum(seed):
     p = program(seed, n=20, cap=1, width=0.03)
-    solution = Search([Relaxation(p, Monitor())], 0, Monitor(), persist=False).largest()
+    solution = Search([Relaxation(p, Monitor())], 0, Monitor(), patience="full").largest()
     assert solution.size == solution.bound == round(largest_size(p, whole=True))
     assert_valid(p, solution.counts[0], solution.size)

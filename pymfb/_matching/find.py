@@ -19,7 +19,7 @@ from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
 from pymfb._solve.general import solve_with_pulp
 from pymfb._solve.relaxation import Relaxation
-from pymfb._solve.search import Search, Solution
+from pymfb._solve.search import Patience, Search, Solution
 
 # A match with less than this share of the fractional size is limited by rounding, not by the data.
 # In a very small one a couple of units would be such a share, so that many are always excused.
@@ -31,8 +31,8 @@ _WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another
 def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
     monitor.start_solve()
-    persist = problem.plan.time_limit is not None
-    return verified(_search(problem, *relax(problem, monitor), monitor, persist))
+    patience: Patience = "full" if problem.plan.time_limit is None else "persistent"
+    return verified(_search(problem, *relax(problem, monitor), monitor, patience))
 
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
@@ -77,9 +77,13 @@ def _widen(
     while True:
         more = np.clip(widest - room, 0, room)
         can_widen = (more > 0.01 * room).any()
+        patience: Patience = "provisional" if can_widen else "frugal"
         try:
-            match = _search(problem, sides, relaxed, monitor, persist=False, frugal=True)
-        except (InfeasibleError, SolverError):
+            match = _search(problem, sides, relaxed, monitor, patience)
+        except (InfeasibleError, SolverError) as error:
+            if isinstance(error, SolverError) and problem.plan.time_limit and not can_widen:
+                match = _search(problem, sides, relaxed, monitor, "persistent")
+                break
             fractions_can = min(r.bound for r in relaxed) >= (problem.method.fixed_size or 1)
             if not (can_widen and fractions_can) or monitor.expired:
                 raise
@@ -107,7 +111,7 @@ def _use_time_left(
     has_gap = match.status != "optimal" and plan.solver == "auto"
     if has_gap and plan.time_limit and not monitor.expired:
         with suppress(SolverError):
-            longer = _search(match.problem, sides, relaxed, monitor, persist=True)
+            longer = _search(match.problem, sides, relaxed, monitor, "persistent")
             if longer.objective >= match.objective:
                 return longer
     return match
@@ -147,8 +151,7 @@ def _search(
     sides: list[Side],
     relaxed: list[Relaxation],
     monitor: Monitor,
-    persist: bool,
-    frugal: bool = False,
+    patience: Patience,
 ) -> Match:
     plan = problem.plan
     _spare_larger_pools(problem, relaxed, monitor)
@@ -156,7 +159,7 @@ def _search(
     solutions = []
     for done, group in enumerate(groups):
         with monitor.portion(1 / (len(groups) - done)):
-            solutions.append(_solve(problem, Search(group, plan.seed, monitor, persist, frugal)))
+            solutions.append(_solve(problem, Search(group, plan.seed, monitor, patience)))
         if not solutions[-1].bound:
             monitor.stage = "finding the smallest tolerance"
             raise explain(problem, sides, relaxed)

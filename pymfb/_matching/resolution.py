@@ -13,6 +13,7 @@ from pymfb._matrix import Floats
 # to end near its bound.
 _ROOM_PER_ROOT_COLUMN = 0.7
 _FEW_COLUMNS = 2  # With so few, a failed search costs little, and doubling ends nearer the finest.
+_CROWDED_COLUMNS = 80  # So many need all of that room. A quarter as many can do with half of it.
 
 
 def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
@@ -30,7 +31,7 @@ def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) ->
         room = _ROOM_PER_ROOT_COLUMN * np.sqrt(n_columns) / totals * one_sd[source]
         # Arms miss a common target on opposite sides, which doubles the bias that room allows.
         if problem.method.has_common_target:
-            room /= 2
+            room *= np.clip(np.sqrt(n_columns / _CROWDED_COLUMNS), 0.5, 1)
         # A column of whole numbers, such as a rare level, can miss its goal by a half.
         is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)
         np.maximum.at(finest, source, np.where(is_between, np.maximum(room, 0.501 / per_tol), room))

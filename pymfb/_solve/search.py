@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from pymfb._matrix import Ints
 from pymfb._monitor import Monitor
 from pymfb._solve.attempts import SMALL_ROWS, Attempts
 from pymfb._solve.relaxation import Relaxation
+
+Patience = Literal["provisional", "frugal", "full", "persistent"]
 
 # These values are empirical. They trade time against the gap that may be left.
 _QUICK_GROWTH, _PATIENT_GROWTH = 2, 4  # of the stride in a descent: dear attempts are spaced wider
@@ -43,8 +46,9 @@ class Solution:
 class Search:
     """The search over sizes for programs that must share one.
 
-    With `persist` it goes on until the gap closes or the time is up. Otherwise a `frugal` search
-    for a subset under many limits, whose attempts are dear, stops once the gap is small.
+    A "persistent" one goes on until the gap closes or the time is up, and a "full" one until its
+    fixed effort is spent. Attempts at a subset under many limits are dear, and there a "frugal" one
+    stops once the gap is small. A "provisional" one also gives up sooner if it finds nothing.
     """
 
     def __init__(
@@ -52,10 +56,9 @@ class Search:
         relaxations: Sequence[Relaxation],
         seed: int,
         monitor: Monitor,
-        persist: bool,
-        frugal: bool = False,
+        patience: Patience,
     ) -> None:
-        self.monitor, self._persist = monitor, persist
+        self.monitor, self._persist = monitor, patience == "persistent"
         self._n_rows = sum(len(r.program.rows) for r in relaxations)
         monitor.stage = "bounding the size"
         self.parts = monitor.map(
@@ -65,8 +68,10 @@ class Search:
         self.best = 0
         n_limits = max(int((~r.program.counting).sum()) for r in relaxations)
         self._reuses_units = any(r.program.cap.max() > 1 for r in relaxations)
-        is_dear = frugal and not persist and n_limits > _MANY_LIMITS and not self._reuses_units
-        self._widest_gap = _GAP_PER_LIMIT * n_limits if is_dear else 0
+        is_dear = n_limits > _MANY_LIMITS and not self._reuses_units
+        is_frugal = is_dear and patience in ("frugal", "provisional")
+        self._widest_gap = _GAP_PER_LIMIT * n_limits if is_frugal else 0
+        self._gives_up = is_dear and patience == "provisional"
 
     def least_variance_size(self) -> int:
         """Find the largest size at which no cap distorts the least-variance weights."""
@@ -151,7 +156,7 @@ class Search:
         """Give the levels of effort in turn. The third depends on what the first two found."""
         yield from (0, 1)
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
-        last = 2 if self._reuses_units or not self.best else 1
+        last = 2 if self._reuses_units or not (self.best or self._gives_up) else 1
         for effort in itertools.count(2):
             if self.monitor.expired or (not self._persist and effort > last):
                 return
