@@ -169,3 +169,10 @@ def test_a_profile_match_keeps_as_much_of_the_population_as_matchits(schools, es
         cat(sum(d$pw[m$weights > 0]))
     """
     assert design.weights.sum() >= float(rscript(API + code)) - 0.01
+
+
+@pytest.mark.parametrize("ratio", [1, 2, "max"])
+def test_a_firm_term_that_cannot_be_met_beside_soft_ones_is_explained(survey, ratio):
+    apart = survey.eval("x1 = x1 + 10 * treat")
+    with pytest.raises(InfeasibleError, match="Terms in conflict: 'x1'"):
+        match("~ treat | x1 + flexible(x2, x3)", apart, ratio=ratio, sampling_weights="w")

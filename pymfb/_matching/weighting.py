@@ -81,6 +81,7 @@ class _WeighedPool:
     def __init__(self, side: Side, monitor: Monitor, soft: Fractions | None) -> None:
         self.side, self._soft = side, soft
         self._relaxation = Relaxation(side.program, monitor)
+        self.counts, self.weight, self.size = np.zeros(len(side.program.rows)), 0.0, 0.0
 
     @property
     def limit(self) -> float:
@@ -98,6 +99,8 @@ class _WeighedPool:
 
     def move_to(self, size: int, precision: float) -> None:
         """Approach a size, until the units' mean weight has less than `precision` left to move."""
+        if self.limit < _NOTHING or not self.size > 0:  # The firm limits cannot be met at all.
+            return
         sensitivity = 1.0  # of the mean weight to the total weight, both as logarithms
         for _ in range(_MOST_PASSES):
             weight, mean = self.weight, self.weight / self.size
