@@ -76,10 +76,12 @@ class Matrix:
     def take(self, rows: NDArray[Any]) -> Matrix:
         """Copy the rows at the given positions."""
         tail = None if self.sparse is None else self.sparse[rows]
+        if len(rows) and rows.max() >= len(self):
+            raise IndexError(f"There is no row {rows.max()} among {len(self)}.")
         dense = np.empty((len(rows), self.n_dense))
 
         def copy(part: slice) -> None:
-            # The default mode would write to a buffer first.
+            # The default mode, which checks the positions, would write to a buffer first.
             self.dense.take(rows[part], axis=0, out=dense[part], mode="wrap")
 
         in_halves(copy, *dense.shape)

@@ -11,6 +11,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -85,11 +86,14 @@ def in_halves(job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]
             errors.append(error)
 
     # An executor would be shorter, but after Ctrl-C it can wait for good on one of its own locks.
-    helper = threading.Thread(target=second_half, daemon=True)
+    # The context carries NumPy's error state.
+    helper = threading.Thread(target=copy_context().run, args=[second_half], daemon=True)
     with one_thread():
         helper.start()
-        first = job(slice(0, n_rows // 2))
-        helper.join()
+        try:
+            first = job(slice(0, n_rows // 2))
+        finally:
+            helper.join()
     if errors:
         raise errors[0]
     return [first, *results]
