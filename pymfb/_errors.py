@@ -44,8 +44,8 @@ class InfeasibleError(PymfbError):
     ----------
     smallest_tol : float
         The smallest tolerance, common to all columns, at which the constraints can be met.
-        Whole counts may need a little more. Infinite if no tolerance would help, and NaN if a
-        caliper or near-fine balance leaves it unknown.
+        Whole counts may need a little more. Infinite if no tolerance would help, and NaN if it
+        is unknown, as with a caliper or near-fine balance.
     terms : list of str
         The terms in conflict, strongest first.
     certificate : pandas.Series or None

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymfb import PymfbWarning, SolverError, datasets, match
+from pymfb import InfeasibleError, PymfbWarning, SolverError, datasets, match
 from pymfb._matching import find
 from pymfb._matching.distances import widest_gaps
 from pymfb._solve.attempts import Attempts
@@ -77,3 +77,10 @@ def test_a_time_limit_buys_a_longer_search_where_the_tolerance_cannot_widen(monk
     with pytest.raises(SolverError, match="time_limit=60"):
         match("~ treat | x1 + x2", data, method="cardinality")
     assert check(match("~ treat | x1 + x2", data, method="cardinality", time_limit=60)).objective
+
+
+def test_a_subsample_cannot_widen_the_tolerance_where_the_arms_do_not_overlap():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(100_000, 5))).add_prefix("x")
+    data[:100] += 1.755
+    with pytest.raises(InfeasibleError, match="within tol=1e-05"):
+        match("~ t | .", data.assign(t=data.index < 100), estimand="ATT")

@@ -176,8 +176,8 @@ def test_a_warm_start_is_inside_and_nearly_stationary():
 def test_sharpening_brings_a_rough_bound_near_the_linear_programs(seed):
     p, sample = convex(seed, -1.0, 4000), convex(seed + 10, -1.0, 200)
     best = best_multiple(-1, p.rows.dense.T * p.mass, p.base, p.slope, p.width, p.cap)
-    guess, length = solve_interior(sample, Monitor()), np.linalg.norm(p.rows.dense, axis=1)
+    guess, length = solve_interior(sample, Monitor()).prices, np.linalg.norm(p.rows.dense, axis=1)
     sharp, n_band = sharpened(p, guess, length, 2000, 8, Monitor())
-    before, after = (p.greatest_t(at.prices, p.rows.dot(at.prices)) for at in (guess, sharp))
+    before, after = (p.greatest_t(prices, p.rows.dot(prices)) for prices in (guess, sharp))
     assert -1e-9 < after - best < (before - best) / 10
     assert n_band < 400

@@ -77,13 +77,12 @@ def _widen(
     while True:
         more = np.clip(widest - room, 0, room)
         can_widen = (more > 0.01 * room).any()
-        patience: Patience = "provisional" if can_widen else "frugal"
         try:
-            match = _search(problem, sides, relaxed, monitor, patience)
-        except (InfeasibleError, SolverError) as error:
-            if isinstance(error, SolverError) and problem.plan.time_limit and not can_widen:
-                match = _search(problem, sides, relaxed, monitor, "persistent")
-                break
+            if can_widen:
+                match = _search(problem, sides, relaxed, monitor, "provisional")
+            else:
+                match = _last_search(problem, sides, relaxed, monitor)
+        except (InfeasibleError, SolverError):
             fractions_can = min(r.bound for r in relaxed) >= (problem.method.fixed_size or 1)
             if not (can_widen and fractions_can) or monitor.expired:
                 raise
@@ -94,6 +93,23 @@ def _widen(
         sides, relaxed = relax(problem, monitor)
     match = _use_time_left(match, sides, relaxed, monitor)
     return verified(replace(match, notes=_widening_notes(first, problem)))
+
+
+def _last_search(
+    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
+) -> Match:
+    """Search at the widest tolerance. If the usual effort finds nothing, use any time left."""
+    try:
+        return _search(problem, sides, relaxed, monitor, "frugal")
+    except SolverError:
+        if not _has_time_left(problem, monitor):
+            raise
+    return _search(problem, sides, relaxed, monitor, "persistent")
+
+
+def _has_time_left(problem: Problem, monitor: Monitor) -> bool:
+    """Say if a time limit asks for more search. An outside solver has already had it."""
+    return bool(problem.plan.time_limit) and problem.plan.solver == "auto" and not monitor.expired
 
 
 def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
@@ -107,9 +123,7 @@ def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
 def _use_time_left(
     match: Match, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
 ) -> Match:
-    plan = match.problem.plan
-    has_gap = match.status != "optimal" and plan.solver == "auto"
-    if has_gap and plan.time_limit and not monitor.expired:
+    if match.status != "optimal" and _has_time_left(match.problem, monitor):
         with suppress(SolverError):
             longer = _search(match.problem, sides, relaxed, monitor, "persistent")
             if longer.objective >= match.objective:
@@ -142,7 +156,7 @@ def _spare_larger_pools(problem: Problem, relaxed: list[Relaxation], monitor: Mo
         n, monitor.stage = len(problem.study.data), "bounding the size"
         rough = monitor.map(lambda relaxation: relaxation.rough_bound or 0, relaxed, n)
         for relaxation, bound in zip(relaxed, rough, strict=True):
-            if min(rough) >= 1 and bound > _PLAINLY_MORE * min(rough):
+            if bound > _PLAINLY_MORE * min(rough) > 0:
                 relaxation.settle_for_subsample()
 
 

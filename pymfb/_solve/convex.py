@@ -65,14 +65,14 @@ class Convex:
         return float(self.mass.mean())
 
     @lazy
-    def supply(self) -> Floats:
-        """The most that each row can add to the sums' weights."""
+    def capacity(self) -> Floats:
+        """The most that each row's ``mass * y`` can be."""
         return self.mass * self.cap
 
     def greatest_t(self, prices: Floats, scores: Floats) -> float:
         """Give the bound that prices and their scores put on ``t``, where `base` is zero."""
         demand = prices @ self.slope - np.abs(prices) @ self.width
-        return float(self.supply @ np.maximum(scores, 0) / demand) if demand > 0 else np.inf
+        return float(self.capacity @ np.maximum(scores, 0) / demand) if demand > 0 else np.inf
 
     def curvature_of(self, rows: Ints) -> float | Floats:
         if isinstance(self.curvature, np.ndarray):

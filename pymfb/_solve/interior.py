@@ -170,6 +170,6 @@ def _looks_infeasible(p: Convex, prices: Floats, scores: Floats) -> bool:
         least_demand = min(0, demand_per_t * _GREATEST_SIZE)
     else:
         least_demand = demand_per_t
-    supply = p.supply @ np.maximum(scores, 0)
+    supply = p.capacity @ np.maximum(scores, 0)
     shortfall = prices @ p.base + least_demand - supply
     return bool(shortfall > _PROOF_MARGIN * p.price_norm(prices))

@@ -26,12 +26,12 @@ _COUNT_PRECISION, _COARSEST_PRECISION = 0.01, 1e-8
 # Ten times a converged solve's error, so that a size that is whole is not rounded down.
 _SIZE_ALLOWANCE = 1e-6
 _SLACK_ROUNDS = 6
+# A subsample's bound is good to a few per cent from this size, and this many of its rows a column.
+_LEAST_ROUGH, _ROUGH_ROWS = 100, 25
 
 # Guesses at the prices. These values are empirical, and bear only on speed.
 _GUESS_PRECISION = 1e-4  # far finer than a subsample's own error
-_BAND_PER_CORE_ROW = (
-    2  # sharpening starts from a band wider than the core that screening would need
-)
+_BAND_PER_CORE_ROW = 2  # sharpening starts from a band wider than screening's core
 _SHARPENING_STEPS, _SUBSAMPLE_STEPS = 8, 2  # a subsample's prices are soon within its own error
 _NEAR_BOUND = 0.999  # from this share of the bound up, guess from the largest solution
 _NEAR_SIZE = 0.01  # within this relative distance, guess from the last size solved
@@ -84,8 +84,17 @@ class Relaxation:
 
     @property
     def rough_bound(self) -> float | None:
-        """An estimate of the bound from a subsample, if the program is large."""
-        return self._coarse.bound if self._coarse else None
+        """A subsample's bound, if the program and that bound are large enough to trust it.
+
+        Where the arms barely overlap, a few rows decide the bound, and the subsample's can be
+        several times too large or too small.
+        """
+        if self._coarse is None:
+            return None
+        program, bound = self.program, self._coarse.bound
+        n_rows_used = bound * program.per_size / program.cap.max() / THINNING
+        is_ample = bound >= _LEAST_ROUGH and n_rows_used >= _ROUGH_ROWS * len(program.centre)
+        return bound if is_ample else None
 
     def settle_for_subsample(self) -> None:
         """Take the cut from the subsample's prices. It proves a slightly weaker bound."""
@@ -156,7 +165,9 @@ class Relaxation:
         n_rows, length = len(program.rows), program.row_length
         first_band = min(_BAND_PER_CORE_ROW * core_size_of(n_rows, len(width)), n_rows // 2)
         steps = _SUBSAMPLE_STEPS if self._is_subsample else _SHARPENING_STEPS
-        guess, n_band = sharpened(problem, guess, length, first_band, steps, self.monitor)
+        prices, n_band = sharpened(problem, guess.prices, length, first_band, steps, self.monitor)
+        guess = replace(guess, prices=prices)
+        # The band narrows once the steps stay inside it. For a mere guess, that is near enough.
         if self._is_subsample and n_band < first_band:
             return guess
         return self._solve(problem, guess, core_size=n_band)

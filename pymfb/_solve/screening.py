@@ -68,7 +68,7 @@ def solve_screened(
     full_size = core_size_of(len(p.mass), len(guess))
     core_size = min(full_size, core_size or full_size)
     always = _least(-row_length, _OUTLIERS_PER_COLUMN * len(guess))
-    if p.cost > 0 and core_size * p.supply.min() > _AMPLE_MASS:
+    if p.cost > 0 and core_size * p.capacity.min() > _AMPLE_MASS:
         return _generate_columns(p, guess, always, core_size // _SHRINKAGE, monitor)
 
     # How far an error in the prices moves each row's y, up to a common factor.

@@ -46,9 +46,16 @@ class Solution:
 class Search:
     """The search over sizes for programs that must share one.
 
-    A "persistent" one goes on until the gap closes or the time is up, and a "full" one until its
-    fixed effort is spent. Attempts at a subset under many limits are dear, and there a "frugal" one
-    stops once the gap is small. A "provisional" one also gives up sooner if it finds nothing.
+    ===========  ===============================================================
+    patience     It goes on until the gap closes, or
+    ===========  ===============================================================
+    persistent   the time is up
+    full         its fixed effort is spent
+    frugal       that, or the gap is small
+    provisional  either of those, and it gives up sooner if it has found nothing
+    ===========  ===============================================================
+
+    The last two differ from "full" only for a subset under many limits, whose attempts are dear.
     """
 
     def __init__(
@@ -156,7 +163,8 @@ class Search:
         """Give the levels of effort in turn. The third depends on what the first two found."""
         yield from (0, 1)
         # A gap in M is rare, and no match at all is a poor answer, so these get one more level.
-        last = 2 if self._reuses_units or not (self.best or self._gives_up) else 1
+        needs_a_match = not self.best and not self._gives_up
+        last = 2 if self._reuses_units or needs_a_match else 1
         for effort in itertools.count(2):
             if self.monitor.expired or (not self._persist and effort > last):
                 return

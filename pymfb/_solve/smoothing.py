@@ -15,7 +15,7 @@ import numpy as np
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.convex import Convex
-from pymfb._solve.interior import Point, solve_interior
+from pymfb._solve.interior import solve_interior
 from pymfb._solve.program import TINY
 
 _LEAST_BAND_PER_COLUMN = 20  # with fewer rows, the Hessian is too noisy to step by
@@ -26,19 +26,19 @@ _LENGTHS = (1, 0.5, 0.2)  # the shares of a step that are tried
 
 
 def sharpened(
-    p: Convex, guess: Point, row_length: Floats, n_band: int, steps: int, monitor: Monitor
-) -> tuple[Point, int]:
+    p: Convex, guess: Floats, row_length: Floats, n_band: int, steps: int, monitor: Monitor
+) -> tuple[Floats, int]:
     """Take at most `steps` steps, from a band of `n_band` rows. Also give the last band's size."""
     least = _LEAST_BAND_PER_COLUMN * len(p.width)
-    best, scores = guess, p.rows.dot(guess.prices)
+    prices, scores = guess, p.rows.dot(guess)
     for _ in range(steps):
-        step = solve_interior(_blurred(p, best.prices, scores, row_length, n_band), monitor)
-        d_prices = step.prices - best.prices
+        step = solve_interior(_blurred(p, prices, scores, row_length, n_band), monitor)
+        d_prices = step.prices - prices
         d_scores = p.rows.dot(d_prices)
         n_crossing = int(np.count_nonzero((scores > 0) != (scores + d_scores > 0)))
-        length = _length(p, best.prices, scores, d_prices, d_scores)
+        length = _length(p, prices, scores, d_prices, d_scores)
         if length:
-            best = replace(step, prices=best.prices + length * d_prices)
+            prices = prices + length * d_prices
             scores = scores + length * d_scores
 
         needed = max(least, n_band // _NARROWING, _BAND_PER_CROSSING * n_crossing)
@@ -47,7 +47,7 @@ def sharpened(
         n_band = min(needed, n_band)
         if n_band <= 2 * least:
             break
-    return best, n_band
+    return prices, n_band
 
 
 def _length(p: Convex, prices: Floats, scores: Floats, d_prices: Floats, d_scores: Floats) -> float:
@@ -64,9 +64,9 @@ def _blurred(p: Convex, prices: Floats, scores: Floats, row_length: Floats, n_ba
     distance = np.abs(scores) / row_length
     half_width = np.partition(distance, n_band)[n_band] + TINY
     band = np.flatnonzero(distance < half_width)
-    filled = p.supply * (scores > 0)
-    steepness = p.supply[band] / (2 * half_width * row_length[band])
-    filled[band] = p.supply[band] / 2 + steepness * scores[band]
+    filled = p.capacity * (scores > 0)
+    steepness = p.capacity[band] / (2 * half_width * row_length[band])
+    filled[band] = p.capacity[band] / 2 + steepness * scores[band]
     # The interior-point method needs a row. One more among so many changes nothing that matters.
     kept = np.zeros(1, dtype=np.int64)
     return replace(

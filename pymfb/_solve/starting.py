@@ -8,9 +8,8 @@ from pymfb._matrix import Floats
 from pymfb._solve.convex import Convex
 from pymfb._solve.newton import Iterate, split
 
-_WARM_GAP = (
-    0.2  # each product, over the square of a typical row's distance from a bound (empirical)
-)
+# Each product, over the square of a typical row's distance from a bound (empirical).
+_WARM_GAP = 0.2
 
 
 def starting_point(p: Convex, central: Floats, total_mass: float) -> Iterate:
