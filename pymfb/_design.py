@@ -68,7 +68,10 @@ class Design(BalanceViews):
 
     @property
     def objective(self) -> int:
-        """M; the treated units kept, for cardinality; or the pool units kept, for profile."""
+        """M; the treated units kept, for cardinality; or the pool units kept, for profile.
+
+        Under sampling weights, the last is their weight over their pool's mean weight.
+        """
         return self._each(lambda match: match.objective)
 
     @property

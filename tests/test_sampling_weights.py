@@ -158,17 +158,40 @@ def test_rs_survey_package_agrees(schools, tmp_path):
 
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
-def test_a_profile_match_keeps_as_much_of_the_population_as_matchits(schools, estimand):
-    tol = {"meals": 1.0, "ell": 1.0}
-    options = {"method": "profile", "estimand": estimand, "scale": "raw", "tol": tol}
-    design = match("~ t | meals + ell", schools, sampling_weights="pw", **options)
+@pytest.mark.parametrize("column, cut", [("mobility", 15), ("enroll", 600), ("col.grad", 20)])
+def test_a_profile_match_keeps_as_much_weight_as_matchits(schools, estimand, column, cut):
+    schools["t"] = schools[column] > cut
+    # MatchIt rescales each arm's weights to a mean of 1, which would move the ATE's target.
+    schools["w"] = schools["pw"] / schools.groupby("t")["pw"].transform("mean")
+    options = {"method": "profile", "estimand": estimand, "scale": "raw", "tol": 1.0}
+    design = match("~ t | meals + ell", schools, sampling_weights="w", **options)
     code = f"""
+        d$t <- d${column} > {cut}
+        w <- d$pw / ave(d$pw, d$t)
         m <- MatchIt::matchit(t ~ meals + ell, d, method = "cardinality", estimand = "{estimand}",
-            ratio = NA, s.weights = d$pw, std.tols = FALSE, time = 20,
-            tols = {1 + (estimand == "ATE")})
-        cat(sum(d$pw[m$weights > 0]))
+            ratio = NA, s.weights = w, std.tols = FALSE, time = 5, tols = {1 + (estimand == "ATE")})
+        cat(sprintf("%.9f", sum(w[m$weights > 0])))
     """
-    assert design.weights.sum() >= float(rscript(API + code)) - 0.01
+    assert 195 > design.weights.sum() >= float(rscript(API + code)) - 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("time_limit", [None, 30])
+def test_a_small_profile_match_has_the_greatest_weight_of_any_subset(seed, time_limit):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=34), "w": rng.uniform(1, 4, 34)})
+    data["t"] = data.index >= 14
+    data["x"] += 0.5 * data["t"]
+    options = {"method": "profile", "estimand": "ATT", "scale": "raw", "tol": 0.05}
+    design = match("~ t | x", data, sampling_weights="w", time_limit=time_limit, **options)
+    pool, goal = data[:14], np.average(data["x"][14:], weights=data["w"][14:])
+    subsets = (np.arange(1, 2**14)[:, None] >> np.arange(14) & 1) * pool["w"].to_numpy()
+    totals = subsets.sum(axis=1)
+    best = totals[np.abs(subsets @ pool["x"] / totals - goal) <= 0.05].max()
+    assert design.weights[:14].sum() == pytest.approx(best)
+    assert design.objective == int(best / pool["w"].mean() + 1e-9) <= design.bound
+    assert design.with_counts(design.counts).objective == design.objective
+    assert f"that of {design.objective} average units" in str(design)
 
 
 @pytest.mark.parametrize("ratio", [1, 2, "max"])

@@ -9,7 +9,7 @@ from pymfb._errors import OptionError, warn
 from pymfb._matching.distances import ks_distances
 from pymfb._matching.match import Match
 from pymfb._matching.scales import Moments
-from pymfb._matching.weighting import sides_of
+from pymfb._matching.weighting import sides_in_weight, sides_of
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxation import Relaxation
@@ -79,7 +79,7 @@ def shadow_prices(match: Match) -> pd.DataFrame:
             "shadow_prices() does not work with caliper=, which limits the size as well. Use "
             "tolerance_path() to see how the size depends on the tolerance."
         )
-    sides = sides_of(problem, monitor)
+    sides = (sides_in_weight if problem.method.maximises_weight else sides_of)(problem, monitor)
     relaxed = [(Relaxation(side.program, monitor), side) for side in sides]
     if problem.method.solved == "shared":  # The size is the least of the pools' limits.
         relaxed = [min(relaxed, key=lambda pair: pair[0].bound)]

@@ -13,7 +13,7 @@ from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
 from pymfb._matching.resolution import finest_tolerance
 from pymfb._matching.verify import verified
-from pymfb._matching.weighting import Fractions, sides_of
+from pymfb._matching.weighting import Fractions, sides_of, with_most_weight
 from pymfb._matrix import Floats
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
@@ -31,8 +31,9 @@ _WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another
 def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
     monitor.start_solve()
-    patience: Patience = "full" if problem.plan.time_limit is None else "persistent"
-    return verified(_search(problem, *relax(problem, monitor), monitor, patience))
+    patience: Patience = "persistent" if _persists(problem) else "full"
+    match = _search(problem, *relax(problem, monitor), monitor, patience)
+    return verified(with_most_weight(match, monitor))
 
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
@@ -91,7 +92,7 @@ def _widen(
                 break
         problem, room = replace(problem, tol=problem.tol + more), room + more
         sides, relaxed = relax(problem, monitor)
-    match = _use_time_left(match, sides, relaxed, monitor)
+    match = with_most_weight(_use_time_left(match, sides, relaxed, monitor), monitor)
     return verified(replace(match, notes=_widening_notes(first, problem)))
 
 
@@ -109,7 +110,12 @@ def _last_search(
 
 def _has_time_left(problem: Problem, monitor: Monitor) -> bool:
     """Say if a time limit asks for more search. An outside solver has already had it."""
-    return bool(problem.plan.time_limit) and problem.plan.solver == "auto" and not monitor.expired
+    return _persists(problem) and problem.plan.solver == "auto" and not monitor.expired
+
+
+def _persists(problem: Problem) -> bool:
+    """Say if there is a time limit to spend on units. It may be kept for adding weight instead."""
+    return problem.plan.time_limit is not None and not problem.method.maximises_weight
 
 
 def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:

@@ -4,7 +4,8 @@ A weight may depend on the outcome. If the choice of units then depended on thei
 their covariates, the matched outcomes would no longer be the population's. Counting units would do
 just that, since light ones hardly disturb the balance. So a first program, in fractions, measures
 each pool by its total weight, and chooses on the covariates alone. The program in whole units then
-holds each pool's chosen units to the mean weight that they had there.
+holds each pool's chosen units to the mean weight that they had there. Where the weight itself
+is what the method maximises, a last step frees the number of units and adds what weight it can.
 """
 
 from __future__ import annotations
@@ -15,10 +16,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._matching.match import Problem
+from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Builder, Side, Weighing
 from pymfb._matrix import Floats
+from pymfb._methods.base import WEIGHT_ROUND_OFF
 from pymfb._monitor import Monitor
+from pymfb._solve.heaviest import heaviest
 from pymfb._solve.relaxation import Relaxation, Spread
 
 Fractions = Callable[[Side, Relaxation, float], Spread]
@@ -37,8 +40,7 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
     study, builder = problem.study, Builder(problem, monitor)
     if not study.is_weighted:
         return builder.sides()
-    totals = np.bincount(study.treatment.codes, study.unit_weights)
-    weighing = Weighing(totals / study.treatment.sizes, problem.moments.mean, band=None)
+    weighing = _first_weighing(problem)
     # Only where the pools are in one program does the ratio of their weights change the answer.
     for _ in range(_MOST_PASSES if problem.method.solved == "joint" else 1):
         sides = builder.sides(weighing)
@@ -50,6 +52,32 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
         if (np.abs(weighing.means / before - 1) <= weighing.band).all():
             break
     return builder.sides(weighing)
+
+
+def sides_in_weight(problem: Problem, monitor: Monitor) -> list[Side]:
+    """Give the programs whose size is the weight chosen, in average units of the pool."""
+    return Builder(problem, monitor).sides(_first_weighing(problem))
+
+
+def with_most_weight(match: Match, monitor: Monitor) -> Match:
+    """Where the method maximises weight, go on from the match that counting units has found."""
+    if not match.method.maximises_weight:
+        return match
+    problem, counts, bound = match.problem, match.counts.copy(), 0
+    sides, monitor.stage = sides_in_weight(problem, monitor), "adding weight"
+    for done, side in enumerate(sides):
+        relaxation, merged = Relaxation(side.program, monitor), side.merged
+        with monitor.portion(1 / (len(sides) - done)):
+            found = heaviest(relaxation, merged.gather(counts), bool(problem.plan.time_limit))
+        counts[merged.units] = merged.share(found)
+        bound += int(relaxation.bound + WEIGHT_ROUND_OFF)
+    return replace(match, counts=counts, objective=match.method.promise(counts).size, bound=bound)
+
+
+def _first_weighing(problem: Problem) -> Weighing:
+    treatment = problem.study.treatment
+    totals = np.bincount(treatment.codes, problem.study.unit_weights)
+    return Weighing(totals / treatment.sizes, problem.moments.mean, band=None)
 
 
 def _fractions(

@@ -17,6 +17,7 @@ from pymfb._study.study import Study
 from pymfb._study.treatment import Arms
 
 WIDEST_AUTOMATIC = 0.1  # The customary tolerance, in standard deviations.
+WEIGHT_ROUND_OFF = 1e-6  # What a weighted size may lack of a whole number, and count as that.
 TRY_CARDINALITY = "method='cardinality', which keeps only the units that overlap"
 
 
@@ -155,6 +156,11 @@ class Method(ABC):
 
     @abstractmethod
     def promise(self, counts: Ints) -> Promise: ...
+
+    @property
+    def maximises_weight(self) -> bool:
+        """Whether the size is the chosen units' sampling weight, in average units of their pool."""
+        return False
 
     @property
     def fixed_size(self) -> int | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints
-from pymfb._methods.base import Choices, Method, Pool, Promise, Size
+from pymfb._methods.base import WEIGHT_ROUND_OFF, Choices, Method, Pool, Promise, Size
 
 
 class Profile(Method):
@@ -51,7 +51,16 @@ class Profile(Method):
             group = np.isin(codes, self.treatment.group_of(self.estimand))
         arms = [codes == arm for arm in self.treatment.all_arms]
         pools = [arm for arm in arms if group is None or (arm != group).any()]
-        return Promise(int(counts.sum()), [(counts * pool, group) for pool in pools])
+        size = int(counts.sum())
+        if self.maximises_weight:
+            weights = self.study.unit_weights
+            sizes = [counts[pool] @ weights[pool] / weights[pool].mean() for pool in pools]
+            size = sum(int(each + WEIGHT_ROUND_OFF) for each in sizes)
+        return Promise(size, [(counts * pool, group) for pool in pools])
+
+    @property
+    def maximises_weight(self) -> bool:
+        return self.study.is_weighted
 
     def ratio_at(self, size: int) -> None:
         return None
@@ -64,9 +73,13 @@ class Profile(Method):
         return counts.astype(np.float64) + self.own_weight
 
     def facts(self, size: Size, proof: str) -> list[list[str]]:
+        if self.maximises_weight:
+            return [["Pool weight kept", f"that of {size.objective:,} average units, {proof}"]]
         return [["Pool units kept", f"{size.objective:,}, {proof}"]]
 
     def sentence(self, size: Size) -> str:
         kept = self.treatment.tally(size.kept, " and ")
-        chosen = f"{size.objective:,} units chosen{self.how_near_best(size)}"
-        return f"The match kept {kept} units, with {chosen}"
+        chosen = f"{size.objective:,} units chosen"
+        if self.maximises_weight:
+            chosen = f"the sampling weight of {size.objective:,} average units chosen"
+        return f"The match kept {kept} units, with {chosen}{self.how_near_best(size)}"

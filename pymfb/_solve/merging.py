@@ -30,6 +30,10 @@ class Merged:
         """One unit of each run."""
         return self.units[np.cumsum(self.copies) - self.copies]
 
+    def gather(self, counts: Ints) -> Ints:
+        """Add up, for each run, counts that are given for every unit of the study."""
+        return np.add.reduceat(counts[self.units], np.cumsum(self.copies) - self.copies)
+
     def share(self, counts: Ints) -> Ints:
         """Divide each run's count among its units as evenly as integers allow."""
         if len(counts) == len(self.units):

@@ -108,7 +108,7 @@ class Program:
         high = size * (self.centre + self.allowed) + self.slack
         return np.where(self.whole, np.ceil(low), low), np.where(self.whole, np.floor(high), high)
 
-    def accepts(self, counts: Ints, size: int) -> bool:
+    def accepts(self, counts: Ints, size: float) -> bool:
         low, high = self.limits(size)
         sums = self.rows.total(counts)
         in_range = (counts >= 0) & (counts <= self.capacity)
