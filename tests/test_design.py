@@ -79,7 +79,7 @@ def test_a_sparse_factor_gives_what_dense_columns_do(options):
     thin = check(match("~ treat | x1 + C(g)", data, tol=0.05, **options))
     full = match(f"~ treat | x1 + {' + '.join(dummies)}", data.join(dummies), tol=0.05, **options)
     assert isinstance(thin.basis.dtypes.iloc[-1], pd.SparseDtype)
-    assert thin.objective == full.objective
+    assert thin.objective == full.objective == thin.bound
     full = full.with_counts(thin.counts)
     assert thin.balance_table().to_numpy() == pytest.approx(full.balance_table().to_numpy())
     for inference in ({}, {"cov_type": "cluster", "groups": np.arange(2500) % 49, "adjust": True}):

@@ -84,3 +84,11 @@ def test_a_subsample_cannot_widen_the_tolerance_where_the_arms_do_not_overlap():
     data[:100] += 1.755
     with pytest.raises(InfeasibleError, match="within tol=1e-05"):
         match("~ t | .", data.assign(t=data.index < 100), estimand="ATT")
+
+
+def test_hundreds_of_levels_leave_no_gap():
+    rng, data = np.random.default_rng(0), datasets.simulate(12_000)
+    for k in (1, 2, 3):
+        data[f"g{k}"] = pd.qcut(data[f"x{k}"] + rng.normal(size=12_000), 100, labels=False)
+    design = check(match("~ treat | x1 + C(g1) + C(g2) + C(g3)", data, method="cardinality"))
+    assert design.status == "optimal"

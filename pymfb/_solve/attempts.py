@@ -23,6 +23,7 @@ _STEPS_PER_LIMIT = 80  # few limits need fewer swaps than that
 _CORE_ROWS = 300  # the cheapest rows to change, on which branch and bound runs at effort 1
 _FRACTIONAL_ROWS = 3_000  # the most fractional rows that join them
 _NODES, _TINY_NODES = 200, 2_000  # of branch and bound at effort 1
+_FEW_LIMITS_PER_ROW, _MANY_LEVELS = 4, 12  # a factor of that many levels, and three other terms
 _MOST_NODES = 10**9  # HiGHS holds the limit in 32 bits
 
 # How far inside the limits to start, as a share of the margin that `_inside` finds (empirical).
@@ -45,6 +46,17 @@ def make_whole(
     if start is None:
         return None
     return repair(program, size, start, spread, steps, rng, monitor)
+
+
+def _suits_branching(core: Program) -> bool:
+    """Say if a short branch and bound may succeed where swaps have failed."""
+    # Swaps cannot change the cells' totals, which only with two arms and no levels are fixed.
+    if core.counting.sum() > 2:
+        return True
+    # Where nearly all limits are a factor's levels, the linear program's corners are nearly whole.
+    limits = core.rows.to_array()[:, ~core.counting]
+    limits_per_row = int(np.count_nonzero(limits)) / len(limits)
+    return limits_per_row <= _FEW_LIMITS_PER_ROW and limits.shape[1] >= _MANY_LEVELS
 
 
 class Attempts:
@@ -156,12 +168,10 @@ class Attempts:
         """Run branch and bound on a core of rows. If that is all rows, failure can be proof."""
         program = self.program
         n, growth = len(program.rows), 2 ** (effort - 1)
-        # Swaps cannot change the cells' totals. But if only the sizes of two arms are counted,
-        # those totals are fixed anyway, and swaps beat a short branch and bound.
-        if effort == 1 and n > SMALL_ROWS and program.counting.sum() <= 2:
-            return None
         start = np.rint(spread.counts).astype(np.int64)
         rows = flexible_rows(program, start, spread.wanted, _CORE_ROWS * growth)
+        if effort == 1 and n > SMALL_ROWS and not _suits_branching(program.take(rows)):
+            return None
         fractional = np.flatnonzero(np.abs(spread.counts - start) > FRACTIONAL)
         rows = np.union1d(rows, fractional[: _FRACTIONAL_ROWS * growth])
         first_nodes = _TINY_NODES if n <= _TINY_ROWS else _NODES

@@ -11,7 +11,11 @@ from pymfb._solve.relaxation import Spread
 from pymfb._solve.tabu import TabuSearch, cheapest
 
 # These values are empirical. They bear on which counts are found, never on their validity.
-_WORKING_ROWS = 400  # the rows that one search may change, so that a swap's cost is bounded
+_WORKING_ROWS = (
+    400,
+    2_000,
+)  # the range of the rows that one search may change, which bounds its cost
+_ROWS_PER_LIMIT = 5  # so that each level of a large factor has rows that can gain and lose a count
 _STEPS_PER_CHECK = 64  # between looks at the clock
 # What the distance from the fractional counts weighs beside the violation, in choosing a swap.
 _REPAIR_PROXIMITY, _POLISH_PROXIMITY = 0.02, 0.1
@@ -106,8 +110,9 @@ def _start_search(
     low, high = program.limits(size)
     sums = program.rows.total(start)
     violation = (sums - np.clip(sums, low, high)) / program.magnitude**2
-    rows = flexible_rows(program, start, spread.wanted, _WORKING_ROWS)
-    if len(start) > _WORKING_ROWS and violation.any():
+    n_working = int(np.clip(_ROWS_PER_LIMIT * (~program.counting).sum(), *_WORKING_ROWS))
+    rows = flexible_rows(program, start, spread.wanted, n_working)
+    if len(start) > n_working and violation.any():
         # The cheapest rows may miss a rare level, so add some that would help.
         gradient = program.rows.dot(violation) / program.row_length
         up = cheapest(gradient, start < program.capacity)
