@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from pymfb import InfeasibleError, PymfbWarning, SolverError, datasets, match
-from pymfb._matching import find
+from pymfb._matching import find, infeasible
 from pymfb._matching.distances import widest_gaps
 from pymfb._solve.attempts import Attempts
 from tests.checks import check
@@ -92,3 +92,11 @@ def test_hundreds_of_levels_leave_no_gap():
         data[f"g{k}"] = pd.qcut(data[f"x{k}"] + rng.normal(size=12_000), 100, labels=False)
     design = check(match("~ treat | x1 + C(g1) + C(g2) + C(g3)", data, method="cardinality"))
     assert design.status == "optimal"
+
+
+def test_a_tolerance_that_is_widened_is_not_diagnosed_first(monkeypatch):
+    monkeypatch.setattr(infeasible, "least_whole_imbalance", None)
+    # The treated's total is 34, and that of their matches can only be a multiple of 5.
+    data = pd.DataFrame({"t": [1] * 100 + [0] * 200, "x": [0] * 66 + [1] * 34 + [0, 5] * 100})
+    with pytest.warns(PymfbWarning, match="automatic tolerance is"):
+        check(match("~ t | x", data, estimand="ATT", ratio=1, scale="treated"))

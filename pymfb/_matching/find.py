@@ -182,7 +182,7 @@ def _search(
             solutions.append(_solve(problem, Search(group, plan.seed, monitor, patience)))
         if not solutions[-1].bound:
             monitor.stage = "finding the smallest tolerance"
-            raise explain(problem, sides, relaxed)
+            raise explain(problem, sides, relaxed, is_final=patience != "provisional")
     bound = sum(solution.bound for solution in solutions)
     if not all(solution.size for solution in solutions):
         more = "a longer time_limit" if plan.time_limit else "time_limit=60 for a longer search"

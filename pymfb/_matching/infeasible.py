@@ -71,8 +71,13 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
             )
 
 
-def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> InfeasibleError:
-    """Find the least common tolerance, and the direction in which the arms are too far apart."""
+def explain(
+    problem: Problem, sides: list[Side], relaxed: list[Relaxation], is_final: bool
+) -> InfeasibleError:
+    """Find the least common tolerance, and the direction in which the arms are too far apart.
+
+    The tolerance that whole units need is dear to find, so it is sought only if `is_final`.
+    """
     plan, near = problem.plan, problem.study.deviations
     if near:  # Their limits do not grow with the tolerance, as the search below would have them.
         return InfeasibleError(
@@ -92,7 +97,8 @@ def explain(problem: Problem, sides: list[Side], relaxed: list[Relaxation]) -> I
         return _no_tolerance_error(problem, sides[worst], size, relaxed[worst].monitor)
     blocked = [i for i, r in enumerate(relaxed) if r.bound < size]
     if not blocked:
-        return _whole_counts_error(problem, sides, relaxed, smallest)
+        reached = _whole_tolerance(problem, sides, relaxed[0].monitor) if is_final else math.inf
+        return _whole_counts_error(problem, smallest, reached)
 
     prices = closest[worst].prices
     if smallest <= problem.tol.max():  # Some columns' own tolerances are the obstacle.
@@ -170,31 +176,32 @@ def _absent_from(problem: Problem, pool: Pool) -> Mask:
     return (moments.arm_sds[pool.arm] == 0) & far
 
 
-def _whole_counts_error(
-    problem: Problem, sides: list[Side], relaxed: list[Relaxation], floor: float
-) -> InfeasibleError:
+def _whole_tolerance(problem: Problem, sides: list[Side], monitor: Monitor) -> float:
+    """Find a tolerance that whole units can meet, by a short search of a small problem."""
+    if max(len(side.program.rows) for side in sides) > _MOST_ROWS_FOR_WHOLE:
+        return math.inf
+    most = min(int(s.program.capacity.sum()) // s.program.per_size for s in sides)
+    fixed = problem.method.fixed_size
+    sizes = [fixed] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
+    reached = np.array(
+        [
+            [least_whole_imbalance(s.program, size, s.per_tol, monitor) for s in sides]
+            for size in sizes
+        ]
+    )
+    apart = problem.method.solved == "apart"
+    return float(reached.min(axis=0).max() if apart else reached.max(axis=1).min())
+
+
+def _whole_counts_error(problem: Problem, floor: float, reached: float) -> InfeasibleError:
     """Explain a problem that fractional weights could solve, but whole units cannot."""
-    smallest = math.inf
-    if max(len(side.program.rows) for side in sides) <= _MOST_ROWS_FOR_WHOLE:
-        most = min(int(s.program.capacity.sum()) // s.program.per_size for s in sides)
-        fixed = problem.method.fixed_size
-        sizes = [fixed] if fixed else range(1, min(most, _MOST_SIZES_FOR_WHOLE) + 1)
-        monitor = relaxed[0].monitor
-        reached = np.array(
-            [
-                [least_whole_imbalance(s.program, size, s.per_tol, monitor) for s in sides]
-                for size in sizes
-            ]
-        )
-        apart = problem.method.solved == "apart"
-        smallest = float(reached.min(axis=0).max() if apart else reached.max(axis=1).min())
-    found = math.isfinite(smallest)
-    remedy = f"tol={_round_up(smallest):g}, which has a match" if found else "a larger tol"
+    found = math.isfinite(reached)
+    remedy = f"tol={_round_up(reached):g}, which has a match" if found else "a larger tol"
     return InfeasibleError(
         f"No match of whole units is within {_tolerance_words(problem)}, although fractional "
         f"weights would be: the sample is too coarse for it. Try {remedy}, tol='soft', or "
         "fewer terms.",
-        smallest if found else max(floor, float(problem.tol.min())),
+        reached if found else max(floor, float(problem.tol.min())),
         dict.fromkeys(problem.study.basis.terms),
     )
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from pymfb._matrix import Floats, Ints
 from pymfb._monitor import Monitor
-from pymfb._solve.highs import minimise
+from pymfb._solve.highs import PLAIN_SEARCH, minimise
 from pymfb._solve.program import Program
 
 _FEASIBILITY = 1e-8  # HiGHS's default of 1e-6 would pass counts that `Program.accepts` refuses
@@ -54,5 +54,6 @@ def least_whole_imbalance(program: Program, size: int, width: Floats, monitor: M
         monitor,
         whole=np.arange(n + 1) < n,
         mip_max_nodes=_DIAGNOSIS_NODES,
+        **PLAIN_SEARCH,
     )
     return np.inf if outcome.x is None else float(outcome.x[-1])

@@ -6,14 +6,12 @@ relaxation's solution, so branch and bound runs on those alone.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from pymfb._matrix import Ints
 from pymfb._monitor import Monitor
-from pymfb._solve.highs import minimise
+from pymfb._solve.highs import PLAIN_SEARCH, minimise
 from pymfb._solve.program import Program
 from pymfb._solve.relaxation import Relaxation
 
@@ -23,16 +21,6 @@ _SMALL_ROWS, _SMALL_NODES = 200, 2_000  # where one unit is much of the weight, 
 _TIMED_ROWS, _TIMED_NODES = 2_000, 10**9
 _DECIMALS = 8  # so that the round-off of rescaled weights cannot send the search another way
 _NARROWING = 1e-6  # of each width, so that what HiGHS accepts `Program.accepts` does too
-# On so few rows, many cheap nodes find more than HiGHS's heuristics and strong branching do.
-_PLAIN_SEARCH: dict[str, Any] = {
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_allow_restart": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 0,
-    "mip_pool_soft_limit": 1,
-}
 
 
 def heaviest(relaxation: Relaxation, counts: Ints, persist: bool) -> Ints:
@@ -95,7 +83,7 @@ def _branch(
         mip_max_nodes=nodes,
         mip_feasibility_tolerance=1e-8,
         time_limit=seconds,
-        **_PLAIN_SEARCH,
+        **PLAIN_SEARCH,
     )
     if outcome.x is None:
         return None

@@ -12,6 +12,17 @@ from scipy import sparse
 from pymfb._matrix import Floats, Mask
 from pymfb._monitor import Monitor
 
+# On few rows, many cheap nodes find more than HiGHS's heuristics and strong branching do.
+PLAIN_SEARCH: dict[str, Any] = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+    "mip_pool_soft_limit": 1,
+}
+
 
 @dataclass(frozen=True)
 class Outcome:
