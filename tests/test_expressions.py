@@ -176,6 +176,11 @@ WANTED = {
     "region %in% c('N', 'S')": lambda d: d.index % 4 < 2,
     "I(!(g %in% c(1, 2)) & !is.na(gappy))": lambda d: ~d.g.isin([1, 2]) & d.gappy.notna(),
     "I(!g %in% c(1, 2) & (x > 0))": lambda d: ~d.g.isin([1, 2]) & (d.x > 0),
+    "g %in% 1:2": lambda d: d.g.isin([1, 2]),
+    "I(g %in% c(2:1, 7))": lambda d: d.g.isin([1, 2, 7]),
+    "I(g.map({0:5, 1:7, 2:1}).fillna(0) + x.iloc[0:2].sum())": lambda d: (
+        d.g.map({0: 5, 1: 7, 2: 1}).fillna(0) + d.x.iloc[:2].sum()
+    ),
     "as.numeric(z)": lambda d: d.z.cat.codes + 1,
     "as.numeric(region == 'N')": lambda d: d.region == "N",
     "pmin(x, 0, g)": lambda d: d.x.clip(upper=0),

@@ -16,9 +16,23 @@ _FUNCTIONS = {
     **dict.fromkeys(["diff", "d", "D"], _LAG.format("x", "diff()")),
     **dict.fromkeys(["i", "ordered"], "For a factor write C(x)."),
     **dict.fromkeys(["s", "rcs", "pspline"], "For a smooth term write ns(x, 4) or flexible(x)."),
-    **dict.fromkeys(["mean", "median", "quantile"], "Write it as a method: x.median()."),
+    **{name: f"Write it as a method: x.{name}()." for name in ("mean", "median")},
+    "sd": "Write it as a method: x.std().",
+    **dict.fromkeys(
+        ["quantile", "ntile", "xtile"],
+        "To balance the quartiles write quantiles(x, 4), and for one cut-off x.quantile(0.25).",
+    ),
     "ln": "Write log(x).",
     "cbind": "It joins outcomes, before the '~'. Join terms with '+'.",
+}
+# R's remainder binds more tightly than Python's, so a silent translation could change the result.
+_R_ONLY = {
+    "%%": "Write (a % b).",
+    "%/%": "Write (a // b).",
+    "&&": "Write (a > 0) & (b > 0).",
+    "||": "Write (a > 0) | (b > 0).",
+    "as.Date(": "Compare a date with text, as in I(day > '2020-06-01').",
+    "as.character(": "For a factor write C(x).",
 }
 _STATA_PREFIXES = {"L": "shift({})", "F": "shift(-{})", "D": "diff({})"}
 
@@ -31,6 +45,13 @@ def unknown_function(name: str, known: Sequence[str]) -> str:
     slips = [each for each in shown if len(name) > 2 and set(each.lower()) == set(name.lower())]
     guess = f"Did you mean {slips[0]!r}? " if slips else ""
     return f"{guess}Define it, use np., or choose from {listing(sorted(shown), 60)}."
+
+
+def refuse_r(code: str) -> None:
+    """Show our spelling of what R has and a formula lacks."""
+    for theirs, advice in _R_ONLY.items():
+        if theirs in without_strings(code):
+            raise FormulaError(f"{theirs.rstrip('(')!r} is R's spelling. {advice}")
 
 
 def refuse_stata(code: str, aliases: Aliases) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from pymfb._errors import FormulaError, OptionError, listing, suggestion
-from pymfb._formula.advice import SHAPE, refuse_stata, warn_of_lost_terms, without_bar
+from pymfb._formula.advice import SHAPE, refuse_r, refuse_stata, warn_of_lost_terms, without_bar
 from pymfb._formula.names import caller_names
 from pymfb._formula.syntax import (
     Aliases,
@@ -206,6 +206,7 @@ def _outcomes(code: str, aliases: Aliases) -> list[Expression]:
 
 def _single(code: str, aliases: Aliases, role: str) -> Expression:
     refuse_stata(code, aliases)
+    refuse_r(code)
     code = wrap_memberships(code)
     _check_names(code, aliases)
     try:
@@ -238,6 +239,7 @@ def _check_names(code: str, aliases: Aliases) -> None:
 def _terms(written: str, aliases: Aliases, engine: str, others: list[str]) -> list[Term]:
     """Expand a sum of terms, in which ``.`` means the columns `others`."""
     refuse_stata(written, aliases)
+    refuse_r(written)
     written = wrap_memberships(written)
     code = expand_dot(written, [aliases.alias(name) for name in others])
     if _is_bundle(written):

@@ -139,6 +139,8 @@ class Run:
 
     def _transform(self, apply: Callable[..., Any], values: list[Any], site: int) -> Any:
         values = [as_numbers(self.aligned(value)) for value in values]
+        if any(self._has_rows(value) and _holds_text(value) for value in values):
+            raise ValueError("it takes numbers or dates. To balance a factor, write its name alone")
         gap = self._gaps(values) & ~self.undefined
         if self._fill and gap.any():
             self.filled |= gap
@@ -255,3 +257,11 @@ def _names_in(code: CodeType) -> set[str]:
 def _unnamed(result: Any) -> Any:
     """Only the data's own columns have names."""
     return result.rename(None) if isinstance(result, pd.Series) else result
+
+
+def _holds_text(values: Any) -> bool:
+    try:
+        np.asarray(values, dtype=np.float64)
+    except ValueError:
+        return True
+    return False

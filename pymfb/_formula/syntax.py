@@ -17,9 +17,11 @@ _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<q>["'])(?P<quoted>.*?)(?P=q)\s*\)|"""
     + _STRING
     + r"|(?P<sign>\^|%in%|!(?!=)|\b(?:splines|stats|base)::)"
+    + r"|(?<![\w.])(?P<span>(?P<first>-?\d+) *: *(?P<last>-?\d+))(?![\w.])"
     + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)"
 )
 _R_SIGNS = {"^": "**", "%in%": f"% {IN} %", "!": "~"}
+_SPAN = re.compile(r"_span_\((-?\d+), (-?\d+)\)")
 _DATE_LEVEL = re.compile(r"\[(\d{4}(?:-\d\d|Q\d)[-\d:.+ ]*)\]")
 _ALIAS = re.compile(r"\b_c(\d+)_\b")
 _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.])")
@@ -53,6 +55,7 @@ class Aliases:
             return self.used(code)[code]
         for name, hidden in (_R_NAMES | {"%in%": _R_SIGNS["%in%"]}).items():
             code = code.replace(hidden, name)
+        code = _SPAN.sub(r"\1:\2", code)
         return _ALIAS.sub(lambda found: quote(self.names[int(found[1])]), code)
 
     def _hide_token(self, found: re.Match[str]) -> str:
@@ -62,7 +65,9 @@ class Aliases:
                 raise FormulaError("Put '!' and what it negates inside I(), as in I(!is.na(x)).")
         if found["sign"]:
             return _R_SIGNS.get(found["sign"], "")
-        if found["string"]:
+        if found["span"] and _takes_a_vector(found.string[: found.start()]):
+            return f"_span_({found['first']}, {found['last']})"
+        if found["string"] or found["span"]:
             return found[0]
         if not found["name"]:
             return self.alias(found["quoted"] if found["ticked"] is None else found["ticked"])
@@ -76,6 +81,19 @@ class Aliases:
             if (name := ".".join(parts[:end])) in self._position:
                 return ".".join([self.alias(name), *parts[end:]])
         return "factor" if found[0] == "as.factor" else found[0]
+
+
+def _takes_a_vector(before: str) -> bool:
+    """Say if ``1:5`` after this text is R's sequence, and not a slice or a dict's entry."""
+    before = without_strings(before).rstrip()
+    opened = []
+    for char in before:
+        if char in "([{":
+            opened.append(char)
+        elif char in ")]}" and opened:
+            opened.pop()
+    is_argument = opened[-1:] == ["("] and before.endswith(("(", ",", "="))
+    return is_argument or before.endswith("%in%")
 
 
 def quote(name: str) -> str:

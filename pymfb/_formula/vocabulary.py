@@ -15,6 +15,8 @@ from pymfb._formula import transforms
 from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.operators import as_numbers, gaps_of
 
+_LONGEST_SPAN = 1_000_000
+
 
 def vocabulary(engine: str) -> dict[str, Any]:
     if engine == "formulaic":
@@ -65,6 +67,14 @@ def _combine(*values: Any) -> list[Any]:
     return [each for value in values for each in (value if np.ndim(value) else [value])]
 
 
+def _span(first: int, last: int) -> list[int]:
+    """Give R's ``first:last``, which includes both ends and may run downward."""
+    if abs(last - first) > _LONGEST_SPAN:
+        raise ValueError(f"{first}:{last} is too long a sequence. Write x.between(a, b)")
+    step = 1 if last >= first else -1
+    return list(range(first, last + step, step))
+
+
 def is_na(values: Any) -> Any:
     return pd.Series(gaps_of(values), getattr(values, "index", None))
 
@@ -113,6 +123,7 @@ R_FUNCTIONS: dict[str, Any] = {
     "floor": _of_one("floor"),
     "ceiling": _of_one("ceil"),
     "round": _round,
+    "_span_": _span,
     "_is_na_": is_na,
     "_as_numeric_": _as_numeric,
     "_as_integer_": lambda values: np.trunc(_as_numeric(values)),
