@@ -147,7 +147,7 @@ def tolerance_path(match: Match, path: pd.DataFrame, outcome: str, ax: Axes | No
     for tol, size, top in zip(found.index, found["objective"], found["conf_high"], strict=True):
         ax.annotate(
             f"{prefix}{size:,.0f}", (tol, top), (0, 5), textcoords="offset points", ha="center",
-            fontsize="x-small",
+            va="bottom", rotation=90, fontsize="x-small",
         )  # fmt: skip
     lacking = path.index[path["estimate"].isna()]
     if len(lacking):
@@ -157,7 +157,9 @@ def tolerance_path(match: Match, path: pd.DataFrame, outcome: str, ax: Axes | No
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     if path.index.min() > 0:
         ax.set_xscale("log")
-    ax.margins(x=0.07, y=0.14)
+    ax.margins(x=0.07, y=0.1)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.2 * (top - bottom))  # Room for the sizes.
     ax.set_xlabel(f"Tolerance ({SCALES[match.problem.plan.scale]})")
     ax.set_ylabel(f"Effect on {plain(outcome)}")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
