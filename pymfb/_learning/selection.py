@@ -98,7 +98,7 @@ class _Search:
         self.axes = self.fixed.astype(np.float32)
         self.residual = y - self.fixed @ (self.fixed.T @ y)
         self.floor = 1e-10 * float(np.square(y - y.mean()).sum())
-        self.unexplained = 1 - np.square(self.axes.T @ self.singles).sum(axis=0)
+        self.unexplained = 1 - np.square(_dots(self.axes, self.singles)).sum(axis=0)
         self.most = min(_MOST_TERMS, (len(y) - self.fixed.shape[1]) // 5)
         self.chosen: list[Product] = []
         self.parents: list[Product] = []
@@ -172,7 +172,7 @@ class _Search:
         # An interaction that is missing makes the residuals spread out along its covariates.
         spread = self._best(np.abs(np.abs(residual) @ self.singles), _SUSPECTS)
         self._offer([(side,) for k in spread for side in _both_sides(self.pieces[k])])
-        gain = ((self.multipliers * residual[:, None]).T @ self.singles) ** 2 / self.lengths
+        gain = _dots(self.multipliers * residual[:, None], self.singles) ** 2 / self.lengths
         for place in self._best(gain, _SHORTLIST):
             parent, k = divmod(place, len(self.pieces))
             terms += [(*self.parents[parent], side) for side in _both_sides(self.pieces[k])]
@@ -203,7 +203,7 @@ class _Search:
         axes = np.linalg.qr(columns)[0]
         self.axes = np.hstack([self.axes, axes])
         self.residual = self.residual - axes @ (axes.T @ self.residual)
-        self.unexplained -= np.square(axes.T @ self.singles).sum(axis=0)
+        self.unexplained -= np.square(_dots(axes, self.singles)).sum(axis=0)
         self.chosen += terms
         offered = [term for term in terms if len(term) < _MOST_PIECES]
         offered += [(each,) for term in terms for piece in term for each in _both_sides(piece)]
@@ -215,10 +215,15 @@ class _Search:
         values = self._values(parents)
         values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
         # The squared length of each product, less its part along the parent.
-        lengths = (values**2).T @ self.squares - ((values**2).T @ self.singles) ** 2
+        lengths = _dots(values**2, self.squares) - _dots(values**2, self.singles) ** 2
         self.parents += parents
         self.multipliers = np.hstack([self.multipliers, values])
         self.lengths = np.vstack([self.lengths, np.maximum(lengths, 1e-3 / len(values))])
+
+
+def _dots(few: Singles, many: Singles) -> Singles:
+    """Give ``few.T @ many``. With the wide matrix on the left, BLAS is a third quicker."""
+    return (many.T @ few).T
 
 
 def _both_sides(piece: Piece) -> list[Piece]:
