@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import special
 
-from pymfb import OptionError, datasets, mfb
+from pymfb import OptionError, PymfbWarning, datasets, match, mfb
 
 FORMULA = "y ~ treat | x1 + x2"
 
@@ -63,3 +63,27 @@ def test_it_covers_the_samples_effect_and_is_shorter(estimand, clustered):
 def test_it_must_be_true_or_false(data):
     with pytest.raises(OptionError, match="conditional must be True or False"):
         mfb(FORMULA, data, conditional="yes")
+
+
+@pytest.mark.parametrize("layout", ["whole clusters", "mixed clusters"])
+@pytest.mark.parametrize("gain", [0.2, 3])
+def test_with_clusters_it_covers_whatever_the_treatment_does_to_the_noise(layout, gain):
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(90), 6)
+    treat = g % 3 == 0 if layout == "whole clusters" else rng.random(540) < 0.1 + 0.2 * (g % 3)
+    x = rng.normal(size=540)
+    design = match("~ t | x", pd.DataFrame({"t": treat, "x": x, "g": g}), estimand="ATT")
+    noise = rng.normal(size=(90, 300))[g] + 0.7 * rng.normal(size=(540, 300))
+    untreated, treated = x[:, None] + noise, x[:, None] + gain * noise
+    seen = np.where(treat[:, None], treated, untreated)
+    res = design.estimate(seen, conditional=True, cov_type="cluster", groups="g")
+    ratios = (res.params - (treated - untreated)[treat].mean(axis=0)) / res.bse
+    assert 0.88 < ratios.std() < 1.1
+
+
+def test_where_the_matches_show_no_correlation_the_worst_is_taken(data):
+    data["g"] = np.where(data["treat"], data.index % 20, 20 + data.index)
+    with pytest.warns(PymfbWarning, match="conditional interval allows for the worst case"):
+        res = mfb(FORMULA, data, estimand="ATT", conditional=True, cov_type="cluster", groups="g")
+    w, e = weighted_residuals(res, data, 0)
+    shares = data["g"][data["treat"] == 1].value_counts(normalize=True)
+    assert res.bse.iloc[0] ** 2 == pytest.approx((w @ e**2) * (w @ w + shares @ shares), rel=0.2)

@@ -9,6 +9,7 @@ import numpy as np
 from pymfb._analysis.effects import Effects
 from pymfb._errors import OptionError, listing, warn
 from pymfb._inference.effect import Estimate, Estimator, Sample
+from pymfb._inference.unseen import shows_correlation
 from pymfb._lazy import lazy
 from pymfb._matching.match import Match
 from pymfb._matrix import Floats, Ints
@@ -179,5 +180,12 @@ def _size_cautions(match: Match, estimator: Estimator) -> list[str]:
                 f"{match.study.treatment.tally(by_arm)}. The standard error is unreliable with "
                 f"fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
                 "with one."
+            )
+        fitted = [w for w, fit in zip(estimator.sample.weights, estimator.fits, strict=True) if fit]
+        is_judged = all(shows_correlation(weights, estimator.clusters) for weights in fitted)
+        if estimator.conditional and None in estimator.fits and not is_judged:
+            cautions.append(
+                "Too few clusters hold several matches to show how alike their outcomes are, so "
+                "the conditional interval allows for the worst case."
             )
     return cautions

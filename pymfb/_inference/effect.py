@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymfb._inference.regression import ArmFit
+from pymfb._inference.unseen import clustered_growth
 from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._monitor import Monitor
 
@@ -100,8 +101,7 @@ class Estimator:
     over the population. An arm that is itself the population needs no fit.
 
     A `conditional` variance leaves out the spread. If one arm is the population, its outcomes are
-    known, and the noise of its unseen ones is judged from the other arm's residuals. With clusters
-    that noise may be shared with the other arm's units, so the arm's own residuals stand in for it.
+    known, and the noise of its unseen ones is added to the other arm's.
     """
 
     def __init__(
@@ -139,8 +139,7 @@ class Estimator:
         return np.array([arm - own[-1] for own in scores for arm in own[:-1]])
 
     def _fit(self, weights: Floats) -> ArmFit | None:
-        needs_residuals = self.conditional and self.clusters is not None
-        if self.sample.is_population(weights) and not needs_residuals:
+        if self.sample.is_population(weights):
             return None
         fit = ArmFit(self.sample.basis, self.sample.sd, weights, self.sample.penalty)
         if self._power:
@@ -158,16 +157,15 @@ class Estimator:
             slopes, residuals = fit.regress(y[fit.units])
             adjusted += float((self._means - fit.means) @ slopes)
             spread = self._share * (self.sample.basis.dot(slopes) - self._means @ slopes)
+            influence = fit.weights_at(self._means) if self.adjust else fit.weights
+            if self.conditional and None in self.fits:
+                influence = self._with_unseen(fit, influence, residuals)
             if self.clusters is None:
                 residuals = fit.inflate(residuals, self._power)
             else:
                 residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
             if self._by_count:
                 residuals /= np.sqrt(max(1 - fit.n_parameters / len(fit.units), 1e-12))
-            influence = fit.weights_at(self._means) if self.adjust else fit.weights
-            if self.conditional and None in self.fits:
-                unseen = fit.weights * (self._share @ self._share)
-                influence = np.sqrt(influence**2 + unseen)
             own[fit.units] = residuals * influence
         if self.conditional:
             spread = np.zeros(len(y))
@@ -180,3 +178,10 @@ class Estimator:
             scores = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest
             too_few |= np.count_nonzero(np.bincount(self.clusters, weights)) < 2
         return plain, adjusted, scores * np.nan if too_few else scores, slopes
+
+    def _with_unseen(self, fit: ArmFit, influence: Floats, residuals: Floats) -> Floats:
+        if self.clusters is None:
+            return np.sqrt(influence**2 + fit.weights * (self._share @ self._share))
+        noise, weights = np.zeros((2, len(self._share)))
+        noise[fit.units], weights[fit.units] = residuals, fit.weights
+        return influence * clustered_growth(noise, weights, self._share, self.clusters)
