@@ -50,7 +50,13 @@ def holdout(analysis: Analysis, share: float) -> pd.DataFrame:
             n_held = min(max(1, round(share * len(units))), len(units) - 1)
             held[units[np.argsort(problem.lottery(units))[:n_held]]] = True
         error, baseline = holdout_errors(
-            problem.study.basis.matrix, sd, problem.penalty, arms, y, held
+            problem.study.basis.matrix,
+            sd,
+            problem.penalty,
+            arms,
+            y,
+            problem.study.unit_weights,
+            held,
         )
         explained = 1 - (error / baseline) ** 2 if baseline else np.nan
         rows.append((explained, error, baseline, int(held.sum())))

@@ -12,7 +12,7 @@ from pymfb._errors import DataError, listing, warn
 from pymfb._inference.omitted import omitted_bias, sure_columns
 from pymfb._learning.pieces import Product, evaluate
 from pymfb._learning.selection import MOST_ROWS, select
-from pymfb._matrix import Floats, Ints
+from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._study.candidates import Candidates, unused_columns
 from pymfb._threads import one_thread
 
@@ -93,7 +93,8 @@ def _table(
     extra = evaluate(terms, candidates.values)
     sample = sample_of(analysis.match)
     bias = omitted_bias(sample, analysis.outcomes.values[:, 0], extra, _fitted_arms(analysis))
-    sd = extra.std(axis=0)
+    weights = analysis.match.study.unit_weights
+    sd = np.sqrt(Matrix(extra).moments(weights[None] / weights.sum())[1][0])
     gaps: Floats = (sample.weights[0] - sample.weights[1]) @ extra / np.where(sd > 0, sd, np.inf)
     rows = pd.DataFrame({"imbalance": gaps, "bias": bias})
     rows.index = pd.Index([candidates.spell(term) for term in terms], name="term", dtype=str)

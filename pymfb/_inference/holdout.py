@@ -9,12 +9,12 @@ from pymfb._matrix import Floats, Mask, Matrix
 
 
 def holdout_errors(
-    basis: Matrix, sd: Floats, penalty: Floats, arms: Floats, y: Floats, held: Mask
+    basis: Matrix, sd: Floats, penalty: Floats, arms: Floats, y: Floats, weights: Floats, held: Mask
 ) -> list[float]:
     """Give the held rows' root mean squared error, with the basis and with treatment alone.
 
-    `arms` has an indicator of each arm but one. Rows whose outcome is NaN are used on neither
-    side.
+    `arms` has an indicator of each arm but one. Both the fit and its errors use `weights`. Rows
+    whose outcome is NaN are used on neither side.
     """
     known = ~np.isnan(y)
     train, test = known & ~held, known & held
@@ -24,10 +24,10 @@ def holdout_errors(
         fit = ArmFit(
             design,
             np.append(arms.std(axis=0), used_sd),
-            train / train.sum(),
+            train * weights / (train @ weights),
             np.append(np.zeros(arms.shape[1]), penalty),
         )
         slopes, _ = fit.regress(y[train])
-        predicted = y[train].mean() + design.dot(slopes)[test] - fit.means @ slopes
-        errors.append(float(np.sqrt(np.mean((y[test] - predicted) ** 2))))
+        predicted = fit.weights @ y[train] + design.dot(slopes)[test] - fit.means @ slopes
+        errors.append(float(np.sqrt(np.average((y[test] - predicted) ** 2, weights=weights[test]))))
     return errors
