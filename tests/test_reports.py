@@ -176,3 +176,14 @@ def test_a_binary_variable_gets_bars(data, res):
     married = 100 * data.married[data.treat == 1].mean()
     assert shares == pytest.approx([100 - married, married])
     pyplot.close("all")
+
+
+def test_every_format_prints_on_a_windows_console(data):
+    res = mfb("y ~ treat | poly(x1, 5) + x1:x2", data, tol=0.1)
+    table = res.balance_summary("I(x3^10)", terms=True)
+    for summary in (table, res.summary(), res.summary().compact(), res.sensitivity().summary()):
+        for form in ("text", "html", "latex", "markdown", "csv"):
+            text = getattr(summary, f"as_{form}")()
+            assert text.encode("cp1252").decode("cp1252") == text
+    assert all(power in str(table) for power in ("x1²", "x1^4", "x3^10"))
+    assert res.methods_text().isascii()

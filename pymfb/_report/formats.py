@@ -7,14 +7,16 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
+from unicodedata import normalize
 
 from pymfb._report import latex
 from pymfb._report.cells import Indented, Number, Table
 
 WIDTH = 80
 _NARROWEST_NAMES, _LONGEST_WORD = 14, 28
+_HIGH_POWER = re.compile("[¹²³]*[⁰⁴-⁹][⁰¹²³⁴-⁹]*")  # The code page of Windows lacks these digits.
 
 
 class Summary:
@@ -44,7 +46,7 @@ class Summary:
     def as_text(self) -> str:
         """Return plain text of at most 80 columns."""
         lines = [line.center(WIDTH) for line in _wrap(self._title, WIDTH)]
-        for table in map(Table.flattened, self._tables):
+        for table in self._plain_tables():
             lines += ["=" * WIDTH, *(_text_grid(table) if table.header else _text_facts(table))]
         lines.append("=" * WIDTH)
         for note in self._notes:
@@ -65,7 +67,7 @@ class Summary:
             parts += ["<tbody>", *(_html_row(row, "td", align) for row in table.rows)]
             parts.append("</tbody></table>")
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self._notes]
-        return "\n".join([*parts, "</div>"])
+        return _HIGH_POWER.sub(_entities, "\n".join([*parts, "</div>"]))
 
     def as_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
         r"""Return LaTeX that uses the booktabs package.
@@ -88,7 +90,7 @@ class Summary:
     def as_markdown(self) -> str:
         """Return GitHub-flavoured Markdown."""
         parts = [f"**{_markdown(self._title)}**"]
-        for table in map(Table.flattened, self._tables):
+        for table in self._plain_tables():
             header = table.header or ["", ""]
             rows = [[_markdown(cell) for cell in row] for row in [header, *table.rows]]
             rows.insert(1, [":--"] + ["--:" if table.header else ":--"] * (len(header) - 1))
@@ -98,12 +100,25 @@ class Summary:
     def as_csv(self) -> str:
         """Return CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
         rows: list[list[str]] = [[self._title]]
-        for table in map(Table.flattened, self._tables):
+        for table in self._plain_tables():
             rows += [[], *([table.header] if table.header else []), *table.rows]
         rows += [[], *([note] for note in self._notes)]
         out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
         return out.getvalue()
+
+    def _plain_tables(self) -> Iterator[Table]:
+        for table in map(Table.flattened, self._tables):
+            yield Table(table.header, [[_lowered(name), *cells] for name, *cells in table.rows])
+
+
+def _lowered(name: str) -> str:
+    """Write a high power as ``^4``, and keep the kind of the cell."""
+    return type(name)(_HIGH_POWER.sub(lambda found: "^" + normalize("NFKC", found[0]), name))
+
+
+def _entities(found: re.Match[str]) -> str:
+    return found[0].encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _wrap(text: str, width: int, indent: str = "") -> list[str]:
