@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymfb._errors import OptionError
+from pymfb._learning.global_random import with_global_seed
 from pymfb._learning.learners import Learner, Propensity
+from pymfb._learning.own import Columns, OwnEstimator
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._monitor import Monitor
 from pymfb._threads import one_thread
@@ -21,6 +23,8 @@ class Rows:
     covariates: Floats
     arm: Ints
     folds: Ints
+    columns: Columns
+    clusters: Ints | None
 
 
 @dataclass(frozen=True)
@@ -30,51 +34,48 @@ class _Job:
     learner: Learner
     inputs: Floats
     y: Floats
-    arm: Ints
+    rows: Rows
     held: Mask
     arms: Sequence[int] | None
 
-    def __call__(self) -> Floats:
+    def __call__(self) -> tuple[Floats, bool]:
+        """Also say if the predictions are repeatable, whatever other threads were doing."""
         import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
 
-        train, test = ~self.held, self.inputs[self.held]
         with one_thread(openmp=True):
-            if self.arms is None:
-                return self._fit_predict(self.inputs[train], self.y[train], test)[:, None]
-            if self.learner.pooled:
-                indicator = np.eye(self.arm.max() + 1)[:, :-1]
-                inputs = np.column_stack([self.inputs, indicator[self.arm]])[train]
-                tests = [np.column_stack([test, indicator[[arm] * len(test)]]) for arm in self.arms]
-                stacked = self._fit_predict(inputs, self.y[train], np.vstack(tests))
-                return stacked.reshape(len(self.arms), -1).T
-            own = [train & (self.arm == arm) for arm in self.arms]
-            return np.column_stack(
-                [self._fit_predict(self.inputs[r], self.y[r], test) for r in own]
-            )
+            if isinstance(self.learner.estimator, OwnEstimator):
+                return with_global_seed(self._predict, self.learner.estimator.seed)
+            return self._predict(), True
 
-    def _fit_predict(self, inputs: Floats, y: Floats, test: Floats) -> Floats:
+    def _predict(self) -> Floats:
+        train, test, codes = ~self.held, self.inputs[self.held], self.rows.arm
+        if self.arms is None:
+            return self._fit_predict(self.inputs, train, test)[:, None]
+        if not self.learner.pooled:
+            (arm,) = self.arms
+            return self._fit_predict(self.inputs, train & (codes == arm), test)[:, None]
+        indicator = np.eye(codes.max() + 1)[:, :-1]
+        inputs = np.column_stack([self.inputs, indicator[codes]])
+        tests = [np.column_stack([test, indicator[[arm] * len(test)]]) for arm in self.arms]
+        return self._fit_predict(inputs, train, np.vstack(tests)).reshape(len(self.arms), -1).T
+
+    def _fit_predict(self, inputs: Floats, train: Mask, test: Floats) -> Floats:
         from sklearn.base import clone
 
+        estimator, name, y = self.learner.estimator, self.learner.name, self.y[train]
         if np.ptp(y) == 0:
             return np.full(len(test), y[0])
-        model, name = clone(self.learner.estimator, safe=False), self.learner.name
-        try:
-            model.fit(inputs, y)
-            if hasattr(model, "classes_"):
-                if not np.isin(y, (0, 1)).all():
-                    raise ValueError("a classifier needs a 0/1 outcome")
-                predicted = model.predict_proba(test)[:, 1]
-            else:
-                predicted = model.predict(test)
-            predicted = np.asarray(predicted, dtype=np.float64).reshape(len(test))
-        except MemoryError:
-            raise
-        except Exception as error:
-            reason = str(error).strip().split("\n")[0].rstrip(".")
-            raise OptionError(
-                f"The learner {name} failed: {reason}. Each learner gets the covariates as a NumPy "
-                "array of numbers. Give learner= a regressor that takes one."
-            ) from error
+        if isinstance(estimator, OwnEstimator):
+            clusters = None if self.rows.clusters is None else self.rows.clusters[train]
+            predicted = estimator.fit_predict(inputs[train], y, test, self.rows.columns, clusters)
+        else:
+            try:
+                predicted = clone(estimator, safe=False).fit(inputs[train], y).predict(test)
+            except (ValueError, ArithmeticError, Warning) as error:
+                raise OptionError(
+                    f"The learner {name} failed: {str(error).rstrip('.')}. Look for extreme values "
+                    "among the covariates and outcomes, or write the terms yourself."
+                ) from error
         if not np.isfinite(predicted).all():
             raise OptionError(
                 f"The learner {name} predicted infinite or undefined values. Check its settings, "
@@ -121,14 +122,27 @@ def _run(
     import joblib
 
     held = [rows.folds == fold for fold in np.unique(rows.folds)]
-    jobs = [_Job(*task, rows.arm, fold, arms) for task in tasks for fold in held]
+    jobs, places = [], []
+    out = np.empty((len(tasks), len(rows.folds), len(arms) if arms else 1))
+    for scores, (learner, inputs, y) in zip(out, tasks, strict=True):
+        together = arms is None or learner.pooled
+        for fold in held:
+            for k, some in enumerate([arms] if together else [[arm] for arm in arms or ()]):
+                jobs.append(_Job(learner, inputs, y, rows, fold, some))
+                places.append(scores if together else scores[:, k : k + 1])
     one_by_one = getattr(
         joblib.parallel.get_active_backend()[0], "supports_return_generator", False
     )
     parallel = joblib.Parallel(return_as="generator" if one_by_one else "list")
-    out = np.empty((len(tasks), len(rows.folds), len(arms) if arms else 1))
     monitor.stage = f"learning {what}, 0 of {len(jobs)} fits"
-    for k, predicted in enumerate(parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)):
-        out[k // len(held), jobs[k].held] = predicted
+    again = []
+    results = parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)
+    for k, (predicted, repeatable) in enumerate(results):
+        monitor.check()  # A learner may have swallowed the interrupt, as MLPRegressor does.
+        places[k][jobs[k].held] = predicted
+        again += [] if repeatable else [k]
         monitor.stage = f"learning {what}, {k + 1} of {len(jobs)} fits"
+    for k in again:  # These shared NumPy's global random state with other threads.
+        places[k][jobs[k].held] = jobs[k]()[0]
+        monitor.check()
     return out

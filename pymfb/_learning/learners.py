@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pymfb._errors import OptionError
 from pymfb._learning.kernel import KernelRidge
+from pymfb._learning.own import OwnEstimator, not_an_estimator
 from pymfb._learning.pieces import evaluate
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._matrix import Floats
@@ -53,26 +53,16 @@ def default_learners(seed: int) -> list[Learner]:
 
 
 def own_learners(given: Any, seed: int) -> list[Learner]:
-    """Copy the user's estimators, and seed those that have no seed."""
-    from sklearn.base import clone
-
+    """Take the user's estimator or list of them, and give each a name of its own."""
     estimators = list(given) if isinstance(given, list | tuple) else [given]
-    usable = [hasattr(each, "fit") and hasattr(each, "predict") for each in estimators]
-    if not estimators or not all(usable) or any(isinstance(each, type) for each in estimators):
-        raise OptionError(
-            f"learner={given!r} is not valid. Give a scikit-learn regressor or a list of them, "
-            "as in learner=RandomForestRegressor()."
-        )
+    if not estimators:
+        raise not_an_estimator(given, "learner")
     learners, seen = [], Counter[str]()
     for estimator in estimators:
-        copy = clone(estimator, safe=False)
-        settings = copy.get_params() if hasattr(copy, "get_params") else {}
-        unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
-        if unseeded:
-            copy.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-        name = type(copy.steps[-1][1] if hasattr(copy, "steps") else copy).__name__
-        seen[name] += 1
-        learners.append(Learner(name if seen[name] == 1 else f"{name} {seen[name]}", copy))
+        own = OwnEstimator.of(estimator, "learner", seed)
+        seen[own.name] += 1
+        name = own.name if seen[own.name] == 1 else f"{own.name} {seen[own.name]}"
+        learners.append(Learner(name, replace(own, name=name)))
     return learners
 
 

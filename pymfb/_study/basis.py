@@ -15,7 +15,7 @@ from scipy import sparse
 from pymfb._errors import DataError, FormulaError
 from pymfb._formula.columns import Levels, middling
 from pymfb._formula.evaluate import Evaluator, Value
-from pymfb._formula.parse import Term, factors_of, variables_of
+from pymfb._formula.parse import Term, factors_of
 from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_labelled_numbers
 from pymfb._matrix import Floats, Mask, Matrix, each_block, indicators
 
@@ -50,11 +50,14 @@ class Basis:
         return self.has_role("term", "covariate")
 
     def columns_of(self, terms: Sequence[Term]) -> list[str]:
-        """Name the columns of these terms, with the flags of their missing values."""
-        wanted = {term.name for term in terms}
-        factors = factors_of(terms)
-        wanted |= {_flag_name(name) for name in variables_of(factors) + [f.name for f in factors]}
-        return [name for name, term in zip(self.names, self.terms, strict=True) if term in wanted]
+        """Name the columns of these terms in their order, and then the flags of missing values."""
+        sources = [name for f in factors_of(terms) for name in [*f.variables, f.name]]
+        wanted = [term.name for term in terms] + [_flag_name(name) for name in sources]
+        columns: dict[str, list[str]] = {term: [] for term in wanted}
+        for name, term in zip(self.names, self.terms, strict=True):
+            if term in columns:
+                columns[term].append(name)
+        return [name for names in columns.values() for name in names]
 
     def values(self, names: Sequence[str]) -> Floats:
         return np.column_stack([self.matrix.column(self.names.index(name)) for name in names])

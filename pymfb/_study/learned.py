@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymfb._errors import DataError
@@ -13,6 +14,7 @@ from pymfb._formula.parse import Bundle
 from pymfb._learning import crossfit
 from pymfb._learning.folds import deal_folds, shuffled
 from pymfb._learning.learners import Learner
+from pymfb._learning.own import Columns
 from pymfb._matrix import Floats, Ints
 from pymfb._monitor import Monitor
 from pymfb._study.basis import Basis
@@ -74,9 +76,12 @@ def add_scores(
     """Add the propensity score, and each learner's prediction of each outcome in each arm."""
     names = basis.columns_of(bundle.terms)
     order = shuffled(basis.values(sorted(names)), treatment.codes, lesson.lottery, lesson.seed)
-    clusters = None if lesson.clusters is None else lesson.clusters[order]
+    # Clusters are numbered afresh, so that no splitter sees the order of the rows in their codes.
+    clusters = None if lesson.clusters is None else pd.factorize(lesson.clusters[order])[0]
     folds = deal_folds(treatment.codes[order], clusters)
-    rows = crossfit.Rows(basis.values(names)[order], treatment.codes[order], folds)
+    covariates = basis.values(names)[order]
+    labels = Columns(names, _factors(basis, names, covariates), _table)
+    rows = crossfit.Rows(covariates, treatment.codes[order], folds, labels, clusters)
     _check_sizes(rows, treatment.arms)
     arms, ys = lesson.arms, lesson.values[order]
     propensity = crossfit.propensity_score(rows, monitor)
@@ -102,6 +107,30 @@ def add_scores(
     return (
         basis.extended(values, list(columns), bundle.name, ["score"] * len(columns)),
         Learning(lesson.outcomes, lesson.values, learners, arm_names, folds[back], r_squared),
+    )
+
+
+def _factors(basis: Basis, names: list[str], values: Floats) -> dict[str, dict[str, int]]:
+    """Find the terms that are one factor, and the place in `names` of each of their levels."""
+    term_of = dict(zip(basis.names, basis.terms, strict=True))
+    factors: dict[str, dict[str, int]] = {}
+    for k, name in enumerate(names):
+        if name.startswith(f"{(term := term_of[name])}["):
+            factors.setdefault(term, {})[name[len(term) + 1 : -1]] = k
+    return {
+        term: levels
+        for term, levels in factors.items()
+        if np.isin(block := values[:, list(levels.values())], (0, 1)).all()
+        and (block.sum(axis=1) == 1).all()
+    }
+
+
+def _table(columns: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            name: pd.Categorical.from_codes(*column) if isinstance(column, tuple) else column
+            for name, column in columns.items()
+        }
     )
 
 
