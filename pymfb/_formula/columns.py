@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -57,19 +58,19 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
 
 def to_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """Take a private copy of a pandas, polars or pyarrow table, or of a mapping of columns."""
+    if hasattr(type(data), "collect_schema") and hasattr(type(data), "collect"):
+        data = _collected(data, what)
     if isinstance(data, pd.DataFrame):
         frame = snapshot(pd.DataFrame(data))
     elif isinstance(data, Mapping):
         check_aligned([v for v in data.values() if isinstance(v, pd.Series)])
         try:
-            frame = pd.DataFrame(dict(data), copy=True)
+            foreign = {k: to_series(v).array for k, v in data.items() if _is_polars_column(v)}
+            frame = pd.DataFrame(dict(data) | foreign, copy=True)
         except (ValueError, TypeError) as error:
             raise DataError(f"The {what} must hold columns of one length: {error}.") from error
     elif hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        try:
-            frame = snapshot(data.to_pandas())
-        except ImportError:  # polars needs pyarrow for that
-            frame = pd.DataFrame(data.to_dict(as_series=False))
+        frame = _converted(data, what)
     else:
         raise DataError(
             f"The {what} must be a pandas, polars or pyarrow table, or a dict of columns, not "
@@ -80,6 +81,52 @@ def to_frame(data: Any, what: str = "data") -> pd.DataFrame:
     if frame.shape[1] == 1 and re.search(r"\w[;\t|].*[;\t|]", str(frame.columns[0])):
         raise DataError(f"The {what} has one column, {frame.columns[0]!r}. Pass read_csv its sep=.")
     return frame
+
+
+def _is_polars_column(value: Any) -> bool:
+    return hasattr(type(value), "to_pandas") and hasattr(type(value), "to_list")
+
+
+def _collected(query: Any, what: str) -> Any:
+    try:
+        return query.collect()
+    except Exception as error:
+        raise DataError(
+            f"The {what} is a lazy query that fails: {first_line(error)}. Correct the query, so "
+            "that its collect() works."
+        ) from error
+
+
+def _converted(table: Any, what: str) -> pd.DataFrame:
+    """Convert a polars or pyarrow table, by way of Python's values where pandas lacks a type."""
+    with suppress(Exception):
+        return snapshot(table.to_pandas())
+    names, columns = getattr(table, "column_names", table.columns), []
+    for name, column in zip(
+        names, getattr(table, "get_columns", lambda: table.columns)(), strict=True
+    ):
+        try:
+            columns.append(to_series(column).rename(name))
+        except Exception as error:
+            raise DataError(
+                f"Column {name!r} of the {what} cannot be read: {first_line(error)}. Cast it to "
+                "numbers, text or dates, or drop it."
+            ) from error
+    return pd.concat(columns, axis=1)
+
+
+def to_series(column: Any) -> pd.Series:
+    """Convert one polars or pyarrow column. polars' own conversion needs pyarrow."""
+    with suppress(Exception):
+        return column.to_pandas().copy()
+    values = column.to_pylist() if hasattr(column, "to_pylist") else column.to_list()
+    series = pd.Series(values, dtype=object, name=getattr(column, "name", None))
+    # pandas would round long integers to floats beside a gap, and they may be codes.
+    return series.infer_objects() if series.notna().all() else native(series)
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().split("\n")[0].rstrip(".")
 
 
 def check_aligned(labelled: list[Any]) -> None:
