@@ -12,8 +12,9 @@ import pandas as pd
 
 from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning, warn
 from pymfb._formula import dates
-from pymfb._formula.columns import Column, clean, find, is_missing, label, native
+from pymfb._formula.columns import Column, clean, find, first_line, is_missing, label, native
 from pymfb._formula.names import caller_names, resolve
+from pymfb._formula.operators import gaps_of
 from pymfb._formula.parse import Expression
 from pymfb._formula.rewrite import rewritten
 from pymfb._formula.run import Run
@@ -125,6 +126,7 @@ class Evaluator:
             result, suffixes = self._run(expression, columns, run)
             if not fill and not self._frozen:
                 _warn_of_conditions(expression.name, run)
+                _warn_of_functions(expression.name, run, result)
 
         if result.ndim == 1:
             original, column = result, clean(result, expression.name)
@@ -161,7 +163,7 @@ class Evaluator:
                 text = clean(column, column.name)
                 if isinstance(text, pd.Categorical) and text.categories.dtype.kind not in "iuf":
                     refuse_disguised_numbers(text, column.name)
-            reason = str(error).strip().split("\n")[0].rstrip(".")
+            reason = first_line(error)
             raise FormulaError(f"{expression.name} cannot be computed: {reason}.") from error
         if result.ndim not in (1, 2) or len(result) != len(self.frame):
             raise FormulaError(
@@ -193,6 +195,29 @@ def _empty_and_infinite(column: Column) -> tuple[Mask, Mask]:
     values = column.reshape(len(column), -1)
     empty, infinite = np.isnan(values), np.abs(values) >= _LARGEST
     return np.asarray(empty.any(axis=1)), np.asarray(infinite.any(axis=1))
+
+
+def _warn_of_functions(name: str, run: Run, result: Any) -> None:
+    """Report the gaps that a user's function filled or made, where they reach the result."""
+    if not (run.supplied | run.refused | run.lost).any():
+        return
+    gap = gaps_of(result)
+    of_all = f"of {len(gap):,} rows"
+    if n := np.count_nonzero(run.supplied & ~gap):
+        warn(
+            f"{name} was given a value in {n:,} {of_all} in which an input was missing. Check "
+            "that your function is meant to fill them, or have it return a missing value there."
+        )
+    if n := np.count_nonzero(run.refused & gap):
+        warn(
+            f"{name} was treated as missing in {n:,} {of_all} in which an input was missing. To "
+            "keep the value that your function gives there, fill its input first, with fillna."
+        )
+    if n := np.count_nonzero(run.lost & gap):
+        warn(
+            f"{name} had no value in {n:,} {of_all} in which its inputs were present. Check that "
+            "your function is meant to return a missing value there."
+        )
 
 
 def _warn_of_conditions(name: str, run: Run) -> None:

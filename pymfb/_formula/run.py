@@ -3,33 +3,36 @@
 A step that is meant for gaps, such as ``fillna``, or that looks along the rows, such as ``shift``,
 sees the whole column. Any other sees the rows that have values, and its result is missing in the
 rest. So nothing that hides a comparison, such as ``between`` or ``cat.codes``, can fill a gap.
+That sorts the steps of pandas, NumPy and the vocabulary. A user's function is tried, to find out.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues
+from pandas.api.typing import SeriesGroupBy
 
 from pymfb._formula import operators
 from pymfb._formula.columns import middling
+from pymfb._formula.functions import try_on_gaps
 from pymfb._formula.operators import as_numbers, gaps_of, safely
 from pymfb._formula.transforms import fit_transform, is_transform
+from pymfb._formula.vocabulary import is_known
+from pymfb._formula.watched import ALONG_ROWS, FOR_GAPS
 from pymfb._matrix import Mask
 
-_MEANT_FOR_GAPS = {
-    *"fillna isna isnull notna notnull is_na isnan isnat isfinite nan_to_num fmax fmin".split(),
-    *"ffill bfill interpolate combine_first add_categories nansum nanmean nanmax nanmin".split(),
-    *"na na_value na_option na_rep fill_value dummy_na".split(),  # These are keywords.
-}
-_SEES_ALL_ROWS = _MEANT_FOR_GAPS | {
-    *"shift diff pct_change groupby rolling expanding ewm sort_values sort_index roll".split(),
-    *"identity I len map replace where mask set_categories duplicated concat".split(),
+_KEYWORDS_FOR_GAPS = {"na", "na_value", "na_option", "na_rep", "fill_value", "dummy_na"}
+_SEES_ALL_ROWS = {
+    *FOR_GAPS,
+    *ALONG_ROWS,
+    *"is_na isnan isnat isfinite nan_to_num fmax fmin nansum nanmean nanmax nanmin".split(),
+    *"identity I len map replace where mask set_categories add_categories duplicated".split(),
+    *"sort_values sort_index roll concat".split(),
 }
 
 
@@ -45,6 +48,9 @@ class Run:
         The rows in which that was done.
     undefined : array, shape (n,)
         The rows in which some step had no answer, as ``log(-1)`` has none.
+    supplied, refused, lost : array, shape (n,)
+        The rows in which a user's function filled a gap, gave a gap an answer that was not meant,
+        or made a gap.
     passed_on : bool
         Whether such a value went into a comparison or a transform.
     conditions : list
@@ -57,6 +63,7 @@ class Run:
         self._index, self._rows, self._fill = index, rows, fill
         self._states, self._has_dates = states, has_dates
         self.filled, self.undefined = np.zeros((2, len(index)), dtype=bool)
+        self.supplied, self.refused, self.lost = np.zeros((3, len(index)), dtype=bool)
         self.passed_on = False
         self.conditions: list[tuple[pd.Series, list[Any]]] = []
 
@@ -106,6 +113,8 @@ class Run:
             _method(path) if is_method else operator.attrgetter(path)(owner) if path else owner
         )
         values = [*([owner] if is_method else []), *arguments, *keywords.values()]
+        if isinstance(owner, SeriesGroupBy) and path in ("transform", "apply"):
+            arguments = tuple(self._for_groups(v) if _is_users(v) else v for v in arguments)
         if not self._columns_in(values):
             return function(*arguments, **keywords)
         if function is np.where and len(values) == 3:
@@ -123,19 +132,69 @@ class Run:
         if is_transform(function):
             return self._transform(apply, values, site)
         name = path.rpartition(".")[2] or getattr(function, "__name__", "")
-        own = [each for each in [function, *values] if _is_users(each)]
-        if _is_users(function):  # Overflow inside it could not be seen.
-            values = [as_numbers(v) if pd.api.types.is_integer_dtype(v) else v for v in values]
-        if own:
-            sees_all = any(_names_in(each.__code__) & _MEANT_FOR_GAPS for each in own)
-        else:
-            sees_all = name in _SEES_ALL_ROWS or bool(_MEANT_FOR_GAPS & set(keywords))
+        if not is_method and not is_known(function):  # Overflow inside it could not be seen.
+            return self._users(apply, [_as_floats(value) for value in values], positional=True)
+        handed = [value for value in values if callable(value) and not isinstance(value, type)]
+        if handed:
+            return self._users(apply, values, positional=not is_method)
+        sees_all = name in _SEES_ALL_ROWS or bool(_KEYWORDS_FOR_GAPS & set(keywords))
+        sees_all &= not (name == "map" and any(map(callable, values)))
         if sees_all and name in ("where", "mask") and is_method and self._has_rows(values[1]):
             known = ~gaps_of(values[1])
         else:
             known = ~self._gaps([] if sees_all else values)
         result = self._on_rows(apply, values, known, positional=not is_method)
         return result if sees_all else self._condition(result)
+
+    def _users(self, apply: Callable[..., Any], values: list[Any], positional: bool) -> Any:
+        """Call a user's function, and keep only those of its answers for gaps that it means."""
+        gap, result = self._gaps(values), None
+        if gap.any():
+            values = _replaced(values, lambda v: _plain_gaps(v) if self._has_rows(v) else v)
+
+            def on_all_rows(columns: list[Any]) -> Any:
+                each = iter(columns)
+                given = _replaced(values, lambda v: next(each) if self._has_rows(v) else v)
+                result = self.aligned(self._labelled(apply(*given), self._index, positional))
+                if np.ndim(result) not in (1, 2) or len(result) != len(gap):
+                    raise ValueError("it does not give one value for each row")
+                return pd.Series(result, self._index) if isinstance(result, list) else result
+
+            def safely_on_all_rows(columns: list[Any]) -> Any:
+                with np.errstate(invalid="call", call=lambda *what: invalid.append(what)):
+                    return safely(lambda *given: on_all_rows(list(given)), columns)
+
+            invalid: list[object] = []
+            result, missing, refused = try_on_gaps(safely_on_all_rows, self._columns_in(values))
+            self.refused |= refused
+            if result is not None:
+                if invalid:
+                    self.undefined |= missing & ~refused & ~gap
+                self.supplied |= gap & ~missing
+                if refused.any():
+                    result = self._spread(result[~missing], ~missing)
+        if result is None:
+            result = self._on_rows(apply, values, ~gap, positional)
+        if self._has_rows(result) or isinstance(result, pd.DataFrame):
+            self.lost |= gaps_of(self.aligned(result)) & ~(gap | self.undefined | self.refused)
+        return self._condition(_unnamed(result))
+
+    def _for_groups(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Treat a user's function in each group that has gaps as it would be on a whole column."""
+
+        def in_group(group: pd.Series, *more: Any, **named: Any) -> Any:
+            if not group.hasnans or np.ndim(result := function(group.copy(), *more, **named)) == 0:
+                return result if group.hasnans else function(group, *more, **named)
+            if group.isna().all() and gaps_of(result).all():
+                return result
+            run = Run(group.index, np.ones(len(group), dtype=bool), False, {}, self._has_dates)
+            result = run._users(lambda part: function(part, *more, **named), [group], True)
+            for name in ("supplied", "refused", "lost"):
+                if (marked := getattr(run, name)).any():
+                    getattr(self, name)[self._index.get_indexer_for(group.index[marked])] = True
+            return as_numbers(result) if result.dtype.kind in "biu" else result
+
+        return in_group
 
     def _transform(self, apply: Callable[..., Any], values: list[Any], site: int) -> Any:
         values = [as_numbers(self.aligned(value)) for value in values]
@@ -166,21 +225,31 @@ class Run:
         self, apply: Callable[..., Any], values: list[Any], rows: Mask, positional: bool
     ) -> Any:
         """Call a function on some rows, and leave the others missing."""
+
+        def taken(value: Any) -> Any:
+            return value[rows] if self._has_rows(value) else value
+
         index = self._index if rows.all() else self._index[rows]
-        given = values if rows.all() else self._take(values, rows)
+        given = values if rows.all() else _replaced(values, taken)
         invalid: list[object] = []
         with np.errstate(invalid="call", call=lambda *what: invalid.append(what)):
-            result = safely(apply, given)
-        if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
-            if positional and type(result.index) is pd.RangeIndex and result.index.step == 1:
-                result = result.set_axis(index)  # A new Series, made of an array.
-            elif not result.index.equals(index):
-                return result
+            result = self._labelled(safely(apply, given), index, positional)
+        is_whole = isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index)
+        if is_whole and not result.index.equals(index):
+            return result
         if not rows.all():
             result = self._spread(result, rows)
         if invalid and self._has_rows(result):
             self.undefined |= gaps_of(result) & rows
         return _unnamed(result)
+
+    @staticmethod
+    def _labelled(result: Any, index: pd.Index, positional: bool) -> Any:
+        """Give the rows' labels to a new Series that a function has made of an array."""
+        if positional and isinstance(result, pd.Series | pd.DataFrame):
+            is_new = type(result.index) is pd.RangeIndex and result.index.step == 1
+            return result.set_axis(index) if is_new and len(result) == len(index) else result
+        return result
 
     def _spread(self, result: Any, rows: Mask) -> Any:
         """Lengthen a result for some rows to one for all, if it has a value for each."""
@@ -222,11 +291,6 @@ class Run:
         listed = (each for v in values for each in (v if isinstance(v, list | tuple) else [v]))
         return list(filter(self._has_rows, listed))
 
-    def _take(self, value: Any, rows: Mask) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(self._take(each, rows) for each in value)
-        return value[rows] if self._has_rows(value) else value
-
     def _has_rows(self, value: Any) -> bool:
         if isinstance(value, pd.Series):
             return value.index.equals(self._index)
@@ -244,14 +308,27 @@ def _method(path: str) -> Callable[..., Any]:
 
 
 def _is_users(value: Any) -> bool:
-    libraries = ("formulaic", "numpy", "pandas", "patsy", "pymfb", "scipy")
-    is_function = isinstance(value, FunctionType)
-    return is_function and (value.__module__ or "").partition(".")[0] not in libraries
+    return callable(value) and not is_known(value)
 
 
-def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
+def _replaced(values: list[Any], change: Callable[[Any], Any]) -> list[Any]:
+    """Change each argument, or each member of one that is a list."""
+    return [type(v)(map(change, v)) if type(v) in (list, tuple) else change(v) for v in values]
+
+
+def _as_floats(value: Any) -> Any:
+    return as_numbers(value) if pd.api.types.is_integer_dtype(value) else value
+
+
+def _plain_gaps(column: Any) -> Any:
+    """Write the gaps of nullable numbers and text as NaN, so that storage makes no difference."""
+    if not isinstance(column, pd.Series) or getattr(column.dtype, "na_value", None) is not pd.NA:
+        return column
+    if column.dtype.kind in "iuf":
+        return column.astype(column.dtype.numpy_dtype if column.dtype.kind == "f" else np.float64)
+    return (
+        column.astype(object).mask(column.isna(), np.nan) if column.dtype.kind in "OU" else column
+    )
 
 
 def _unnamed(result: Any) -> Any:

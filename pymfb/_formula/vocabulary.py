@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import builtins
+import sys
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -24,6 +26,15 @@ def vocabulary(engine: str) -> dict[str, Any]:
     import patsy.builtins
 
     return {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | _COMMON
+
+
+def is_known(function: Any) -> bool:
+    """Say if this very object is NumPy's, pandas' or the vocabulary's, whatever it is called."""
+    name = str(getattr(function, "__name__", ""))
+    listed = [vars(module).get(name) for module in (np, pd, builtins)]
+    if patsy := sys.modules.get("patsy.builtins"):
+        listed.append(vars(patsy).get(name))
+    return any(function is each for each in [*listed, *_FORMULAIC.values(), *R_FUNCTIONS.values()])
 
 
 def _factor(values: Any, *_contrast: Any, levels: Any = None, **_coding: Any) -> pd.Series:

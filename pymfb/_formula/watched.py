@@ -1,0 +1,211 @@
+"""Columns that behave as pandas' own, and note what a function does with their gaps.
+
+pandas answers a comparison with a gap by False. These can give the contrary answer instead, which
+shows whether a function's result rests on it. Nullable types cannot show that: they lose a gap in
+``isin``, ``to_numpy``, ``where`` and a mask, and ``np.isnan`` does not find it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._formula.operators import gaps_of
+from pymfb._matrix import Mask
+
+_COMPARISONS = "eq ne lt le gt ge".split()
+_ARITHMETIC = "add sub mul truediv floordiv mod pow".split()
+FOR_GAPS = "fillna isna isnull notna notnull ffill bfill interpolate combine_first".split()
+ALONG_ROWS = "shift diff pct_change groupby rolling expanding ewm".split()
+
+
+@dataclass
+class Trial:
+    """One call, in which the comparisons of a gap whose numbers are in `contrary` are reversed.
+
+    `minded` holds the numbers of the columns whose gaps the function was seen to deal with, and
+    `escaped` those whose gaps went where they cannot be watched, as into a NumPy array.
+    """
+
+    contrary: Container[int] = ()
+    n_comparisons: int = 0
+    looks_along: bool = False
+    minded: set[int] = field(default_factory=set)
+    escaped: set[int] = field(default_factory=set)
+
+    def watch(self, column: pd.Series, number: int) -> pd.Series:
+        return type("Series", (_Watched,), {"_trial": self, "_number": number})(column.copy())
+
+
+def plain(value: Any) -> Any:
+    return pd.Series(value) if isinstance(value, _Watched) else value
+
+
+class _Gap(float):
+    """The NaN that a function of single values is given."""
+
+    trial: Trial
+    number: int
+    n_comparisons = 0
+
+    def compare(self, name: str, other: Any) -> bool:
+        answer = name == "ne"
+        if other is self:  # "v != v" asks whether v is missing.
+            return answer
+        self.n_comparisons += 1
+        self.trial.n_comparisons = max(self.trial.n_comparisons, self.n_comparisons)
+        return answer != (self.n_comparisons - 1 in self.trial.contrary)
+
+    def __bool__(self) -> bool:
+        return self.compare("ne", 0)
+
+    def __hash__(self) -> int:
+        self.trial.escaped.add(self.number)
+        return 0
+
+    def __float__(self) -> float:
+        self.trial.escaped.add(self.number)
+        return np.nan
+
+    def __str__(self) -> str:
+        return "gap" if self.compare("eq", "") else "nan"
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
+        result = getattr(ufunc, method)(*(np.nan if v is self else v for v in inputs), **named)
+        return self if isinstance(result, float) and np.isnan(result) else result
+
+
+class _Watched(pd.Series):  # type: ignore[misc]
+    """A column, or whatever pandas derives from it."""
+
+    _trial: Trial
+    _number: int
+
+    @property
+    def _constructor(self) -> type:
+        return type(self)
+
+    def _compare(self, name: str, other: Any, *more: Any, **named: Any) -> Any:
+        asks_if_missing = other is self  # As "x != x" does.
+        column, other = plain(self), plain(other)
+        result = getattr(column, name)(other, *more, **named)
+        if name == "isin":
+            unknown = gaps_of(column) & ~result.to_numpy(dtype=bool)
+        elif isinstance(other, str) and not other.strip():
+            unknown = column.isna().to_numpy()
+        else:
+            unknown = gaps_of(column) | (gaps_of(other) if np.ndim(other) == 1 else False)
+        if unknown.any() or column.dtype.kind == "f":
+            self._trial.minded.add(self._number)
+        if not unknown.any() or asks_if_missing:
+            return type(self)(result)
+        return self._answer(result, unknown)
+
+    def _answer(self, result: pd.Series, unknown: Mask) -> Any:
+        answers = result.to_numpy(dtype=bool, na_value=False)
+        reverse = self._trial.n_comparisons in self._trial.contrary
+        self._trial.n_comparisons += 1
+        result = type(self)(answers ^ (unknown & reverse), self.index)
+        # To fill a comparison's gaps is to mind them, although pandas has left it none.
+        result.fillna = lambda value: result.mask(unknown, bool(value))
+        return result
+
+    def _items(self) -> Any:
+        items = plain(self).to_numpy(dtype=object, copy=True)
+        for row in np.flatnonzero(pd.isna(items)):
+            if isinstance(items[row], float):
+                gap = items[row] = _Gap("nan")
+                gap.trial, gap.number = self._trial, self._number
+                self._trial.minded.add(self._number)
+        return items
+
+    def _each(self, name: str, *arguments: Any, **named: Any) -> Any:
+        column, function = plain(self), next(iter([*arguments, *named.values()]))
+        is_ours = callable(function) and not isinstance(function, np.ufunc)
+        if is_ours and column.hasnans and column.dtype != "category":
+            column = pd.Series(self._items(), column.index, object, column.name)
+        result = getattr(column, name)(*arguments, **named)
+        return type(self)(result) if isinstance(result, pd.Series) else result
+
+    def _escape(self) -> pd.Series:
+        if (column := plain(self)).hasnans:
+            self._trial.escaped.add(self._number)
+        return column
+
+    def astype(self, dtype: Any, *more: Any, **named: Any) -> Any:
+        if dtype in (bool, "bool") and plain(self).hasnans:
+            return self._answer(plain(self).astype(bool), plain(self).isna().to_numpy())
+        result = super().astype(dtype, *more, **named)  # pandas 2 would write a gap as "nan".
+        return result.mask(plain(self).isna()) if dtype in (str, "str") else result
+
+    def to_numpy(self, *arguments: Any, **named: Any) -> Any:
+        if "na_value" in named and not pd.isna(named["na_value"]):
+            self._trial.minded.add(self._number)
+            return plain(self).to_numpy(*arguments, **named)
+        return self._escape().to_numpy(*arguments, **named)
+
+    @property
+    def values(self) -> Any:
+        return self._escape().values
+
+    def tolist(self) -> list[Any]:
+        return self._items().tolist()
+
+    to_list = tolist
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tolist())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        if dtype is not None and np.dtype(dtype).kind == "O":
+            # np.vectorize asks for this, just after a plain array from which it takes only a type.
+            self._trial.escaped.discard(self._number)
+            return self._items()
+        return np.array(self._escape(), dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
+        if (name := _UFUNCS.get(ufunc)) and method == "__call__" and inputs[0] is self:
+            return self._compare(name, inputs[1])
+        if ufunc in (np.isnan, np.isfinite, np.isnat, np.fmax, np.fmin):
+            self._trial.minded.add(self._number)
+        result = getattr(ufunc, method)(*map(plain, inputs), **named)
+        return type(self)(result) if isinstance(result, pd.Series) else result
+
+    def __array_function__(self, function: Any, types: Any, given: Any, named: Any) -> Any:
+        if function is np.nan_to_num:
+            self._trial.minded.add(self._number)
+        if function in (np.nan_to_num, np.where):
+            given = tuple(map(plain, given))
+        return np.empty(0).__array_function__(function, (np.ndarray,), given, named)
+
+
+def _through(method: Callable[..., Any], name: str) -> Callable[..., Any]:
+    return lambda self, *arguments, **named: method(self, name, *arguments, **named)
+
+
+def _mind(self: _Watched, name: str, *arguments: Any, **named: Any) -> Any:
+    self._trial.minded.add(self._number)
+    self._trial.looks_along |= name in ALONG_ROWS
+    return getattr(pd.Series, name)(self, *arguments, **named)
+
+
+_UFUNCS = {
+    getattr(np, ufunc): f"__{name}__"
+    for ufunc, name in zip(
+        "equal not_equal less less_equal greater greater_equal".split(), _COMPARISONS, strict=True
+    )
+}
+for _name in _COMPARISONS:
+    setattr(_Gap, f"__{_name}__", _through(_Gap.compare, _name))
+for _name in [*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC), "neg", "abs"]:
+    setattr(_Gap, f"__{_name}__", lambda self, *_: self)
+for _name in [*_COMPARISONS, *_UFUNCS.values(), "isin"]:
+    setattr(_Watched, _name, _through(_Watched._compare, _name))
+for _name in ("map", "apply"):
+    setattr(_Watched, _name, _through(_Watched._each, _name))
+for _name in FOR_GAPS + ALONG_ROWS:
+    setattr(_Watched, _name, _through(_mind, _name))
