@@ -92,6 +92,7 @@ HIDING = {
     "between": lambda x: x.between(1, 2),
     "band": lambda x: (x > 1) & ~(x > 2),
     "select": lambda x: np.select([x < 1, x >= 1], [1, 2]),
+    "select on arrays": lambda x: np.select([x.values < 1, 2 * x.to_numpy() >= 2], [1, 2]),
     "digitize": lambda x: np.digitize(x, [1, 2]),
     "method where": lambda x: x.where(x > 1, 0),
     "frame": lambda x: pd.DataFrame({"x": x}).eval("x > 1"),
@@ -159,8 +160,21 @@ def test_text_and_categories(data, dtype):
     assert_same(column(lambda s: pd.isna(s), data, "f(s)"), data["s"].isna())
 
 
+def test_blank_text_is_a_gap(data):
+    found = column(lambda s: s.str.len(), data.fillna({"s": " "}), "f(s)")
+    assert_same(found, data["s"].dropna().str.len())
+
+
+@pytest.mark.parametrize("table", [dict, pd.DataFrame])
+def test_a_function_may_give_several_columns(data, table):
+    assert_same(column(lambda x: table({"a": zero(x), "b": x.isna()}), data), zero(data["x"]))
+    assert_same(column(lambda x: table({"a": x > 1, "b": zero(x)}), data), data["x"].dropna() > 1)
+
+
 def test_codes_and_dates(data):
     data = data.astype({"s": "category"})
+    found = column(lambda s: s.cat.add_categories("?").fillna("?"), data, "f(s)")
+    assert_same(found, data["s"] == "a")
     for f in (lambda s: s.cat.codes, lambda s: pd.factorize(s, sort=True)[0]):
         assert_same(column(f, data, "f(s)"), data["s"].dropna().cat.codes)
     for f in (lambda day: day > "2020-01-30", lambda day: day.dt.is_month_end):

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._formula.operators import gaps_of
+from pymfb._formula.operators import gaps_of, safely
 from pymfb._formula.watched import Trial, plain
 from pymfb._matrix import Mask
 
 _MOST_COMPARISONS = 12
 _FAR = 1e100
+_UNSEEN = ("!?", "~?")  # Text that sorts before and after letters and digits.
 
 
-def try_on_gaps(call: Callable[[list[Any]], Any], columns: list[Any]) -> tuple[Any, Mask, Mask]:
+def try_on_gaps(call: Callable[..., Any], columns: list[Any]) -> tuple[Any, Mask, Mask]:
     """Call a function on whole columns. `call` gives a value for each row, or raises.
 
     Returns
@@ -34,11 +35,12 @@ def try_on_gaps(call: Callable[[list[Any]], Any], columns: list[Any]) -> tuple[A
         The rows in which it is there, but not meant.
     """
     gaps = [gaps_of(column) for column in columns]
+    columns = [_with_nan(column, gap) for column, gap in zip(columns, gaps, strict=True)]
     incomplete = np.any(gaps, axis=0)
 
     def attempt(given: list[Any]) -> Any:
         try:
-            return plain(call(given))
+            return plain(safely(call, given))
         except MemoryError:
             raise
         except Exception:
@@ -54,7 +56,7 @@ def try_on_gaps(call: Callable[[list[Any]], Any], columns: list[Any]) -> tuple[A
         return None, incomplete, np.zeros_like(incomplete)
     empty = gaps_of(result)
     missing = empty.copy()
-    for contrary in _reversals(first.n_comparisons):
+    for contrary in _reversals(len(first.comparisons)):
         missing |= ~_agree(result, watched(Trial(contrary)), incomplete)
         if missing[incomplete].all():
             break
@@ -64,7 +66,7 @@ def try_on_gaps(call: Callable[[list[Any]], Any], columns: list[Any]) -> tuple[A
             for stand_in in _stand_ins(columns[k], gap):
                 other = attempt([*columns[:k], stand_in, *columns[k + 1 :]])
                 same = _agree(result, other, gap)
-                # Where a new level changes other rows' answers, they are codes, and so is the gap's.
+                # Answers that a new level changes are codes, and so is the gap's.
                 is_code = columns[k].dtype.kind in "OU" and not same[~incomplete].all()
                 missing |= gap if other is None or is_code else gap & same
     # A gap that spoils other rows, as through a mean, is kept from the function. A lag may move it.
@@ -72,6 +74,17 @@ def try_on_gaps(call: Callable[[list[Any]], Any], columns: list[Any]) -> tuple[A
     if missing.all() or (spoils and not first.looks_along):
         return None, incomplete, incomplete & ~empty
     return result, missing, missing & ~empty
+
+
+def _with_nan(column: Any, gap: Mask) -> Any:
+    """Write the gaps of numbers and text as NaN, so that their storage makes no difference."""
+    if not isinstance(column, pd.Series) or not gap.any():
+        return column.copy()
+    kind = column.dtype.kind
+    if getattr(column.dtype, "na_value", None) is pd.NA and kind in "iufOU":
+        plain_type = column.dtype.numpy_dtype if kind == "f" else float if kind in "iu" else object
+        column = column.astype(plain_type)
+    return column.mask(gap, np.nan) if kind in "OU" else column
 
 
 def _reversals(n: int) -> Iterator[Container[int]]:
@@ -87,16 +100,18 @@ def _reversals(n: int) -> Iterator[Container[int]]:
 def _stand_ins(column: Any, gap: Mask) -> Iterator[Any]:
     """Put in a column's gaps values that lie beyond its own, at either end."""
     if not isinstance(column, pd.Series):
-        for value in (-_FAR, _FAR) if column.dtype.kind == "f" else ("!?", "~?"):
-            changed = np.array(column, dtype=np.float64 if value in (-_FAR, _FAR) else object)
-            changed[gap] = value
-            yield changed
+        parts = np.asarray(column).reshape(len(gap), -1).T
+        for filled in zip(*(_stand_ins(pd.Series(part), gap) for part in parts), strict=True):
+            yield np.column_stack(filled).reshape(column.shape)
+    elif column.dtype == "category":
+        levels = [_UNSEEN[0], *column.cat.categories, _UNSEEN[1]]
+        yield from (column.cat.set_categories(levels).mask(gap, value) for value in _UNSEEN)
     elif column.dtype.kind == "f":
         yield from (column.astype(np.float64).mask(gap, value) for value in (-_FAR, _FAR))
     elif column.dtype.kind in "bMm":
         yield from (column.mask(gap, value) for value in (column.min(), column.max()))
     else:
-        yield from (column.astype(object).mask(gap, value) for value in ("!?", "~?"))
+        yield from (column.astype(object).mask(gap, value) for value in _UNSEEN)
 
 
 def _agree(result: Any, other: Any, at_stake: Mask) -> Mask:

@@ -134,8 +134,7 @@ class Run:
         name = path.rpartition(".")[2] or getattr(function, "__name__", "")
         if not is_method and not is_known(function):  # Overflow inside it could not be seen.
             return self._users(apply, [_as_floats(value) for value in values], positional=True)
-        handed = [value for value in values if callable(value) and not isinstance(value, type)]
-        if handed:
+        if any(callable(value) and not isinstance(value, type) for value in values):
             return self._users(apply, values, positional=not is_method)
         sees_all = name in _SEES_ALL_ROWS or bool(_KEYWORDS_FOR_GAPS & set(keywords))
         sees_all &= not (name == "map" and any(map(callable, values)))
@@ -149,32 +148,31 @@ class Run:
     def _users(self, apply: Callable[..., Any], values: list[Any], positional: bool) -> Any:
         """Call a user's function, and keep only those of its answers for gaps that it means."""
         gap, result = self._gaps(values), None
+        invalid: list[object] = []
+
+        def on_all_rows(*columns: Any) -> Any:
+            each = iter(columns)
+            given = _replaced(values, lambda v: next(each) if self._has_rows(v) else v)
+            with np.errstate(invalid="call", call=lambda *what: invalid.append(what)):
+                result = apply(*given)
+            if isinstance(result, Mapping):
+                result = pd.DataFrame({key: np.asarray(part) for key, part in result.items()})
+            elif isinstance(result, list | tuple):
+                result = pd.Series(result, self._index)
+            result = self.aligned(self._labelled(result, self._index, positional))
+            if np.ndim(result) not in (1, 2) or len(result) != len(gap):
+                raise ValueError("it does not give one value for each row")
+            return result
+
         if gap.any():
-            values = _replaced(values, lambda v: _plain_gaps(v) if self._has_rows(v) else v)
-
-            def on_all_rows(columns: list[Any]) -> Any:
-                each = iter(columns)
-                given = _replaced(values, lambda v: next(each) if self._has_rows(v) else v)
-                result = self.aligned(self._labelled(apply(*given), self._index, positional))
-                if np.ndim(result) not in (1, 2) or len(result) != len(gap):
-                    raise ValueError("it does not give one value for each row")
-                return pd.Series(result, self._index) if isinstance(result, list) else result
-
-            def safely_on_all_rows(columns: list[Any]) -> Any:
-                with np.errstate(invalid="call", call=lambda *what: invalid.append(what)):
-                    return safely(lambda *given: on_all_rows(list(given)), columns)
-
-            invalid: list[object] = []
-            result, missing, refused = try_on_gaps(safely_on_all_rows, self._columns_in(values))
+            result, missing, refused = try_on_gaps(on_all_rows, self._columns_in(values))
             self.refused |= refused
-            if result is not None:
-                if invalid:
-                    self.undefined |= missing & ~refused & ~gap
-                self.supplied |= gap & ~missing
-                if refused.any():
-                    result = self._spread(result[~missing], ~missing)
         if result is None:
             result = self._on_rows(apply, values, ~gap, positional)
+        else:
+            self.undefined |= missing & ~refused & ~gap & bool(invalid)
+            self.supplied |= gap & ~missing
+            result = self._spread(result[~missing], ~missing) if refused.any() else result
         if self._has_rows(result) or isinstance(result, pd.DataFrame):
             self.lost |= gaps_of(self.aligned(result)) & ~(gap | self.undefined | self.refused)
         return self._condition(_unnamed(result))
@@ -318,17 +316,6 @@ def _replaced(values: list[Any], change: Callable[[Any], Any]) -> list[Any]:
 
 def _as_floats(value: Any) -> Any:
     return as_numbers(value) if pd.api.types.is_integer_dtype(value) else value
-
-
-def _plain_gaps(column: Any) -> Any:
-    """Write the gaps of nullable numbers and text as NaN, so that storage makes no difference."""
-    if not isinstance(column, pd.Series) or getattr(column.dtype, "na_value", None) is not pd.NA:
-        return column
-    if column.dtype.kind in "iuf":
-        return column.astype(column.dtype.numpy_dtype if column.dtype.kind == "f" else np.float64)
-    return (
-        column.astype(object).mask(column.isna(), np.nan) if column.dtype.kind in "OU" else column
-    )
 
 
 def _unnamed(result: Any) -> Any:

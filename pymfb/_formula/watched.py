@@ -28,20 +28,26 @@ class Trial:
     """One call, in which the comparisons of a gap whose numbers are in `contrary` are reversed.
 
     `minded` holds the numbers of the columns whose gaps the function was seen to deal with, and
-    `escaped` those whose gaps went where they cannot be watched, as into a NumPy array.
+    `escaped` those whose gaps went where they cannot be watched fully, as into a NumPy array.
     """
 
     contrary: Container[int] = ()
-    n_comparisons: int = 0
+    comparisons: dict[object, int] = field(default_factory=dict)
     looks_along: bool = False
     minded: set[int] = field(default_factory=set)
     escaped: set[int] = field(default_factory=set)
+
+    def reverses(self, comparison: object) -> bool:
+        """Say if this comparison is to be reversed. A repeated one keeps its number."""
+        return self.comparisons.setdefault(comparison, len(self.comparisons)) in self.contrary
 
     def watch(self, column: pd.Series, number: int) -> pd.Series:
         return type("Series", (_Watched,), {"_trial": self, "_number": number})(column.copy())
 
 
 def plain(value: Any) -> Any:
+    if isinstance(value, _Array):
+        return np.asarray(value)
     return pd.Series(value) if isinstance(value, _Watched) else value
 
 
@@ -50,15 +56,12 @@ class _Gap(float):
 
     trial: Trial
     number: int
-    n_comparisons = 0
 
     def compare(self, name: str, other: Any) -> bool:
         answer = name == "ne"
         if other is self:  # "v != v" asks whether v is missing.
             return answer
-        self.n_comparisons += 1
-        self.trial.n_comparisons = max(self.trial.n_comparisons, self.n_comparisons)
-        return answer != (self.n_comparisons - 1 in self.trial.contrary)
+        return answer != self.trial.reverses((self.number, name, repr(other)))
 
     def __bool__(self) -> bool:
         return self.compare("ne", 0)
@@ -77,6 +80,33 @@ class _Gap(float):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
         result = getattr(ufunc, method)(*(np.nan if v is self else v for v in inputs), **named)
         return self if isinstance(result, float) and np.isnan(result) else result
+
+
+class _Array(np.ndarray[Any, Any]):
+    """A column's numbers, as ``to_numpy`` gives them."""
+
+    trial: Trial
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.trial = getattr(source, "trial", None) or Trial()
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
+        if "out" in named:
+            named["out"] = tuple(map(plain, named["out"]))
+        result = getattr(ufunc, method)(*map(plain, inputs), **named)
+        if type(result) is not np.ndarray:
+            return result
+        if ufunc in _UFUNCS and method == "__call__" and inputs[0] is not inputs[1]:
+            unknown = pd.isna(plain(inputs[0])) | pd.isna(plain(inputs[1]))
+            return result ^ unknown if unknown.any() and self.trial.reverses(object()) else result
+        return _watched_array(result, self.trial)
+
+
+def _watched_array(values: Any, trial: Trial) -> Any:
+    if values.dtype.kind == "f":
+        values = values.view(_Array)
+        values.trial = trial
+    return values
 
 
 class _Watched(pd.Series):  # type: ignore[misc]
@@ -107,8 +137,7 @@ class _Watched(pd.Series):  # type: ignore[misc]
 
     def _answer(self, result: pd.Series, unknown: Mask) -> Any:
         answers = result.to_numpy(dtype=bool, na_value=False)
-        reverse = self._trial.n_comparisons in self._trial.contrary
-        self._trial.n_comparisons += 1
+        reverse = self._trial.reverses(object())
         result = type(self)(answers ^ (unknown & reverse), self.index)
         # To fill a comparison's gaps is to mind them, although pandas has left it none.
         result.fillna = lambda value: result.mask(unknown, bool(value))
@@ -116,11 +145,12 @@ class _Watched(pd.Series):  # type: ignore[misc]
 
     def _items(self) -> Any:
         items = plain(self).to_numpy(dtype=object, copy=True)
-        for row in np.flatnonzero(pd.isna(items)):
-            if isinstance(items[row], float):
-                gap = items[row] = _Gap("nan")
-                gap.trial, gap.number = self._trial, self._number
-                self._trial.minded.add(self._number)
+        rows = np.flatnonzero(plain(self).isna())
+        if rows.size and isinstance(items[rows[0]], float):
+            gap = _Gap("nan")
+            gap.trial, gap.number = self._trial, self._number
+            items[rows] = np.array([gap], dtype=object)
+            self._trial.minded.add(self._number)
         return items
 
     def _each(self, name: str, *arguments: Any, **named: Any) -> Any:
@@ -146,11 +176,11 @@ class _Watched(pd.Series):  # type: ignore[misc]
         if "na_value" in named and not pd.isna(named["na_value"]):
             self._trial.minded.add(self._number)
             return plain(self).to_numpy(*arguments, **named)
-        return self._escape().to_numpy(*arguments, **named)
+        return _watched_array(self._escape().to_numpy(*arguments, **named), self._trial)
 
     @property
     def values(self) -> Any:
-        return self._escape().values
+        return self.to_numpy() if self.dtype == np.float64 else self._escape().values
 
     def tolist(self) -> list[Any]:
         return self._items().tolist()
