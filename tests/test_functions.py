@@ -115,7 +115,8 @@ HIDING = {
 def test_a_function_that_fills_gaps_keeps_their_rows(data, kind, dtype):
     with pytest.warns(PymfbWarning, match=r"f\(x\) was given a value in 12 of 60 rows"):
         found = column(FILLING[kind], data.astype({"x": dtype}))
-    assert_same(found, pd.Series(FILLING[kind](data["x"]), data.index))
+    with np.errstate(invalid="ignore"):
+        assert_same(found, pd.Series(FILLING[kind](data["x"]), data.index))
 
 
 @pytest.mark.parametrize("kind", HIDING)

@@ -120,6 +120,6 @@ def _agree(result: Any, other: Any, at_stake: Mask) -> Mask:
         return ~at_stake
     one, two = np.asarray(result), np.asarray(other)
     if one.dtype.kind == "O" or two.dtype.kind == "O":
-        one, two = (np.where(pd.isna(each), None, each.astype(object)) for each in (one, two))
+        one, two = (np.where(pd.isna(each), np.nan, each.astype(object)) for each in (one, two))
     same = (one == two) | (pd.isna(one) & pd.isna(two))
     return np.asarray(same.reshape(len(one), -1).all(axis=1))

@@ -167,6 +167,8 @@ class Run:
         if gap.any():
             result, missing, refused = try_on_gaps(on_all_rows, self._columns_in(values))
             self.refused |= refused
+            if invalid and missing[gap].all() and (missing & ~gap).any():
+                result = None  # NumPy's complaint may be of the gaps alone.
         if result is None:
             result = self._on_rows(apply, values, ~gap, positional)
         else:

@@ -7,6 +7,7 @@ shows whether a function's result rests on it. Nullable types cannot show that: 
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -114,6 +115,7 @@ class _Watched(pd.Series):  # type: ignore[misc]
 
     _trial: Trial
     _number: int
+    _unknown: Mask | None = None  # The gaps behind a comparison's result.
 
     @property
     def _constructor(self) -> type:
@@ -139,8 +141,7 @@ class _Watched(pd.Series):  # type: ignore[misc]
         answers = result.to_numpy(dtype=bool, na_value=False)
         reverse = self._trial.reverses(object())
         result = type(self)(answers ^ (unknown & reverse), self.index)
-        # To fill a comparison's gaps is to mind them, although pandas has left it none.
-        result.fillna = lambda value: result.mask(unknown, bool(value))
+        object.__setattr__(result, "_unknown", unknown)
         return result
 
     def _items(self) -> Any:
@@ -156,9 +157,15 @@ class _Watched(pd.Series):  # type: ignore[misc]
     def _each(self, name: str, *arguments: Any, **named: Any) -> Any:
         column, function = plain(self), next(iter([*arguments, *named.values()]))
         is_ours = callable(function) and not isinstance(function, np.ufunc)
-        if is_ours and column.hasnans and column.dtype != "category":
-            column = pd.Series(self._items(), column.index, object, column.name)
-        result = getattr(column, name)(*arguments, **named)
+        if not is_ours or column.dtype == "category" or not (gap := column.isna().to_numpy()).any():
+            result = getattr(column, name)(*arguments, **named)
+        else:  # One gap stands for all, since it is slow to work with.
+            rows = ~gap
+            rows[gap.argmax()] = True
+            items = type(self)(column[rows])._items()
+            result = getattr(pd.Series(items, dtype=object), name)(*arguments, **named)
+            places = np.where(gap, gap.argmax(), np.cumsum(rows) - 1)
+            result = result.take(places).set_axis(column.index)
         return type(self)(result) if isinstance(result, pd.Series) else result
 
     def _escape(self) -> pd.Series:
@@ -218,8 +225,12 @@ def _through(method: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def _mind(self: _Watched, name: str, *arguments: Any, **named: Any) -> Any:
-    self._trial.minded.add(self._number)
-    self._trial.looks_along |= name in ALONG_ROWS
+    caller = sys._getframe(2).f_globals.get("__name__", "")
+    if not caller.startswith("pandas."):  # pandas' own housekeeping shows nothing.
+        self._trial.minded.add(self._number)
+        self._trial.looks_along |= name in ALONG_ROWS
+        if name == "fillna" and self._unknown is not None:
+            return self.mask(self._unknown, bool(next(iter([*arguments, *named.values()]))))
     return getattr(pd.Series, name)(self, *arguments, **named)
 
 
