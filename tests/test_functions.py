@@ -132,7 +132,8 @@ def test_a_function_that_overlooks_gaps_leaves_them_missing(data, kind, dtype):
 def test_the_kind_of_callable_makes_no_difference(data, wrapper, term):
     wrap = WRAPPERS[wrapper]
     assert_same(column(wrap(FILLING["helper"]), data, term), np.log1p(zero(data["x"])))
-    assert_same(column(wrap(HIDING["astype"]), data, term), data["x"].dropna() > 1)
+    for hiding in (HIDING["astype"], lambda x: (2 * x).astype(int) > 2):
+        assert_same(column(wrap(hiding), data, term), data["x"].dropna() > 1)
 
 
 @pytest.mark.parametrize("term", ["x.apply(f)", "x.map(f)", "I([f(v) for v in x])"])

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -183,16 +184,18 @@ class Run:
         """Treat a user's function in each group that has gaps as it would be on a whole column."""
 
         def in_group(group: pd.Series, *more: Any, **named: Any) -> Any:
-            if not group.hasnans or np.ndim(result := function(group.copy(), *more, **named)) == 0:
-                return result if group.hasnans else function(group, *more, **named)
-            if group.isna().all() and gaps_of(result).all():
-                return result
+            if not group.hasnans:
+                return function(group, *more, **named)
+            with suppress(Exception):  # If it fails on gaps, it is given the complete rows below.
+                result = function(group.copy(), *more, **named)
+                if np.ndim(result) == 0 or np.array_equal(pd.isna(result), group.isna()):
+                    return result
             run = Run(group.index, np.ones(len(group), dtype=bool), False, {}, self._has_dates)
             result = run._users(lambda part: function(part, *more, **named), [group], True)
             for name in ("supplied", "refused", "lost"):
                 if (marked := getattr(run, name)).any():
                     getattr(self, name)[self._index.get_indexer_for(group.index[marked])] = True
-            return as_numbers(result) if result.dtype.kind in "biu" else result
+            return as_numbers(result) if pd.api.types.is_bool_dtype(result) else _as_floats(result)
 
         return in_group
 
