@@ -84,11 +84,16 @@ def test_names_select_what_positions_do(data):
     def trees(**settings):
         return HistGradientBoostingRegressor(max_iter=3, min_samples_leaf=5, **settings)
 
+    dummies = OneHotEncoder(sparse_output=False)
     for named, placed in (
         (picking(["x2", "region[south]"]), picking([1, 3])),
         (picking(["region_south"]), picking([3])),
         (picking(make_column_selector("^x")), picking([0, 1])),
-        (picking(["region"], step=OneHotEncoder(sparse_output=False)), picking([2, 3, 4])),
+        (picking(["region"], step=dummies), picking([2, 3, 4])),
+        (
+            picking(make_column_selector(dtype_include="category"), step=dummies),
+            picking([2, 3, 4]),
+        ),
         (applying(lambda x: x[["x2"]]), applying(lambda x: x[:, [1]])),
         (trees(monotonic_cst={"x1": -1}), trees(monotonic_cst=[-1, 0, 0, 0, 0])),
     ):
@@ -128,6 +133,8 @@ def test_lightgbm_gets_names_that_it_accepts(data):
     columns = make_column_transformer(("passthrough", ["x1"]), remainder="passthrough")
     with sklearn.config_context(transform_output="pandas"):
         both = scores(data, [trees, make_pipeline(columns, trees)])
+        with pytest.raises(OptionError, match="JSON characters.* as 'region_west'"):
+            scores(data, picking(["region[west]"], trees))
     assert both[:, :2] == pytest.approx(both[:, 2:])
 
 

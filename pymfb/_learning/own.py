@@ -112,6 +112,9 @@ class OwnEstimator:
                 if form != "array":
                     named, labels = error, list(inputs[0])
                 if form == "named" and _WANTS_PLAIN_NAMES.search(str(error)):
+                    if odd := sorted(asked.difference(_plain(asked))):
+                        advice = f"Ask for {listing(odd)} as {listing(_plain(odd))}. "
+                        raise self._failure(error, advice) from error
                     forms.insert(0, "plain")
         if _WANTS_NAMES.search(str(errors["array"])):
             raise self._failure(named, f"Its columns are {listing(labels, 25)}. ") from named
@@ -146,8 +149,8 @@ class OwnEstimator:
         reason = _reason(error)
         if "groups" in reason and any(map(_splits_groups, _parts(self.model))):
             advice += (
-                "Its splitter needs clusters: give cov_type='cluster' and groups=, and if the "
-                "splitter is not that of an outermost search, also call "
+                "Its splitter needs clusters, which come from cov_type='cluster' and groups=. "
+                "Unless it belongs to an outermost search, they reach it only after "
                 "sklearn.set_config(enable_metadata_routing=True). Or split with KFold. "
             )
         return OptionError(
@@ -230,7 +233,14 @@ def _names_asked(model: Any, columns: Columns) -> set[str]:
             asked.add(part)
         elif isinstance(part, make_column_selector) and part.pattern:
             asked.update(name for name in columns.names if re.search(part.pattern, name))
+        if isinstance(part, make_column_selector) and _selects_types(part):
+            sample = columns.labelled(np.zeros((1, len(columns.names))), columns.factors, False)
+            asked.update(columns.factors.keys() & part(sample))
     return asked
+
+
+def _selects_types(selector: Any) -> bool:
+    return selector.dtype_include is not None or selector.dtype_exclude is not None
 
 
 def _plain(names: Collection[str]) -> list[str]:
