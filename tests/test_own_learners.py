@@ -65,12 +65,7 @@ class Noisy(Echo):
         ("x2 + learned(x3, x1, x2)", 2, "x2"),
         ("learned(site, x1)", 30, "x1"),
         ("learned(gappy, site, x1)", 31, "x1"),
-        pytest.param(
-            "learned(x1:x2, x3)",
-            1,
-            "x3",
-            marks=pytest.mark.xfail(strict=True, reason="The parser puts interactions last."),
-        ),
+        ("learned(x1:x2, x3)", 1, "x3"),
     ],
 )
 def test_columns_come_in_the_order_written(data, terms, place, column):

@@ -181,9 +181,8 @@ def _bundles(
                 f"{call[1]}(.)."
             )
         name = aliases.reveal(f"{call[1]}({', '.join(arguments)})")
-        bundles.append(
-            Bundle(call[1], name, _terms(" + ".join(arguments), aliases, engine, others))
-        )
+        terms = _terms(" + ".join(arguments), aliases, engine, others, call[1] == "learned")
+        bundles.append(Bundle(call[1], name, terms))
     if sum(bundle.kind == "learned" for bundle in bundles) > 1:
         raise FormulaError("A formula has one learned(). Put all its covariates in that one.")
     return bundles, " + ".join(rest) if bundles else code
@@ -236,8 +235,13 @@ def _check_names(code: str, aliases: Aliases) -> None:
         )
 
 
-def _terms(written: str, aliases: Aliases, engine: str, others: list[str]) -> list[Term]:
-    """Expand a sum of terms, in which ``.`` means the columns `others`."""
+def _terms(
+    written: str, aliases: Aliases, engine: str, others: list[str], as_written: bool = False
+) -> list[Term]:
+    """Expand a sum of terms, in which ``.`` means the columns `others`.
+
+    Under formulaic the interactions come last, unless the order must be `as_written`.
+    """
     refuse_stata(written, aliases)
     refuse_r(written)
     written = wrap_memberships(written)
@@ -267,11 +271,13 @@ def _terms(written: str, aliases: Aliases, engine: str, others: list[str]) -> li
             terms.append(Term(":".join(factor.name for factor in factors), factors))
     if not terms:
         raise FormulaError(f"There are no covariates to balance. {SHAPE}")
-    return terms
+    if as_written or engine == "patsy":
+        return terms
+    return sorted(terms, key=lambda term: len(term.factors))
 
 
 def _formulaic_products(code: str) -> list[list[str]]:
-    parsed = formulaic.Formula(code)
+    parsed = formulaic.Formula(code, _ordering="none")
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError("'~' and '|' cannot stand among them.")
     return [[factor.expr for factor in term.factors] for term in parsed]

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymfb._errors import DataError, listing
-from pymfb._formula.columns import check_aligned, to_frame
+from pymfb._formula.columns import check_aligned, to_frame, to_series
 from pymfb._formula.parse import Expression, Formula, Term
 
 
@@ -60,7 +60,7 @@ def as_frame(values: Any, stem: str) -> pd.DataFrame:
             raise DataError("The model matrix has several parts. Pass one, such as its .rhs.")
         names, values = list(values.model_spec.column_names), values.__wrapped__
     if hasattr(values, "to_pandas"):
-        values = values.to_pandas() if np.ndim(values) == 1 else to_frame(values)
+        values = to_series(values) if np.ndim(values) == 1 else to_frame(values)
     if isinstance(values, pd.Series | pd.Categorical):
         series = pd.Series(values)
         frame = to_frame(series.to_frame(stem if series.name in (None, "") else series.name))
