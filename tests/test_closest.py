@@ -67,7 +67,8 @@ def literal(data, tol, options):
             problem += pulp.lpSum(m[p] for p in m if p[1] == j) + 0 * n <= 1
         limits = [(column, tol * ratio * n) for column in z.T]
         for name, most in options.get("fine", {}).items():
-            limits += [(1.0 * (data[name] == v).to_numpy(), ratio * most) for v in set(data[name])]
+            room = ratio * most / (2 if options.get("estimand") == "ATE" else 1)
+            limits += [(1.0 * (data[name] == v).to_numpy(), room) for v in set(data[name])]
         for column, limit in limits:
             gap = pulp.lpSum(float(column[i] - column[j]) * v for (i, j), v in m.items()) + 0 * n
             problem += gap - limit <= 0

@@ -80,9 +80,12 @@ def explain(
     """
     plan, near = problem.plan, problem.study.deviations
     if near:  # Their limits do not grow with the tolerance, as the search below would have them.
+        shared = ""
+        if problem.method.share_of_deviation < 1:
+            shared = ", of which each arm's matches may use half"
         return InfeasibleError(
-            f"No match is within {_tolerance_words(problem)} and fine={near!r}. Allow the counts "
-            "to differ by more, merge levels, or use a larger tol.",
+            f"No match is within {_tolerance_words(problem)} and fine={near!r}{shared}. Allow the "
+            "counts to differ by more, merge levels, or use a larger tol.",
             math.nan,
             list(near),
         )

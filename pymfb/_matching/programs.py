@@ -94,7 +94,7 @@ class _Tally:
     codes: Ints
     signs: Floats | None
     required: Ints
-    width: int = 0
+    width: float = 0
     slack: int = 0
 
     def columns(self) -> _Columns:
@@ -168,7 +168,8 @@ class Builder:
         ]
         for factor, deviation in self.near:
             frequency = np.bincount(factor.codes[focal], minlength=len(factor.labels))
-            tallies.append(_Tally(pool.arm, factor.codes[examples], None, frequency, deviation))
+            width = deviation * self.problem.method.share_of_deviation
+            tallies.append(_Tally(pool.arm, factor.codes[examples], None, frequency, width))
         comparison = _Comparison(pool.arm, None, pool.per_size, self._goal(pool))
         return self._side(merged, cap, self.cells[examples], [pool], [comparison], tallies)
 
@@ -197,6 +198,10 @@ class Builder:
                     none, codes = np.zeros(len(factor.labels), np.int64), factor.codes[examples]
                     slack = deviation * pool.per_size
                     tallies.append(_Tally(pool.arm, codes, contrast, none, slack=slack))
+                    # Two arms that are each near the focal one must also be near each other.
+                    for other in range(1, k) if deviation else ():
+                        signs = own - (place == other)
+                        tallies.append(_Tally(pool.arm, codes, signs, none, slack=slack))
         cap, cells = np.ones(len(place), dtype=np.int64), len(pools) * self.cells[examples] + place
         return self._side(merged, cap, cells, pools, comparisons, tallies)
 

@@ -29,7 +29,7 @@ def verified(match: Match) -> Match:
 def fault(match: Match) -> str | None:
     """Describe the first way in which the match breaks its method's promise, if any."""
     promise = match.method.promise(match.counts)
-    for check in (_use_fault, _set_fault, _balance_fault, _pairing_fault):
+    for check in (_use_fault, _set_fault, _near_fine_fault, _balance_fault, _pairing_fault):
         if reason := check(match, promise):
             return reason
     if match.objective > match.bound:
@@ -58,15 +58,30 @@ def _use_fault(match: Match, promise: Promise) -> str | None:
 def _set_fault(match: Match, promise: Promise) -> str | None:
     study = match.study
     levels = {"the arms": np.zeros(len(match.counts), dtype=np.int64)}
-    levels |= {name: factor.codes for name, factor in study.fine.items()}
+    levels |= {name: f.codes for name, f in study.fine.items() if name not in study.deviations}
     if study.strata:
         levels[f"the strata of {' and '.join(study.exact)}"] = study.strata.codes
     for matches, focal in promise.sets:
         surplus = matches - (match.ratio or 0) * focal
         for name, codes in levels.items():
-            allowed = (match.ratio or 0) * study.deviations.get(name, 0)
-            if np.abs(np.bincount(codes, surplus)).max() > allowed:
+            if np.bincount(codes, surplus).any():
                 return f"the matches are not {match.ratio} to 1 in {name}"
+    return None
+
+
+def _near_fine_fault(match: Match, promise: Promise) -> str | None:
+    study, ratio = match.study, match.ratio or 1
+    for name, most in study.deviations.items():
+        # Times the ratio the weights are whole, so their sums have no round-off.
+        weights = np.rint(ratio * match.method.weights(match.counts, match.ratio))
+        arms = [study.treatment.codes == arm for arm in study.treatment.all_arms]
+        totals = [np.bincount(study.fine[name].codes, weights * arm) for arm in arms]
+        gap = np.ptp(totals, axis=0).max()
+        if gap > ratio * most:
+            return (
+                f"two arms' counts differ by {gap / ratio:.6g} in a level of {name}, and fine= "
+                f"allows {most:,}"
+            )
     return None
 
 

@@ -185,6 +185,14 @@ class Method(ABC):
         """Whether every pool is balanced to the whole sample, or to an outside target."""
         return self.pools[0].goal in (self.treatment.all_arms, "outside")
 
+    @property
+    def share_of_deviation(self) -> float:
+        """How much of a near-fine deviation one pool may use.
+
+        Pools that are solved one by one can miss their goal on opposite sides, so each gets half.
+        """
+        return 0.5 if self.solved != "joint" and len(self.pools) > 1 else 1.0
+
     # Weights and population
 
     @property
