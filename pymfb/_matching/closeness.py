@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.find import find_automatic, find_match
-from pymfb._matching.geometry import DISTANCES, PROPENSITY, calipers_of, points_of
-from pymfb._matching.match import Caliper, Match, Pairing, Problem
+from pymfb._matching.geometry import DISTANCES, PROPENSITY, Caliper, points_of
+from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.programs import Builder, Side
 from pymfb._matching.soft import find_soft
 from pymfb._matching.verify import verified
@@ -36,7 +36,7 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     study, method, distance = problem.study, problem.method, str(problem.plan.distance)
     pools = [pool for pool in method.pools if pool.focal]
     _check_work(problem, pools)
-    points, calipers = points_of(study, distance), calipers_of(study, problem.plan)
+    points, calipers = points_of(study, distance), problem.calipers
     notes = _check_partners(problem, pools, points, calipers, monitor)
     start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
@@ -87,7 +87,7 @@ def distance_matrix(match: Match) -> pd.DataFrame:
             f"The matrix would have {len(treated) * len(controls):,} cells, and the limit is "
             f"{MOST_CELLS:,}. Use pairs() for the distances of the pairs chosen."
         )
-    points, calipers = points_of(study, problem.plan.distance), calipers_of(study, problem.plan)
+    points, calipers = points_of(study, problem.plan.distance), problem.calipers
     space = _space(problem, points, calipers, treated, controls, Monitor())
     matrix = np.full((len(treated), len(controls)), np.inf)
     for rows, columns in space.all_blocks():

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from pymfb._errors import DataError, OptionError
+from pymfb._formula.columns import native
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import factors_of
-from pymfb._matching.match import Caliper
+from pymfb._formula.parse import factors_of, variables_of
 from pymfb._matrix import Floats
 from pymfb._options import Plan
 from pymfb._study.basis import Basis, build_basis
@@ -23,6 +26,16 @@ DISTANCES = {
 PROPENSITY = "the propensity score's logit"
 _NEWTON_STEPS = 50
 _RIDGE = 1e-6  # It keeps the logit finite where a level is found in one arm only.
+_SPARE_BITS = 4  # A column whose numbers all end in so many zeros was never rounded.
+
+
+@dataclass(frozen=True)
+class Caliper:
+    """Within a pair, these `values` of the units may differ by at most `width`."""
+
+    name: str
+    width: float
+    values: Floats
 
 
 def points_of(study: Study, distance: str, covariates: Basis | None = None) -> Floats:
@@ -35,6 +48,7 @@ def points_of(study: Study, distance: str, covariates: Basis | None = None) -> F
 
 
 def calipers_of(study: Study, plan: Plan) -> list[Caliper]:
+    """Evaluate the calipers of a plan that the user has just given."""
     if plan.caliper is None:
         return []
     if not isinstance(plan.caliper, dict):
@@ -42,7 +56,8 @@ def calipers_of(study: Study, plan: Plan) -> list[Caliper]:
         return [Caliper(PROPENSITY, plan.caliper, logit / (logit.std(ddof=1) or 1))]
     calipers = []
     for name, width in plan.caliper.items():
-        terms, evaluate = study.extra_terms([name]), Evaluator(study.engine, study.data)
+        terms = study.extra_terms([name])
+        evaluate = Evaluator(study.engine, _widened(study.data, variables_of(factors_of(terms))))
         if find_gaps(factors_of(terms), evaluate):
             raise DataError(
                 f"A caliper cannot be checked where {name!r} is missing. Fill it in, or drop those "
@@ -56,6 +71,26 @@ def calipers_of(study: Study, plan: Plan) -> list[Caliper]:
             )
         calipers.append(Caliper(name, width, matrix.column(0)))
     return calipers
+
+
+def _widened(data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Give those of the named columns that are short floats as the decimals that they stand for.
+
+    In float32, 3.2 less 3.1 is 0.10000014, which a caliper of 0.1 would forbid.
+    """
+    data = data.copy(deep=False)
+    for k in np.flatnonzero([str(label) in names for label in data.columns]):
+        column = native(data.iloc[:, k])
+        dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+        if dtype in (np.float16, np.float32):
+            short, places = np.unique(column.to_numpy(dtype, na_value=np.nan), return_inverse=True)
+            values = short.astype(np.float64)
+            digits = np.frexp(values)[0] * 2.0 ** (np.finfo(dtype).nmant + 1 - _SPARE_BITS)
+            if (digits > np.floor(digits)).any():
+                decimals = short.astype(str).astype(np.float64)
+                values = np.where(values == np.floor(values), values, decimals)
+            data.isetitem(k, values[places])
+    return data
 
 
 def _log_odds(points: Floats, treated: Floats) -> Floats:

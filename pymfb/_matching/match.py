@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymfb._lazy import lazy
+from pymfb._matching.geometry import Caliper, calipers_of
 from pymfb._matching.scales import Moments, penalties, tolerances
 from pymfb._matrix import Floats, Ints
 from pymfb._methods import METHODS
@@ -22,6 +23,8 @@ class Problem:
     """A study, a plan, and the tolerance of each basis column in the plan's scale.
 
     A column that is balanced softly has a positive `penalty`, and gets its tolerance from that.
+    The `calipers` hold the values of the plan's. Only `of` evaluates them, since the plan of any
+    other problem may have come from a file.
     """
 
     study: Study
@@ -29,12 +32,13 @@ class Problem:
     moments: Moments
     tol: Floats
     penalty: Floats
+    calipers: list[Caliper] = field(default_factory=list)
 
     @classmethod
     def of(cls, study: Study, plan: Plan) -> Problem:
         moments = Moments.of(study.basis.matrix, study)
         tol = tolerances(METHODS[plan.method](study, plan), moments)
-        return cls(study, plan, moments, tol, penalties(plan, study))
+        return cls(study, plan, moments, tol, penalties(plan, study), calipers_of(study, plan))
 
     @lazy
     def method(self) -> Method:
@@ -65,15 +69,6 @@ class Problem:
 
     def lottery(self, units: Ints) -> NDArray[np.uint64]:
         return self.study.lottery(units, self.plan.seed)
-
-
-@dataclass(frozen=True)
-class Caliper:
-    """Within a pair, these `values` of the units may differ by at most `width`."""
-
-    name: str
-    width: float
-    values: Floats
 
 
 @dataclass(frozen=True)

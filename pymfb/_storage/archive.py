@@ -18,7 +18,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from pymfb._errors import DataError, PymfbError
+from pymfb._errors import DataError
+from pymfb._storage.kinds import Damage
 
 FORMAT = "pymfb"
 VERSION = 2
@@ -129,6 +130,7 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
         file = _as_path(path).open("rb")
     except OSError as error:
         raise DataError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
+    is_decoding = False
     try:
         with file, zipfile.ZipFile(file) as archive:
             _check_size(name, archive, os.fstat(file.fileno()).st_size)
@@ -136,7 +138,7 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
             with archive.open(_MANIFEST) as manifest:
                 text = manifest.read(unread.pop(_MANIFEST).file_size + 1)
             head = json.loads(text)
-            if head["format"] != FORMAT or head["version"] < 1:
+            if head["format"] != FORMAT or type(head["version"]) is not int or head["version"] < 1:
                 raise ValueError("it has another format")
             if head["version"] > VERSION:
                 raise DataError(
@@ -144,22 +146,27 @@ def reading(path: PathLike) -> Iterator[dict[str, Any]]:
                     f"reads up to version {VERSION}. Upgrade pymfb to open it."
                 )
 
+            unpacked = sum(member.file_size for member in unread.values())
+
             def fetch(entry: dict[str, Any]) -> Any:
                 if "$array" not in entry:
                     return entry
-                return _read_array(archive, unread.pop(entry["$array"]))
+                return _read_array(archive, unread.pop(entry["$array"]), unpacked)
 
+            del head
+            is_decoding = True
             yield json.loads(text, object_hook=fetch)
-    except PymfbError:
-        raise
     except MemoryError as error:
         raise DataError(
             f"There is not enough memory to open {name}. Free some, or use a computer with more."
         ) from error
     except Exception as error:
+        if isinstance(error, DataError) and not is_decoding:
+            raise
+        reason = str(error) if isinstance(error, Damage) else f"{type(error).__name__}: {error}"
         raise DataError(
-            f"{name} is damaged, or is not a file that pymfb saved ({type(error).__name__}: "
-            f"{error}). Restore it from a copy, or fit and save again."
+            f"{name} is damaged, or is not a file that pymfb saved ({reason[:400]}). Restore it "
+            "from a copy, or fit and save again."
         ) from error
 
 
@@ -194,7 +201,7 @@ def _installed_memory() -> float:
     return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else math.inf
 
 
-def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> NDArray[Any]:
+def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, longest: int) -> NDArray[Any]:
     """Read an array, but first check the shape for which NumPy would set memory aside."""
     npy = np.lib.format
     with archive.open(info) as member:
@@ -203,5 +210,9 @@ def _read_array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> NDArray[Any]
         shape, _, dtype = read_header(member)
         if member.tell() + math.prod(shape) * dtype.itemsize != info.file_size:
             raise ValueError("an array is not of the size that it declares")
+        # An array that takes no room could claim any length.
+        if max(shape, default=0) > longest or not dtype.itemsize:
+            raise ValueError("an array is longer than the file")
         member.seek(0)
-        return npy.read_array(member, allow_pickle=False)  # Its end checks the checksum.
+        array = npy.read_array(member, allow_pickle=False)  # Its end checks the checksum.
+    return array if dtype.isnative else array.astype(dtype.newbyteorder("="))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import re
 from typing import Any
 
 import pandas as pd
 
-from pymfb._storage.objects import decode_zone
+from pymfb._storage.kinds import require
+from pymfb._storage.objects import decode_zone, is_zone
 
 # pandas' own nullable type for each Arrow type that has one.
 NULLABLE = {f"int{bits}": f"Int{bits}" for bits in (8, 16, 32, 64)}
@@ -16,6 +18,8 @@ NULLABLE |= {"halffloat": "Float32", "float": "Float32", "double": "Float64", "b
 NULLABLE |= dict.fromkeys(("string", "large_string", "string_view"), "string[python]")
 
 _DECIMALS = ("decimal32", "decimal64", "decimal128", "decimal256")
+_MOST_EMPTY_SLOTS = 2**24
+_SPELT = re.compile(r"(?:(\w+(?:\[\w+\])?)|timestamp\[(\w+), tz=(.+)\])\[pyarrow\]")
 
 
 def to_plain(series: pd.Series) -> pd.Series:
@@ -49,10 +53,20 @@ def from_plain(plain: pd.Series, described: list[Any]) -> pd.Series:
             ordered=kind.ordered,
         )
     elif plain.dtype == object:
+        # A missing value of a type of fixed size takes all of that size, which the file only names.
+        slots = _slots(kind)
+        require(slots < 64 or slots * _gaps(plain.tolist()) < _MOST_EMPTY_SLOTS, "it is too wide")
         array = pa.array(plain.tolist(), kind)
     else:
+        require(_slots(kind) == 1, "the type does not fit the values")
         array = pa.array(plain).cast(kind)
     return _column(array)
+
+
+def is_plain_type(spelt: str) -> bool:
+    """Say if pandas' name for an Arrow type is a bare word, or a time in a known zone."""
+    found = _SPELT.fullmatch(spelt)
+    return found is not None and (found[3] is None or is_zone(found[3]))
 
 
 def describe(kind: Any) -> list[Any]:
@@ -79,6 +93,8 @@ def _build(pa: Any, described: list[Any]) -> Any:
     name, *parts = described
     if name == "dictionary":
         return pa.dictionary(_build(pa, parts[0]), _build(pa, parts[1]), parts[2])
+    if name == "timestamp":
+        require(parts[1] is None or is_zone(parts[1]), "the time zone is unknown")
     if name == "timestamp" or name in _DECIMALS:
         return getattr(pa, name)(*parts)
     if name == "fixed_size_binary":
@@ -92,6 +108,23 @@ def _build(pa: Any, described: list[Any]) -> Any:
     if name == "struct":
         return pa.struct([(field, _build(pa, kind)) for field, kind in parts])
     return pa.type_for_alias(name)
+
+
+def _slots(kind: Any) -> int:
+    """Bound the number of places that one value of a type takes, if it is missing."""
+    inner = sum(_slots(kind.field(k).type) for k in range(kind.num_fields))
+    if kind.num_fields:
+        return inner * getattr(kind, "list_size", 1)
+    return kind.byte_width if str(kind).startswith("fixed_size_binary") else 1
+
+
+def _gaps(value: Any) -> int:
+    """Bound the number of missing values inside a value. A dict may lack fields."""
+    if isinstance(value, dict):
+        return 1 + _gaps(list(value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(_gaps, value))
+    return value is None
 
 
 def _column(array: Any) -> pd.Series:

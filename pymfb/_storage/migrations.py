@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymfb._storage.kinds import array
+
 
 def upgrade(manifest: dict[str, Any]) -> None:
     for step in _STEPS[manifest["version"] - 1 :]:
@@ -22,7 +24,7 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
     if design["pairing"] is not None:
         design["pairing"] |= {"bound": None, "calipers": []}
     treatment, moments = design["treatment"], design["moments"]
-    codes = (~treatment["is_treated"]).astype(np.int64)
+    codes = (~array(np.bool_, None).read(treatment["is_treated"], {})).astype(np.int64)
     levels = [treatment["treated_level"], treatment["control_level"]]
     design["treatment"] = {
         "name": treatment["name"],

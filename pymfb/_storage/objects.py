@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import datetime as dt
+import functools
+import re
 import uuid
 import zoneinfo
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -13,6 +16,10 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import warn
+from pymfb._storage.kinds import require
+
+_OFFSET = re.compile(r"(UTC)?[+-]\d\d:?\d\d")
+_zone_names = functools.cache(zoneinfo.available_timezones)
 
 
 def encode_zone(zone: dt.tzinfo) -> str | float:
@@ -26,17 +33,23 @@ def encode_zone(zone: dt.tzinfo) -> str | float:
         return offset.total_seconds() if offset else "UTC"
 
 
+def is_zone(name: str) -> bool:
+    """Look a zone up. pandas would take some other names for the path of a file, and open it."""
+    listed = name.removeprefix("posix/").removeprefix("right/")
+    return name == "UTC" or bool(_OFFSET.fullmatch(name)) or listed in _zone_names()
+
+
 def decode_zone(zone: str | float) -> dt.tzinfo:
     if not isinstance(zone, str):
         return dt.timezone(dt.timedelta(seconds=zone))
-    try:
-        return pd.DatetimeTZDtype(tz=zone).tz
-    except (KeyError, ValueError, TypeError):
-        warn(
-            f"This computer does not know the time zone {zone!r}, so its times are given in UTC. "
-            "Install or upgrade the package tzdata."
-        )
-        return dt.UTC
+    if is_zone(zone):
+        with suppress(KeyError, ValueError, TypeError):
+            return pd.DatetimeTZDtype(tz=zone).tz
+    warn(
+        f"This computer does not know the time zone {zone!r}, so its times are given in UTC. "
+        "Install or upgrade the package tzdata."
+    )
+    return dt.UTC
 
 
 def _write_instant(value: pd.Timestamp) -> list[Any]:
@@ -86,6 +99,8 @@ def encode_each(values: Iterable[Any]) -> list[Any]:
 
 
 def decode_each(values: list[Any]) -> list[Any]:
+    require(type(values) is list, "there should be a list")
+    require({dict, np.ndarray}.isdisjoint(map(type, values)), "a value has no type")
     return [_READERS[v[0]](v[1]) if isinstance(v, list) else v for v in values]
 
 

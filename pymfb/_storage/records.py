@@ -1,13 +1,15 @@
-"""A match or an analysis as a manifest, and back.
+"""The file format, as one table by which records are written, read and checked.
 
-The keys are the file format. They are spelt out here so that renaming a field cannot change it.
+The keys are spelt out here so that renaming a field cannot change the format. To add a field, give
+it a line, and fill it in for older files in `migrations`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
+import numpy as np
 from scipy import sparse
 
 from pymfb._analysis.pooling import Pooled
@@ -15,242 +17,271 @@ from pymfb._analysis.record import Analysis, Variance
 from pymfb._analysis.subgroups import Subgroups
 from pymfb._formula.columns import Levels
 from pymfb._inference.effect import Estimate
-from pymfb._matching.match import Caliper, Match, Pairing, Problem
+from pymfb._matching.geometry import Caliper
+from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.scales import Moments
 from pymfb._matching.split import Split
-from pymfb._matching.verify import fault
-from pymfb._matrix import Matrix
+from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._options import Plan
-from pymfb._storage import archive
+from pymfb._storage import agreement, archive
 from pymfb._storage.frames import decode_frame, encode_frame
+from pymfb._storage.kinds import (
+    AMOUNT,
+    FLAG,
+    NOTHING,
+    SCALAR,
+    TEXT,
+    WHOLE,
+    Kind,
+    array,
+    codes,
+    floats,
+    many,
+    maybe,
+    named,
+    named_or_single,
+    one_of,
+    record,
+    require,
+    row,
+)
 from pymfb._storage.migrations import upgrade
-from pymfb._study.basis import Basis
+from pymfb._study.basis import Basis, Role
 from pymfb._study.learned import Learning
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
-# The keys of each flat record. Each is also the name of the field that it fills.
-_KEYS: dict[type, list[str]] = {
-    Treatment: ["name", "codes", "levels", "treated"],
-    Levels: ["codes", "labels"],
-    Target: ["means", "covariance"],
-    Moments: ["mean", "sd", "arm_means", "arm_sds", "masses", "treated"],
-    Plan: [
-        *["method", "estimand", "target", "tol", "scale", "ratio", "replace"],
-        *["distance", "caliper", "solver", "time_limit", "seed", "progress"],
-    ],
-    Pairing: ["focal", "match", "distance", "note", "bound", "calipers"],
-    Caliper: ["name", "width", "values"],
-    Learning: ["outcomes", "values", "learners", "arms", "folds", "r_squared"],
-    Outcomes: ["names", "values"],
-    Variance: ["adjust", "cov_type", "groups", "clusters", "conditional"],
-    Estimate: ["means", "covariance", "bias"],
-}
-
 Record = Match | Analysis | Split | Subgroups | Pooled
 
 
-def save(record: Record, path: archive.PathLike) -> None:
-    archive.write(path, _encode_record(record))
+def save(saved: Record, path: archive.PathLike) -> None:
+    archive.write(path, _FILES[type(saved)].write(saved))
 
 
 def load(path: archive.PathLike) -> Record:
-    with archive.reading(path) as content:
+    with archive.reading(path) as content, np.errstate(all="ignore"):
         upgrade(content)
-        return _decode_record(content)
+        return _FILES[_type_of(content)].read(content, {})
 
 
-def _encode_record(record: Record) -> dict[str, Any]:
-    if isinstance(record, Match):
-        return {"design": _encode_match(record), "results": None}
-    if isinstance(record, Analysis):
-        results = {
-            "outcomes": _encode(record.outcomes),
-            "variance": _encode(record.variance),
-            "estimate": _encode(record.estimate),
-            "cautions": record.cautions,
-        }
-        return {"design": _encode_match(record.match), "results": results}
-    if isinstance(record, Pooled):
-        return {"imputations": [_encode_record(part) for part in record.parts]}
-    split = record if isinstance(record, Split) else record.split
-    parts: Mapping[str, Record] = record.matches if isinstance(record, Split) else record.parts
-    entry = {
-        "study": _encode_study(split.study),
-        "subgroups": [[level, _encode_record(part)] for level, part in parts.items()],
-        "unmatched": list(split.unmatched.items()),
-        "results": None,
-    }
-    if isinstance(record, Subgroups):
-        entry["results"] = {
-            "outcomes": _encode(record.outcomes),
-            "variance": _encode(record.variance),
-            "overall": record.overall,
-            "covariance": record.covariance,
-        }
-    return entry
+def _type_of(content: dict[str, Any]) -> type:
+    if "imputations" in content:
+        return Pooled
+    if "subgroups" in content:
+        return Split if content["results"] is None else Subgroups
+    return Match if content["results"] is None else Analysis
 
 
-def _decode_record(entry: dict[str, Any]) -> Any:
-    if "imputations" in entry:
-        return Pooled([_decode_record(part) for part in entry["imputations"]])
-    if "subgroups" in entry:
-        return _decode_subgroups(entry)
-    match, results = _decode_match(entry["design"]), entry["results"]
-    if reason := fault(match):
-        raise ValueError(reason)
-    if results is None:
-        return match
-    return Analysis(
-        match=match,
-        outcomes=_decode(Outcomes, results["outcomes"]),
-        variance=_decode(Variance, results["variance"]),
-        estimate=_decode(Estimate, results["estimate"]),
-        cautions=results["cautions"],
-    )
+# The records that the file lays out otherwise than the program does.
 
 
-def _decode_subgroups(entry: dict[str, Any]) -> Split | Subgroups:
-    parts = {level: _decode_record(part) for level, part in entry["subgroups"]}
-    results = entry["results"]
-    split = Split(
-        study=_decode_study(entry["study"]),
-        matches={level: part.match for level, part in parts.items()} if results else parts,
-        unmatched=dict(entry["unmatched"]),
-    )
-    if results is None:
-        return split
-    return Subgroups(
-        split=split,
-        outcomes=_decode(Outcomes, results["outcomes"]),
-        variance=_decode(Variance, results["variance"]),
-        parts=parts,
-        overall=results["overall"],
-        covariance=results["covariance"],
-    )
+def _basis(dense: Floats, tail: tuple[Floats, Ints, Ints] | None, **labels: Any) -> Basis:
+    if tail is None:
+        return Basis(Matrix(dense), **labels)
+    values, _, starts = tail
+    # SciPy would follow these out of its arrays.
+    require((np.diff(starts) >= 0).all() and starts[-1] == len(values), "the rows are out of order")
+    matrix = sparse.csr_array(tail, shape=(len(dense), len(labels["names"]) - dense.shape[1]))
+    matrix.check_format()
+    require(matrix.has_canonical_format, "the columns are out of order")
+    return Basis(Matrix(dense, matrix), **labels)
 
 
-def _encode(record: Any) -> Any:
-    if record is None:
-        return None
-    return {key: getattr(record, key) for key in _KEYS[type(record)]}
+def _tail_of(basis: Basis) -> tuple[Floats, Ints, Ints] | None:
+    tail = basis.matrix.sparse
+    return None if tail is None else (tail.data, tail.indices, tail.indptr)
 
 
-def _decode(kind: type, entry: dict[str, Any] | None) -> Any:
-    return None if entry is None else kind(**{key: entry[key] for key in _KEYS[kind]})
+def _match(problem: Problem, pairing: Pairing | None, **rest: Any) -> Match:
+    calipers = pairing.calipers if pairing else []
+    return Match(problem=replace(problem, calipers=calipers), pairing=pairing, **rest)
 
 
-def _encode_study(study: Study) -> dict[str, Any]:
-    tail = study.basis.matrix.sparse
-    return {
-        "data": encode_frame(study.data),
-        "used": study.used,
-        "unit_weights": study.unit_weights,
-        "treatment": _encode(study.treatment),
-        "basis": {
-            "names": study.basis.names,
-            "terms": study.basis.terms,
-            "roles": study.basis.roles,
-            "dense": study.basis.matrix.dense,
-            "sparse": None if tail is None else [tail.data, tail.indices, tail.indptr],
-        },
-        "fine": [[name, _encode(factor)] for name, factor in study.fine.items()],
-        "deviations": list(study.deviations.items()),
-        "exact": study.exact,
-        "strata": _encode(study.strata),
-        "target": _encode(study.target),
-        "variables": study.variables,
-        "engine": study.engine,
-        "missing": study.missing,
-        "data_notes": study.notes,
-        "learning": _encode(study.learning),
-        "weights_name": study.weights_name,
-        "by": study.by,
-        "levels_of_by": _encode(study.subgroups),
-    }
+def _subgroups(study: Study, unmatched: dict[str, str], **rest: Any) -> Subgroups:
+    matches = {level: part.match for level, part in rest["parts"].items()}
+    return Subgroups(split=Split(study, matches, unmatched), **rest)
 
 
-def _encode_match(match: Match) -> dict[str, Any]:
-    problem, plan = match.problem, _encode(match.problem.plan)
-    if not isinstance(plan["solver"], str):
-        plan["solver"] = "auto"  # A solver object is code, and matters only to later refits.
-    for key in ("tol", "caliper"):
-        if isinstance(plan[key], dict):
-            plan[key] = list(plan[key].items())
-    if pairing := _encode(match.pairing):
-        pairing["calipers"] = [_encode(caliper) for caliper in pairing["calipers"]]
-    return _encode_study(match.study) | {
-        "plan": plan,
-        "moments": _encode(problem.moments),
-        "tol": problem.tol,
-        "penalty": problem.penalty,
-        "counts": match.counts,
-        "ratio": match.ratio,
-        "objective": match.objective,
-        "bound": match.bound,
-        "match_notes": match.notes,
-        "seconds": match.seconds,
-        "pairing": pairing,
-        "tuning": None if match.tuning is None else encode_frame(match.tuning),
-    }
+# The design.
 
+_NOTES = many(TEXT)
+_NO_RESULTS = NOTHING.of(lambda _: None)
+_FRAME = Kind(lambda entry, _: decode_frame(entry), encode_frame)
+_LEVELS = record(Levels, codes=codes("rows", "rows"), labels=many(TEXT)).checked(agreement.levels)
 
-def _decode_study(entry: dict[str, Any]) -> Study:
-    basis, tail = entry["basis"], None
-    if basis["sparse"] is not None:
-        n, k = basis["dense"].shape
-        tail = sparse.csr_array(tuple(basis["sparse"]), shape=(n, len(basis["names"]) - k))
-        tail.check_format()
-    return Study(
-        data=decode_frame(entry["data"]),
-        used=entry["used"],
-        unit_weights=entry["unit_weights"],
-        treatment=_decode(Treatment, entry["treatment"]),
-        basis=Basis(
-            matrix=Matrix(basis["dense"], tail),
-            names=basis["names"],
-            terms=basis["terms"],
-            roles=basis["roles"],
-        ),
-        fine={name: _decode(Levels, factor) for name, factor in entry["fine"]},
-        deviations=dict(entry["deviations"]),
-        exact=entry["exact"],
-        strata=_decode(Levels, entry["strata"]),
-        target=_decode(Target, entry["target"]),
-        variables=entry["variables"],
-        engine=entry["engine"],
-        missing=entry["missing"],
-        notes=entry["data_notes"],
-        learning=_decode(Learning, entry["learning"]),
-        weights_name=entry["weights_name"],
-        by=entry["by"],
-        subgroups=_decode(Levels, entry["levels_of_by"]),
-    )
+_STUDY = record(
+    Study,
+    data=_FRAME,
+    used=array(np.bool_, "rows given"),
+    unit_weights=floats("rows"),
+    treatment=record(
+        Treatment,
+        name=TEXT,
+        levels=many(TEXT, "arms"),
+        codes=codes("rows", "arms"),
+        treated=maybe(WHOLE),
+    ).checked(agreement.treatment),
+    basis=record(
+        _basis,
+        names=many(TEXT, "columns"),
+        terms=many(TEXT, "columns"),
+        roles=many(one_of(*get_args(Role)), "columns"),
+        dense=floats("rows", None).of(lambda basis: basis.matrix.dense),
+        tail=maybe(row(floats("entries"), codes("entries", "columns"), array(np.int64, None)))
+        .at("sparse")
+        .of(_tail_of),
+    ).checked(agreement.basis),
+    fine=named(_LEVELS),
+    deviations=named(WHOLE),
+    exact=many(TEXT),
+    strata=maybe(_LEVELS),
+    target=maybe(
+        record(
+            Target,
+            means=floats("columns"),
+            covariance=maybe(floats("columns", "columns").checked(agreement.symmetric)),
+        )
+    ),
+    variables=many(TEXT),
+    engine=one_of("formulaic", "patsy"),
+    missing=one_of("drop", "raise", "indicator"),
+    notes=_NOTES.at("data_notes"),
+    learning=maybe(
+        record(
+            Learning,
+            outcomes=many(TEXT, "outcomes learned"),
+            values=floats("rows", "outcomes learned"),
+            learners=many(TEXT, "learners"),
+            arms=many(TEXT, "arms learned"),
+            folds=codes("rows", "rows"),
+            r_squared=array(np.float64, "outcomes learned", "learners", "arms learned"),
+        )
+    ),
+    weights_name=maybe(TEXT),
+    by=maybe(TEXT),
+    subgroups=maybe(_LEVELS).at("levels_of_by"),
+).checked(agreement.study)
 
+# `agreement.problem` checks these values as it would a user's options.
+_PLAN = record(
+    Plan,
+    method=TEXT,
+    estimand=maybe(TEXT),
+    target=maybe(one_of("sample", "outside")),
+    tol=named_or_single(SCALAR),
+    scale=TEXT,
+    ratio=SCALAR,
+    replace=FLAG,
+    distance=maybe(TEXT),
+    caliper=named_or_single(SCALAR),
+    # A solver object is code, and matters only to later refits.
+    solver=TEXT.of(lambda plan: plan.solver if isinstance(plan.solver, str) else "auto"),
+    time_limit=maybe(AMOUNT),
+    seed=WHOLE,
+    progress=maybe(FLAG),
+)
 
-def _decode_match(entry: dict[str, Any]) -> Match:
-    study, plan = _decode_study(entry), entry["plan"]
-    for key in ("tol", "caliper"):
-        if isinstance(plan[key], list):
-            plan[key] = dict(plan[key])
-    if pairing := entry["pairing"]:
-        pairing["calipers"] = [_decode(Caliper, caliper) for caliper in pairing["calipers"]]
-    return Match(
-        problem=Problem(
-            study=study,
-            plan=_decode(Plan, plan),
-            moments=_decode(Moments, entry["moments"]),
-            tol=entry["tol"],
-            penalty=entry["penalty"],
-        ),
-        counts=entry["counts"],
-        ratio=entry["ratio"],
-        objective=entry["objective"],
-        bound=entry["bound"],
-        notes=entry["match_notes"],
-        seconds=entry["seconds"],
-        pairing=_decode(Pairing, pairing),
-        tuning=None if entry["tuning"] is None else decode_frame(entry["tuning"]),
-    )
+_PROBLEM = record(
+    Problem,
+    study=_STUDY.at(),
+    plan=_PLAN,
+    moments=record(
+        Moments,
+        mean=floats("columns"),
+        sd=floats("columns", least=0),
+        arm_means=floats("arms", "columns"),
+        arm_sds=floats("arms", "columns", least=0),
+        masses=floats("arms"),
+        treated=maybe(WHOLE),
+    ),
+    tol=floats("columns", least=0, also=np.inf),
+    penalty=floats("columns", least=0),
+).checked(agreement.problem)
+
+_MATCH = record(
+    _match,
+    problem=_PROBLEM.at(),
+    counts=codes("rows", "rows"),
+    ratio=maybe(WHOLE),
+    objective=WHOLE,
+    bound=WHOLE,
+    notes=_NOTES.at("match_notes"),
+    seconds=maybe(AMOUNT),
+    pairing=maybe(
+        record(
+            Pairing,
+            focal=codes("pairs", "rows"),
+            match=codes("pairs", "rows"),
+            distance=floats("pairs", least=0),
+            note=TEXT,
+            bound=maybe(SCALAR),
+            calipers=many(record(Caliper, name=TEXT, width=AMOUNT, values=floats("rows"))),
+        )
+    ),
+    tuning=maybe(_FRAME),
+).checked(agreement.match)
+
+_DESIGN = record(
+    lambda match, results: match,
+    match=_MATCH.at("design").of(lambda match: match),
+    results=_NO_RESULTS,
+).apart()
+
+_SPLIT = record(
+    lambda results, **parts: Split(**parts),
+    study=_STUDY,
+    matches=named(_DESIGN).at("subgroups"),
+    unmatched=named(TEXT),
+    results=_NO_RESULTS,
+).checked(agreement.split)
+
+# The results.
+
+_OUTCOMES = record(
+    Outcomes, names=many(TEXT, "outcomes"), values=floats("rows", "outcomes", also=np.nan)
+).at("results", "outcomes")
+
+_VARIANCE = record(
+    Variance,
+    adjust=FLAG,
+    cov_type=one_of("HC0", "HC1", "HC2", "HC3", "cluster"),
+    groups=maybe(TEXT),
+    clusters=maybe(codes("rows", "rows given")),  # A subgroup keeps the whole study's numbers.
+    conditional=FLAG,
+).at("results", "variance")
+
+_COVARIANCE = floats(None, None, also=np.nan).checked(agreement.symmetric)
+
+_ANALYSIS = record(
+    Analysis,
+    match=_MATCH.at("design"),
+    outcomes=_OUTCOMES,
+    variance=_VARIANCE,
+    estimate=record(
+        Estimate, means=floats("arms", "outcomes"), covariance=_COVARIANCE, bias=floats(None)
+    ).at("results", "estimate"),
+    cautions=_NOTES.at("results", "cautions"),
+).checked(agreement.analysis)
+
+_SUBGROUPS = record(
+    _subgroups,
+    study=_STUDY.of(lambda found: found.split.study),
+    parts=named(_ANALYSIS.apart()).at("subgroups"),
+    unmatched=named(TEXT).of(lambda found: found.split.unmatched),
+    outcomes=_OUTCOMES,
+    variance=_VARIANCE,
+    overall=floats(None).at("results", "overall"),
+    covariance=_COVARIANCE.at("results", "covariance"),
+).checked(agreement.subgroups)
+
+_POOLED = record(Pooled, parts=many(_ANALYSIS.apart()).at("imputations")).checked(agreement.pooled)
+
+_FILES: dict[type, Kind] = {
+    Match: _DESIGN,
+    Split: _SPLIT,
+    Analysis: _ANALYSIS,
+    Subgroups: _SUBGROUPS,
+    Pooled: _POOLED,
+}

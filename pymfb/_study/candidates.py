@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymfb._errors import DataError, FormulaError
-from pymfb._formula.parse import parse_outcomes, variables_of
-from pymfb._formula.syntax import quote
+from pymfb._formula.syntax import Aliases, quote
 from pymfb._learning.pieces import Piece, Product
 from pymfb._matrix import Floats
 from pymfb._study.study import Study
@@ -27,11 +26,15 @@ class Candidates:
 
     @classmethod
     def of(cls, study: Study, names: Sequence[str], strict: bool) -> Candidates:
-        """Read the named columns. Unless `strict`, pass over those that a formula would refuse."""
+        """Read the named columns. Unless `strict`, pass over those that a formula would refuse.
+
+        Only `strict` names are the user's own, and may be terms. Others may be from a file.
+        """
+        columns = set(map(str, study.data.columns))
         parts, variables = [np.empty((len(study.data), 0))], []
-        for name in names:
+        for name in names if strict else [name for name in names if name in columns]:
             try:
-                matrix = study.extra_basis([name]).matrix
+                matrix = (study.extra_basis([name]) if strict else study.column_basis(name)).matrix
             except (DataError, FormulaError):
                 if strict:
                     raise
@@ -72,11 +75,12 @@ class Candidates:
 
 def unused_columns(study: Study, taken: Sequence[str]) -> list[str]:
     """Name the columns that neither the formula nor the expressions `taken` use."""
-    used = {*study.variables, *taken}
-    for text in taken:
+    used, columns = {*study.variables, *taken}, list(map(str, study.data.columns))
+    for text in set(taken) - set(columns):
         with suppress(FormulaError):  # The name of values that were passed in is no expression.
-            used.update(variables_of(parse_outcomes(text, study.data)))
-    return [name for name in map(str, study.data.columns) if name not in used]
+            aliases = Aliases(list(columns))
+            used.update(aliases.used(aliases.hide(text)).values())
+    return [name for name in columns if name not in used]
 
 
 def _bend(piece: Piece, name: str) -> str:

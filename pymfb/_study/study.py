@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pymfb._errors import DataError
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Term, factors_of, parse_terms
+from pymfb._formula.parse import Expression, Term, factors_of, parse_terms
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
@@ -103,8 +103,15 @@ class Study:
         return parse_terms(text, self.data, self.engine, others)
 
     def extra_basis(self, text: str | Sequence[str]) -> Basis:
-        """Evaluate further terms on the rows used."""
-        terms, evaluate = self.extra_terms(text), Evaluator(self.engine, self.data)
+        """Evaluate further terms on the rows used. The text is run, so it must be the user's."""
+        return self._basis_of(self.extra_terms(text))
+
+    def column_basis(self, name: str) -> Basis:
+        """Code one column of the data. Its name is only looked up, whatever it spells."""
+        return self._basis_of([Term(name, (Expression.of_column(name),))])
+
+    def _basis_of(self, terms: list[Term]) -> Basis:
+        evaluate = Evaluator(self.engine, self.data)
         gaps = missing.find_gaps(factors_of(terms), evaluate)
         if gaps and self.missing != "indicator":
             name, gap = next(iter(gaps.items()))

@@ -21,9 +21,11 @@ from pymfb._study.basis import MISSING_LEVEL, Basis, build_basis, with_missing_l
 from pymfb._study.study import Study
 
 _MOST_LEVELS = 50
-_AS_FACTOR = re.compile(r"\b(?:C|factor|relevel)\(\s*`?([^(),`]+?)`?\s*[,)]")
+# A first argument. It never backtracks, so that no term in a saved file can make it slow.
+_NAME = r"\(\s*+`?((?:\s*+[^(),`\s])++(?:\s++(?=`))?)`?\s*+"
+_AS_FACTOR = re.compile(rf"\b(?:C|factor|relevel){_NAME}[,)]")
 _POWER = re.compile(r"I\((\w+) *(?:\^|\*\*) *([2-9])\)")
-_POLYNOMIAL = re.compile(r"poly\(\s*`?([^(),`]+?)`?\s*,[^()]*\)")
+_POLYNOMIAL = re.compile(rf"poly{_NAME},[^()]*\)")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,221 @@
+"""Check that the parts of a loaded record agree. `records` has checked each part on its own."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from pymfb._analysis.pooling import Pooled
+from pymfb._analysis.record import Analysis
+from pymfb._analysis.subgroups import Subgroups
+from pymfb._formula.columns import Levels
+from pymfb._formula.syntax import spelling
+from pymfb._inference.effect import contrasts
+from pymfb._matching.geometry import PROPENSITY
+from pymfb._matching.match import Match, Problem
+from pymfb._matching.scales import Moments
+from pymfb._matching.split import Split
+from pymfb._matching.verify import fault
+from pymfb._matrix import Floats
+from pymfb._methods import read_plan
+from pymfb._storage.kinds import require
+from pymfb._study.basis import MAX_COLUMNS, Basis
+from pymfb._study.study import Study
+from pymfb._study.treatment import Treatment, check_arms
+
+_MOST_ARMS = 20
+_LARGEST = 1e150  # Its square is still finite.
+
+
+def levels(factor: Levels) -> None:
+    sizes = np.bincount(factor.codes)
+    require(len(sizes) == len(factor.labels) and sizes.all(), "the codes do not fit the labels")
+
+
+def treatment(arms: Treatment) -> None:
+    n = len(arms.levels)
+    require(2 <= n <= _MOST_ARMS, f"there are {n:,} arms")
+    require(arms.treated in range(n - 1) or (arms.treated is None and n > 2), "no arm is treated")
+    check_arms(arms)
+
+
+def basis(columns: Basis) -> None:
+    n = len(columns.names)
+    require(0 < len(set(columns.names)) == n == columns.matrix.n_columns, "the names do not fit")
+    scores = columns.has_role("score")[: columns.matrix.n_dense].sum()
+    require(n - scores <= MAX_COLUMNS and columns.shown.any(), f"there are {n:,} such columns")
+
+
+def study(whole: Study) -> None:
+    data, weights, learning = whole.data, whole.unit_weights, whole.learning
+    require(len(data) == len(weights) == whole.used.sum(), "the numbers of rows differ")
+    require((weights > 0).all(), "a sampling weight is not positive")
+    require(whole.weights_name is not None or (weights == 1).all(), "the weights have no name")
+    wanted = {*whole.variables, *whole.fine, *whole.exact, *filter(None, [whole.by])}
+    require(wanted <= {*map(str, data.columns), *data.index.names}, "a covariate is no column")
+    require(whole.deviations.keys() <= whole.fine.keys(), "a near-fine column has no levels")
+    require(bool(whole.exact) == bool(whole.strata), "the strata do not fit the exact columns")
+    require((whole.by is None) == (whole.subgroups is None), "the subgroups have no column")
+    require(bool(learning) == ("score" in whole.basis.roles), "the scores were not learned")
+    if learning:
+        is_whole = learning.r_squared.size and set(learning.arms) <= set(whole.treatment.arms)
+        require(is_whole, "the scores do not fit the arms")
+
+
+def problem(posed: Problem) -> None:
+    whole, plan = posed.study, posed.plan
+    options = {field.name: getattr(plan, field.name) for field in fields(plan)}
+    options |= {"target": whole.target or plan.target, "fine": [*whole.fine], "exact": whole.exact}
+    require(repr(read_plan(options)) == repr(plan), "the options do not go together")
+    require(whole.by is None, "one match has subgroups")
+    require(not isinstance(plan.ratio, int) or plan.ratio < len(whole.data), "ratio is too large")
+    _check_tolerances(posed)
+
+    stored, own = posed.moments, Moments.of(whole.basis.matrix, whole)
+    slack = 1e-9 * np.abs(own.mean) + 1e-6 * own.sd
+    require(
+        stored.treated == own.treated
+        and _near(stored.masses, own.masses, 1e-9 * own.masses)
+        and _near([stored.mean, *stored.arm_means], [own.mean, *own.arm_means], slack)
+        # An SD near zero is the root of a difference, and has only half of the digits.
+        and _near([stored.sd, *stored.arm_sds], [own.sd, *own.arm_sds], slack + 1e-4 * own.sd),
+        "the moments are not those of the basis",
+    )
+
+
+def _check_tolerances(posed: Problem) -> None:
+    asked, columns, is_firm = posed.plan.tol, posed.study.basis, posed.penalty == 0
+    can_be_soft = ~columns.has_role("term") | (asked == "soft")
+    require((is_firm | can_be_soft).all() and posed.penalty.max() < 1e9, "a penalty does not apply")
+    if isinstance(asked, float):
+        require((posed.tol[is_firm] == asked).all(), "the tolerances are not those asked for")
+    elif isinstance(asked, dict):
+        held = {*zip(map(spelling, columns.names), posed.tol, strict=True)}
+        terms = set(map(spelling, columns.terms))
+        require(
+            all(spelling(k) in terms or (spelling(k), tol) in held for k, tol in asked.items()),
+            "the tolerances are not those asked for",
+        )
+
+
+def match(found: Match) -> None:
+    plan, pairing = found.problem.plan, found.pairing
+    require(found.ratio == found.method.ratio_at(found.objective), "the ratio is not the match's")
+    require(found.bound < 2**53, "the bound is too large")
+    require(found.ratio or not pairing, "there are pairs without matched sets")
+    bound = pairing.bound if pairing else None
+    require((bound is None) == (plan.distance is None), "the pairs do not fit the distance")
+    if pairing and bound is not None:
+        require(-np.inf < bound <= pairing.distance.sum() * (1 + 1e-9), "the pairs pass the bound")
+    asked = {PROPENSITY: plan.caliper} if isinstance(plan.caliper, float) else plan.caliper or {}
+    held = [(caliper.name, caliper.width) for caliper in found.problem.calipers]
+    require(held == list(asked.items()), "the calipers are not those asked for")
+    reason = fault(found)
+    require(reason is None, f"the match is not valid: {reason}")
+
+
+def split(divided: Split) -> None:
+    whole = divided.study
+    listed = sorted([*divided.matches, *divided.unmatched])
+    require(
+        divided.matches and whole.subgroups and listed == sorted({*whole.subgroups.labels}),
+        "the subgroups are not those of the study",
+    )
+    for level, part in divided.matches.items():
+        require(
+            _same(_facts(part.study), _facts(whole.only(divided.rows(level))))
+            and part.problem.plan == divided.first.problem.plan
+            and part.study.basis.names == divided.first.study.basis.names,
+            f"{divided.name(level)} does not agree with the whole study",
+        )
+
+
+def _facts(part: Study) -> list[Any]:
+    """List what a subgroup has from the whole study. Its scores are its own."""
+    columns, arms = part.basis.only(~part.basis.has_role("score")), part.treatment
+    tail, factors = columns.matrix.sparse, [*part.fine.values(), *filter(None, [part.strata])]
+    numbers = [column for _, column in part.data.items() if isinstance(column.dtype, np.dtype)]
+    return [
+        *[part.used, part.unit_weights, arms.codes, columns.matrix.dense],
+        *([] if tail is None else [tail.data, tail.indices, tail.indptr]),
+        *(factor.codes for factor in factors),
+        *(column.to_numpy() for column in numbers if column.dtype.kind in "biuf"),
+        [repr(label) for label in (*part.data.columns, *part.data.index)],
+        [columns.names, columns.terms, columns.roles, [factor.labels for factor in factors]],
+        [arms.name, arms.levels, arms.treated, part.weights_name, part.variables],
+        [list(part.fine), part.deviations, part.exact, part.engine, part.missing, part.target],
+    ]
+
+
+def _same(own: list[Any], other: list[Any]) -> bool:
+    return len(own) == len(other) and all(
+        np.array_equal(a, b, equal_nan=True) if isinstance(a, np.ndarray) else a == b
+        for a, b in zip(own, other, strict=True)
+    )
+
+
+def _near(stored: Any, own: Any, slack: Any) -> bool:
+    gaps = np.abs(np.subtract(stored, own))
+    return np.shape(stored) == np.shape(own) and bool((np.isfinite(gaps) & (gaps <= slack)).all())
+
+
+def symmetric(covariance: Floats) -> None:
+    """Check a covariance matrix, in which NaN stands for what could not be estimated."""
+    require(covariance.shape == covariance.T.shape, "the covariance is not square")
+    known = np.nan_to_num(covariance)
+    # A variance that is zero may have come out a little below it.
+    spread = np.sqrt(np.maximum(np.diag(known), 0) + 1e-12 * np.abs(known).max(initial=1e-3))
+    most = np.outer(spread, spread)
+    require(
+        _near(known, known.T, 1e-6 * most) and (np.abs(known) <= 1.001 * most).all(),
+        "the covariance is not symmetric, or implies a correlation above 1",
+    )
+
+
+# The results.
+
+
+def analysis(found: Analysis) -> None:
+    variance, estimate = found.variance, found.estimate
+    parts = {variance.cov_type != "cluster", variance.groups is None, variance.clusters is None}
+    require(len(parts) == 1, "the clusters do not fit cov_type")
+    require(0 < estimate.means.size == len(estimate.covariance), "the covariance does not fit")
+    require(estimate.bias.shape == estimate.effects.shape, "the bias does not fit")
+    require(not (np.abs(found.outcomes.values) > _LARGEST).any(), "an outcome is too large")
+    y = np.where(found.match.weights[:, None] > 0, found.outcomes.values, 0)
+    plain = found.match.arm_weights @ y
+    slack = 1e-9 * (np.abs(y).max(axis=0) + np.abs(estimate.means).max(axis=0))
+    if variance.adjust:
+        slack = np.repeat(slack, len(plain) - 1)
+        agrees = _near(estimate.effects + estimate.bias, contrasts(plain), slack)
+    else:
+        agrees = _near(estimate.means, plain, slack)
+    require(agrees, "the means are not those of the outcomes")
+
+
+def subgroups(found: Subgroups) -> None:
+    split(found.split)
+    outcomes, variance, masses = found.outcomes, found.variance, []
+    for level, part in found.parts.items():
+        rows, own = found.split.rows(level), part.match
+        clusters = None if variance.clusters is None else variance.clusters[rows]
+        require(
+            replace(part.variance, clusters=None) == replace(variance, clusters=None)
+            and (clusters is None) == (part.variance.clusters is None)
+            and _same(
+                [part.outcomes.names, part.outcomes.values, part.variance.clusters],
+                [outcomes.names, outcomes.values[rows], clusters],
+            ),
+            f"the outcomes of {found.split.name(level)} are not those of the whole study",
+        )
+        masses.append(own.study.unit_weights @ np.asarray(own.method.population(own.counts)))
+    values = np.array([part.effects.values for part in found.parts.values()])
+    overall = np.average(values, axis=0, weights=masses)
+    require(_near(found.overall, overall, 1e-9 * np.abs(values).max()), "the overall effect is off")
+    require(len(found.covariance) == values.size + len(overall), "the covariance does not fit")
+
+
+def pooled(found: Pooled) -> None:
+    require(len(found.parts) > 1, "there is only one imputation")
