@@ -1,6 +1,7 @@
 """Sampling weights, against plain weighted means, a known truth, and R's survey and MatchIt."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from pymfb import DataError, InfeasibleError, OptionError, PymfbWarning, datasets, load, match, mfb
+from pymfb._matching.verify import fault
 from r_bridge import RError, compare_matchit
 from tests.checks import same
 from tests.r import need, rscript
@@ -146,7 +148,7 @@ def test_rs_survey_package_agrees(schools, tmp_path):
         d$w <- read.csv(args[1])$weights
         both <- svyglm(api00 ~ t, svydesign(~1, weights = ~w, data = d[d$w > 0, ]))
         cat(sprintf("%.12g", c(
-            sqrt(coef(svyvar(~meals, all))), coef(svymean(~meals, subset(all, !t))),
+            sqrt(cov.wt(d["meals"], d$pw)$cov), coef(svymean(~meals, subset(all, !t))),
             coef(treated), SE(treated) * sqrt(199 / 200), coef(both)[2]
         )))
     """
@@ -199,3 +201,62 @@ def test_a_firm_term_that_cannot_be_met_beside_soft_ones_is_explained(survey, ra
     apart = survey.eval("x1 = x1 + 10 * treat")
     with pytest.raises(InfeasibleError, match="Terms in conflict: 'x1'"):
         match("~ treat | x1 + flexible(x2, x3)", apart, ratio=ratio, sampling_weights="w")
+
+
+def counted(seed):
+    """A study with gaps, ties and a factor, whose weights are whole numbers."""
+    rng, n = np.random.default_rng(seed), 120
+    data = pd.DataFrame({"x": rng.normal(size=n).round(1), "g": rng.choice(list("abc"), n)})
+    data["t"], data["w"] = rng.random(n) < 0.4, rng.integers(1, 4, n) ** 2
+    data["z"] = np.where(rng.random(n) < 0.2, np.nan, rng.normal(size=n))
+    return data.assign(y=data["x"] + rng.normal(size=n))
+
+
+def described(found):
+    """The numbers behind `balance_summary`, with z as an extra variable."""
+    return found._described("z", None, False)[0]
+
+
+@pytest.mark.parametrize("scale", ["sample", "pooled", "treated", "control"])
+def test_every_sd_has_the_divisor_of_reliability_weights(scale):
+    data = counted(0)
+
+    def sd(name):
+        rows = data.dropna(subset=name)
+        groups = {"sample": [rows], "treated": [rows[rows.t]], "control": [rows[~rows.t]]}
+        groups["pooled"] = groups["treated"] + groups["control"]
+        return np.mean([np.cov(each[name], aweights=each["w"]) for each in groups[scale]]) ** 0.5
+
+    design = match("~ t | x", data, sampling_weights="w", scale=scale, estimand="ATT", tol=0.1)
+    assert design.scale["x"] == pytest.approx(sd("x"))
+    table = described(design)
+    for name in "xz":
+        gap = table.loc[name, "mean_treated_before"] - table.loc[name, "mean_control_before"]
+        assert table.loc[name, "std_diff_before"] == pytest.approx(gap / sd(name))
+
+
+def test_the_verifier_measures_imbalance_in_the_weighted_sd():
+    data = counted(0)
+    design = match("~ t | x", data, sampling_weights="w", estimand="ATT", tol=0.1)
+    means = [np.average(data.x, weights=design.weights * arm) for arm in (data.t, ~data.t)]
+    gap = np.ptp(means) / np.cov(data.x, aweights=data.w) ** 0.5
+    for factor in (0.9999, 1.0001):
+        problem = replace(design._match.problem, tol=np.array([factor * gap]))
+        assert (fault(replace(design._match, problem=problem)) is None) == (factor > 1)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_whole_weights_are_repeated_rows_and_a_common_factor_is_nothing(seed):
+    data, formula, options = counted(seed), "y ~ t | x + g", {"tol": 0.1, **DESIGNS[seed]}
+    res = mfb(formula, data, sampling_weights="w", **options)
+    repeated = mfb(formula, data.loc[data.index.repeat(data["w"])], **options)
+    before = ["mean_treated_before", "mean_control_before", "ks_before"]
+    pd.testing.assert_frame_equal(res.balance_table()[before], repeated.balance_table()[before])
+    ours, theirs = (described(each)[before][2:] for each in (res, repeated))
+    pd.testing.assert_frame_equal(ours, theirs)
+    for factor in (1e-9, 0.3, 1e9):
+        other = mfb(formula, data, sampling_weights=factor * data["w"], **options)
+        assert other.design.counts.equals(res.design.counts)
+        pd.testing.assert_frame_equal(other.balance_table(), res.balance_table())
+        pd.testing.assert_frame_equal(described(other), described(res))
+        assert [*other.params, *other.bse] == pytest.approx([*res.params, *res.bse])

@@ -12,8 +12,8 @@ import pandas as pd
 from pymfb._formula.columns import Levels
 from pymfb._matching.distances import widest_gaps
 from pymfb._matching.match import Match
-from pymfb._matching.scales import Moments
-from pymfb._matrix import Floats
+from pymfb._matching.scales import Moments, variance_divisors
+from pymfb._matrix import Floats, Mask
 from pymfb._study.basis import MISSING_LEVEL
 from pymfb._study.variables import Variable
 
@@ -31,7 +31,7 @@ def describe(match: Match, variables: Iterable[Variable], scale: str) -> pd.Data
     rows: dict[int, dict[str, dict[str, Any]]] = {arm: {} for arm in treatment.all_arms[:-1]}
     for arm, table in rows.items():
         table |= _sizes(weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]])
-    groups = _Groups.of(weights)
+    groups = _Groups.of(weights, study.is_weighted)
     for variable in variables:
         for key, facts, column in _columns(variable, groups):
             for arm, table in rows.items():
@@ -53,17 +53,26 @@ def _sizes(weights: Floats) -> dict[str, dict[str, Any]]:
 
 @dataclass(frozen=True)
 class _Groups:
-    """Weights that sum to one: the sample's, each arm's before matching, and each arm's after."""
+    """Weights that sum to one: the sample's, each arm's before matching, and each arm's after.
+
+    Under sampling weights, `divisors` turn their spreads into variances.
+    """
 
     weights: Floats
     units: Floats
     effective: Floats
+    divisors: Floats | None
 
     @classmethod
-    def of(cls, weights: Floats) -> _Groups:
+    def of(cls, weights: Floats, is_weighted: bool) -> _Groups:
         with np.errstate(divide="ignore", invalid="ignore"):  # An arm may have no known value.
             weights = weights / weights.sum(axis=1, keepdims=True)
-            return cls(weights, 1.0 * (weights > 0).sum(axis=1), 1 / (weights**2).sum(axis=1))
+            units, effective = 1.0 * (weights > 0).sum(axis=1), 1 / (weights**2).sum(axis=1)
+        divisors = variance_divisors(weights)[:, 0] if is_weighted else None
+        return cls(weights, units, effective, divisors)
+
+    def only(self, rows: Mask) -> _Groups:
+        return _Groups.of(self.weights[:, rows], self.divisors is not None)
 
 
 @dataclass(frozen=True)
@@ -91,7 +100,7 @@ def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[st
             yield f"{key}[{level}]", share | {"level": level}, _Column.of_share(groups, mean)
         return
     gap = np.isnan(values)
-    known, values = _Groups.of(groups.weights[:, ~gap]) if gap.any() else groups, values[~gap]
+    known, values = groups.only(~gap) if gap.any() else groups, values[~gap]
     means = known.weights @ values
     if gap.all():
         yield key, facts | {"kind": "number"}, _Column.of_share(groups, means * np.nan)
@@ -109,7 +118,10 @@ def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[st
 def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict[str, float]:
     groups, means, is_number = column.groups, column.means, column.values is not None
     n_arms = len(means) // 2
-    sd = np.sqrt(column.spreads * groups.units / (groups.units - 1))
+    if groups.divisors is None:
+        sd = np.sqrt(column.spreads * groups.units / (groups.units - 1))
+    else:
+        sd = np.sqrt(column.spreads / groups.divisors)
     sd[sd <= (1e-14 * np.abs(means) if is_number else 1e-7)] = 0
     arms = slice(1, 1 + n_arms)
     before = Moments(

@@ -22,11 +22,20 @@ _SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score
 _SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to explain.
 
 
+def variance_divisors(weights: Floats) -> Floats:
+    """Give ``1 - sum(w**2)`` for each row of weights that sum to one, as a column.
+
+    It is summed over pairs of units, which loses no digits when one has nearly all the weight.
+    """
+    return np.array([[2 * row[1:] @ np.cumsum(row[:-1])] for row in weights])
+
+
 @dataclass(frozen=True)
 class Moments:
     """Each column's weighted mean and standard deviation, in the sample and in each arm.
 
-    The divisor is n - 1. `masses` are the arms' total weights, and `treated` is the treated arm.
+    The divisor is ``1 - sum(w**2)`` for weights that sum to one, which for equal ones amounts to
+    n - 1. `masses` are the arms' total weights, and `treated` is the treated arm.
     """
 
     mean: Floats
@@ -44,8 +53,11 @@ class Moments:
         masses = weights.sum(axis=1)
         weights /= masses[:, None]
         mean, spread = basis.moments(weights)
-        sizes = np.array([len(treatment.codes), *treatment.sizes])[:, None]
-        sd = np.sqrt(spread * sizes / (sizes - 1))
+        if study.is_weighted:
+            sd = np.sqrt(spread / variance_divisors(weights))
+        else:
+            sizes = np.array([len(treatment.codes), *treatment.sizes])[:, None]
+            sd = np.sqrt(spread * sizes / (sizes - 1))
         sd[sd <= 1e-14 * np.abs(mean)] = 0.0  # All that is left of a constant is round-off.
         return cls(mean[0], sd[0], mean[1:], sd[1:], masses[1:], treatment.treated)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymfb._errors import SolverError
 from pymfb._matching.match import Match
+from pymfb._matching.scales import variance_divisors
 from pymfb._matrix import Floats, Ints
 from pymfb._methods.base import Promise
 from pymfb._study.study import Study
@@ -98,7 +99,10 @@ def _balance_fault(match: Match, promise: Promise) -> str | None:
     means, spreads = study.basis.matrix.moments(weights)
 
     sizes = np.array([[group.sum()] for group in for_scale])
-    variances = spreads[: len(sizes)] * sizes / (sizes - 1)
+    if study.is_weighted:
+        variances = spreads[: len(sizes)] / variance_divisors(weights[: len(sizes)])
+    else:
+        variances = spreads[: len(sizes)] * sizes / (sizes - 1)
     variances[variances <= np.square(1e-14 * means[: len(sizes)])] = 0
     scale = _scale(variances, match.problem.plan.scale)
 
