@@ -40,7 +40,7 @@ class Monitor:
         self.best: int | None = None
         self.bound: int | None = None
         self._start = time.monotonic() - elapsed
-        self._deadline = math.inf
+        self._deadline = self._end_of_portion = math.inf
         self._stopped = threading.Event()
         self._interrupted = False  # Not an Event, since a signal handler must take no lock.
         shown = _is_interactive() if progress is None else progress
@@ -101,18 +101,19 @@ class Monitor:
             raise KeyboardInterrupt
 
     def start_solve(self) -> None:
-        """Give a new solve the whole time limit."""
-        self._deadline = time.monotonic() + (self.time_limit or math.inf)
+        """Give a new solve the whole time limit, or what is left of the portion that it is in."""
+        self._deadline = min(time.monotonic() + (self.time_limit or math.inf), self._end_of_portion)
 
     @contextmanager
     def portion(self, share: float) -> Iterator[None]:
         """Give one search its share of the time that is left."""
-        deadline, self._deadline = self._deadline, time.monotonic() + share * self.seconds_left
+        before = self._deadline, self._end_of_portion
+        self._deadline = self._end_of_portion = time.monotonic() + share * self.seconds_left
         self.best = self.bound = None
         try:
             yield
         finally:
-            self._deadline = deadline
+            self._deadline, self._end_of_portion = before
 
     @property
     def elapsed(self) -> float:

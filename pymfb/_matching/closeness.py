@@ -37,8 +37,10 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     pools = [pool for pool in method.pools if pool.focal]
     _check_work(problem, pools)
     points, calipers = points_of(study, distance), problem.calipers
+    monitor.start_solve()
     notes = _check_partners(problem, pools, points, calipers, monitor)
-    start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
+    with monitor.portion(0.5):  # The rest of any time limit is for the pairs.
+        start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
     monitor.stage, monitor.best, monitor.bound = "choosing close pairs", None, None
     sides = Builder(start.problem, monitor).sides()
@@ -46,7 +48,8 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     for pool, side in zip(pools, sides, strict=True):
         focal, members = _units_of(problem, pool, side)
         space = _space(problem, points, calipers, focal, members, monitor)
-        paired = _pair(start, side, space, has_calipers=bool(calipers))
+        with monitor.portion(1 / (len(pools) - len(found))):
+            paired = _pair(start, side, space, has_calipers=bool(calipers))
         assert paired.edges is not None
         found.append(paired)
         ends.append((focal[paired.edges.focal], members[paired.edges.pool], paired.edges.distance))
@@ -65,6 +68,8 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     )
     size, bound = found[0].size, found[0].size_bound if calipers else start.bound
     notes = start.notes + notes
+    if any(paired.is_cut_short for paired in found):
+        notes.append("time_limit ended the search for close pairs. A longer one may find closer.")
     return verified(
         replace(start, counts=counts, objective=size, bound=bound, pairing=pairing, notes=notes)
     )

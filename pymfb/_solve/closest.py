@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymfb._errors import SolverError
+from pymfb._lazy import lazy
 from pymfb._matrix import Ints, indicators
 from pymfb._solve.attempts import make_whole
 from pymfb._solve.highs import minimise
-from pymfb._solve.neighbours import Edges
+from pymfb._solve.neighbours import Edges, check_time
 from pymfb._solve.pairwise import Pairwise
 from pymfb._solve.pricing import Priced, Pricing
 from pymfb._solve.program import Cut
 from pymfb._solve.relaxation import Spread
+from pymfb._solve.transport import hasty_pairs
 
 # These values are empirical. They trade time against the gap that may be left.
 _ALL_PAIRS, _ALL_NODES = 1_500, 20_000  # so few pairs are all given to branch and bound
@@ -32,12 +35,16 @@ _EXACT_STRIDES = 3  # sizes that are tried one by one, before the stride starts 
 
 @dataclass(frozen=True)
 class Paired:
-    """Pairs at one size, or None if none were found. `size_bound` is 0 if none exist."""
+    """Pairs at one size, or None if none were found. `size_bound` is 0 if none exist.
+
+    `is_cut_short` says that the time ran out before they were proved the closest.
+    """
 
     edges: Edges | None
     size: int
     size_bound: int
     distance_bound: float
+    is_cut_short: bool = False
 
 
 class Closest:
@@ -48,15 +55,16 @@ class Closest:
         self.pricing = Pricing(problem)
         self._cuts: list[Cut] = []
         self._impossible: set[int] = set()
-        self._everything = self._all_pairs()
+        self._in_hand: list[Edges | None] = []  # What has been found at the size being tried.
 
     def largest(self, most: int, least: int, known: Ints | None) -> Paired:
         """Go down from the size `most` until pairs are found. Any `known` counts meet it."""
         size, failures = self._open_size(most, least), 0
         while size:
-            edges, bound = self._at(size, known if size == most else None)
+            edges, bound = self._in_time(size, known if size == most else None)
             if edges is not None:
-                return Paired(edges, size, self._open_size(most, size), bound)
+                is_cut_short = self.monitor.expired and bound < _total(edges)
+                return Paired(edges, size, self._open_size(most, size), bound, is_cut_short)
             if self._open_size(size, size):
                 failures += 1
             stride = 2 ** max(failures - _EXACT_STRIDES, 0)
@@ -72,6 +80,26 @@ class Closest:
                 return size
         return 0
 
+    def _in_time(self, size: int, known: Ints | None) -> tuple[Edges | None, float]:
+        """Search one size. If the time runs out, settle for the best pairs and bound so far."""
+        problem, self._in_hand = self.problem, []
+        try:
+            edges, bound = self._at(size, known)
+            if edges is None and self._open_size(size, size):
+                check_time(self.monitor)
+        except SolverError:
+            if not self.monitor.expired:
+                raise
+            if known is not None:
+                counts, n = np.append(problem.cap[: problem.n_fixed], known), problem.n_focal
+                focal = np.flatnonzero(counts[:n])
+                self._in_hand.append(hasty_pairs(problem.space, focal, counts[n:], problem.degree))
+            edges = min(self._in_hand, key=_total, default=None)
+            if edges is None:
+                raise
+            bound = min(problem.best_bound(self.program.limits(size)), _total(edges))
+        return edges, bound
+
     def _at(self, size: int, known: Ints | None) -> tuple[Edges | None, float]:
         if self._everything is not None:
             edges, is_complete = self._branch(size, self._everything, _ALL_NODES, gap=0)
@@ -80,6 +108,7 @@ class Closest:
             if is_complete and known is None:
                 self._impossible.add(size)
                 return None, 0
+            self._in_hand.append(edges)
         low, high = self.program.limits(size)
         first, cut = self.pricing.solve(low, high)
         if cut is not None:
@@ -90,6 +119,7 @@ class Closest:
         for edges in self._candidates(size, first, known):
             if _total(edges) < _total(best):
                 best = edges
+                self._in_hand.append(best)
             if _total(best) <= (1 + _GOOD_GAP) * bound + 1e-9:
                 break
         if best is None or _total(best) <= bound * (1 + 1e-9) or len(best.focal) > _MOST_TO_CLOSE:
@@ -163,6 +193,7 @@ class Closest:
         problem, n = self.problem, len(edges.distance)
         if not n:
             return None, True
+        check_time(self.monitor)
         ends = np.column_stack([edges.focal, problem.n_focal + edges.pool])
         units, places = np.unique(ends, return_inverse=True)
         flows = sum(indicators(end, len(units)).T for end in places.reshape(n, 2).T)
@@ -182,7 +213,6 @@ class Closest:
             mip_rel_gap=gap,
             mip_abs_gap=1e-9,
             mip_feasibility_tolerance=1e-8,
-            time_limit=np.inf,
         )
         if outcome.x is None:
             return None, outcome.complete
@@ -192,7 +222,9 @@ class Closest:
             return None, False
         return edges.take(outcome.x[:n] > 0.5), outcome.complete
 
-    def _all_pairs(self) -> Edges | None:
+    @lazy
+    def _everything(self) -> Edges | None:
+        """All the pairs that are allowed, if they are few."""
         space, parts, n = self.problem.space, [], 0
         for rows, columns in space.all_blocks():
             i, j = np.nonzero(space.allowed(rows, columns))

@@ -10,7 +10,7 @@ from scipy import sparse
 from pymfb._errors import SolverError
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._solve.highs import new_solver
-from pymfb._solve.neighbours import Edges
+from pymfb._solve.neighbours import Edges, check_time
 from pymfb._solve.pairwise import Pairwise
 
 _PRIMAL, _DUAL = 4, 1  # HiGHS's names for its simplex methods
@@ -45,7 +45,7 @@ class Master:
         self.unit, self.n_focal = problem.program.magnitude, problem.n_focal
         self.monitor = problem.space.monitor
         self.edges = Edges.joined([])
-        self._solver, k = new_solver(self.monitor, time_limit=np.inf), len(self.unit)
+        self._solver, k = new_solver(self.monitor), len(self.unit)
         self._row_of, self._column_of = np.full((2, len(self.cap)), -1)
         self._edge_columns = np.zeros(0, dtype=np.int64)
         self._add_rows(k)
@@ -99,14 +99,10 @@ class Master:
     def solve(self, after_new_edges: bool = False) -> Optimum:
         """Go on from the last basis, which new columns leave feasible and new limits optimal."""
         solver = self._solver
-        solver.setOptionValue("simplex_strategy", _PRIMAL if after_new_edges else _DUAL)
-        self.monitor.wait_for(solver.run)
-        if solver.getModelStatus().name != "kOptimal":
+        if not self._run(_PRIMAL if after_new_edges else _DUAL):
             solver.clearSolver()
-            solver.setOptionValue("simplex_strategy", _DUAL)
-            self.monitor.wait_for(solver.run)
-        if solver.getModelStatus().name != "kOptimal":
-            raise SolverError("HiGHS could not choose the pairs. Try a slightly different tol.")
+            if not self._run(_DUAL):
+                raise SolverError("HiGHS could not choose the pairs. Try a slightly different tol.")
         solution, present = solver.getSolution(), self._row_of >= 0
         x, duals = np.array(solution.col_value), np.array(solution.row_dual)
         return Optimum(
@@ -117,6 +113,15 @@ class Master:
             duals=np.where(present, duals[self._row_of], np.nan),
             is_strained=bool(x[self._slacks].sum() > _NO_SLACK),
         )
+
+    def _run(self, strategy: int) -> bool:
+        """Say if the simplex method ends at an optimum. HiGHS's clock runs on from call to call."""
+        solver = self._solver
+        check_time(self.monitor)
+        solver.setOptionValue("simplex_strategy", strategy)
+        solver.setOptionValue("time_limit", solver.getRunTime() + self.monitor.seconds_left)
+        self.monitor.wait_for(solver.run)
+        return bool(solver.getModelStatus().name == "kOptimal")
 
     def _loosen(self, units: Ints) -> None:
         rows, signs = np.repeat(self._row_of[units], 2), np.tile([1.0, -1.0], len(units))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymfb._errors import SolverError
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._monitor import Monitor
 
@@ -14,6 +15,15 @@ _BLOCK_PAIRS = 1 << 20  # 8 MB of distances
 _SAMPLE = 3_000  # pool units from which to judge how near a focal unit's nearest are
 _SLACK = 1e-12  # of a caliper's variable, so that 0.3 - 0.1 is within 0.2
 _ROUND_OFF = 1e-7  # in a distance that is found from its square
+
+
+def check_time(monitor: Monitor) -> None:
+    """End the search for pairs once its time is up. `Closest` keeps any that it has by then."""
+    if monitor.expired:
+        raise SolverError(
+            f"No pairs within the caliper were found in time_limit={monitor.time_limit:g}, though "
+            "none are ruled out. Use a longer time_limit or none, or a wider caliper."
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,7 @@ class Space:
             columns = pool[self.pool.strata[pool] == stratum]
             step = max(1, _BLOCK_PAIRS // max(len(columns), 1))
             for start in range(0, len(rows), step):
-                self.monitor.check()
+                check_time(self.monitor)
                 yield rows[start : start + step], columns
 
     def all_blocks(self) -> Iterator[tuple[Ints, Ints]]:

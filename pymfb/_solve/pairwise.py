@@ -29,6 +29,7 @@ class Pairwise:
 
     The program's rows are the pool's, after the focal units' if these are chosen too. Here units
     are always numbered with the focal ones first, of which `n_fixed` are not chosen but all kept.
+    `proved` lists the bounds proved so far, each for the limits that it was given.
     """
 
     def __init__(self, program: Program, space: Space, degree: int, seed: int) -> None:
@@ -39,6 +40,7 @@ class Pairwise:
         self.rows = _with_zero_rows(program.rows, self.n_fixed)
         self.cap = np.append(np.ones(self.n_fixed, dtype=np.int64), program.cap)
         self.degrees = np.repeat([degree, 1], [self.n_focal, n_pool])
+        self.proved: list[tuple[tuple[Floats, Floats], float]] = []
 
     def nearest(self) -> Edges:
         is_focal = np.arange(len(self.cap)) < self.n_focal
@@ -70,7 +72,13 @@ class Pairwise:
         margin = self.degrees * duals - self.rows.dot(prices)
         margin[:n] += np.bincount(best.focal, np.minimum(self.reduced(best, duals), 0), n)
         demand = np.minimum(prices * limits[0], prices * limits[1]).sum()
-        return Proof(edges, margin, float(demand + self.cap @ np.minimum(margin, 0)))
+        bound = float(demand + self.cap @ np.minimum(margin, 0))
+        self.proved.append((limits, bound))
+        return Proof(edges, margin, bound)
+
+    def best_bound(self, limits: tuple[Floats, Floats]) -> float:
+        """Give the best bound that has been proved for these limits."""
+        return max([0.0, *(bound for own, bound in self.proved if np.array_equal(own, limits))])
 
 
 def _with_zero_rows(rows: Matrix, n: int) -> Matrix:

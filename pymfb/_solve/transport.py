@@ -9,11 +9,13 @@ from pymfb._errors import SolverError
 from pymfb._matrix import Floats, Ints, indicators
 from pymfb._monitor import Monitor
 from pymfb._solve.highs import minimise
+from pymfb._solve.neighbours import Edges, Space
 
 # These values are empirical. They trade time and memory against the total distance.
 MAX_ASSIGNMENT = 5_000  # pairs assigned exactly, whose table of distances takes 200 MB
 MAX_FLOW_EDGES = 500_000  # possible pairs, each of which is a variable of the exact LP
 _BATCH = 2_000  # pairs in one part of a larger assignment, whose time grows as their cube
+_HASTY_BATCH = 300  # the same, once the time is up
 _SPARE_CANDIDATES = 10  # neighbours that a unit is offered beyond the number that it needs
 _NEIGHBOUR_SLACK = 0.5  # a neighbour may be this much further than the true one, for speed
 
@@ -41,6 +43,30 @@ def closest_pairs(
     elif len(i):
         i, j = _flow(focal, pool, _nearest_candidates(focal, pool, i, j), i, j, monitor)
     return np.append(given[0][forced], i), np.append(given[1][forced], free[j]), exact
+
+
+def hasty_pairs(space: Space, focal: Ints, counts: Ints, degree: int) -> Edges:
+    """Pair these focal units with the pool at given counts, in linear time and without calipers.
+
+    The pool is dealt out in `degree` rounds, and small batches of each round are then reassigned.
+    """
+    parts = []
+    for stratum in np.unique(space.focal.strata[focal]):
+        rows = focal[space.focal.strata[focal] == stratum]
+        pool = np.flatnonzero(space.pool.strata == stratum)
+        dealt = np.repeat(pool, counts[pool]).reshape(degree, len(rows))
+        n_batches = 1 + len(rows) // _HASTY_BATCH
+        for first in range(n_batches):
+            own, hands = rows[first::n_batches], dealt[:, first::n_batches]
+            for hand in hands:
+                space.monitor.check()
+                cost = spatial.distance.cdist(space.focal.points[own], space.pool.points[hand])
+                if degree > 1:  # Nobody may get a unit that it has from another round.
+                    is_held = (hands[:, :, None] == hand).any(axis=0)
+                    cost[is_held & (hand[:, None] != hand)] = np.inf
+                hand[:] = hand[optimize.linear_sum_assignment(cost)[1]]
+        parts.append(space.edges(np.tile(rows, degree), dealt.ravel()))
+    return Edges.joined(parts)
 
 
 def _assign(focal: Floats, pool: Floats, i: Ints, j: Ints) -> Ints:

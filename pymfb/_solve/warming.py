@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pymfb._matrix import Floats, Ints
-from pymfb._solve.neighbours import Edges, ranks
+from pymfb._solve.neighbours import Edges, check_time, ranks
 from pymfb._solve.pairwise import Pairwise
 
 _STEP = 0.95  # of the longest that is stable
@@ -97,7 +97,7 @@ class _FirstOrder:
 
     def run(self, start: Iterate, weight: float, steps: int) -> Iterate:
         """Reflect through each step, and lean back towards the start by less and less."""
-        self.monitor.check()
+        check_time(self.monitor)
         self._aim = np.clip(self.rows.total(start.counts), *self.limits)
         at = step = start
         for k in range(steps):
