@@ -92,10 +92,12 @@ def _check_tolerances(posed: Problem) -> None:
     if isinstance(asked, float):
         require((posed.tol[is_firm] == asked).all(), "the tolerances are not those asked for")
     elif isinstance(asked, dict):
-        held = {*zip(map(spelling, columns.names), posed.tol, strict=True)}
-        terms = set(map(spelling, columns.terms))
+        given = {spelling(key): tol for key, tol in asked.items()}
+        names, terms = (list(map(spelling, part)) for part in (columns.names, columns.terms))
+        held = zip(names, terms, posed.tol, strict=True)
         require(
-            all(spelling(k) in terms or (spelling(k), tol) in held for k, tol in asked.items()),
+            given.keys() <= {*names, *terms}
+            and all(given.get(name, given.get(term, tol)) == tol for name, term, tol in held),
             "the tolerances are not those asked for",
         )
 
