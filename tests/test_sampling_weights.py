@@ -102,8 +102,8 @@ def test_weights_go_with_the_other_terms_and_checks(survey):
     assert wide.balance_table()["std_diff_after"].abs().max() <= 0.2
     with pytest.raises(InfeasibleError, match="x1"):
         match("~ treat | x1", survey.eval("x1 = x1 + 5 * treat"), sampling_weights="w")
-    with pytest.raises(OptionError, match="exact= does not work with sampling_weights="):
-        match("~ treat | x1", survey, sampling_weights="w", exact="region")
+    with pytest.raises(OptionError, match="fine= does not work with sampling_weights="):
+        match("~ treat | x1", survey, sampling_weights="w", fine="region")
     with pytest.raises(RError, match="sampling_weights="):
         compare_matchit(res)
 

@@ -12,7 +12,8 @@ from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
 from pymfb._matching.resolution import finest_tolerance
-from pymfb._matching.verify import verified
+from pymfb._matching.strata import Guess, StrataBuilder
+from pymfb._matching.verify import fault, verified
 from pymfb._matching.weighting import Fractions, sides_of, with_most_weight
 from pymfb._matrix import Floats
 from pymfb._methods.base import WIDEST_AUTOMATIC
@@ -20,12 +21,15 @@ from pymfb._monitor import Monitor
 from pymfb._solve.general import solve_with_pulp
 from pymfb._solve.relaxation import Relaxation
 from pymfb._solve.search import Patience, Search, Solution
+from pymfb._solve.swaps import repair
 
 # A match with less than this share of the fractional size is limited by rounding, not by the data.
 # In a very small one a couple of units would be such a share, so that many are always excused.
 _ACCEPTABLE_SHARE, _EXCUSED_UNITS = 0.75, 2
 _PLAINLY_MORE = 1.25  # A subsample's bound is off by a few per cent.
 _WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another relaxation.
+# The shares of the tolerance at which a tangent's error is mended in turn, and the swaps for each.
+_MENDING_SHARES, _MENDING_STEPS = (0.98, 0.95, 0.9, 0.9, 0.8, 0.8, 0.7, 0.7, 0.5, 0.5), 500
 
 
 def find_match(problem: Problem, monitor: Monitor) -> Match:
@@ -167,6 +171,57 @@ def _spare_larger_pools(problem: Problem, relaxed: list[Relaxation], monitor: Mo
 
 
 def _search(
+    problem: Problem,
+    sides: list[Side],
+    relaxed: list[Relaxation],
+    monitor: Monitor,
+    patience: Patience,
+) -> Match:
+    if not problem.method.rescales_strata:
+        return _search_programs(problem, sides, relaxed, monitor, patience)
+    try:
+        if match := _mended(_search_programs(problem, sides, relaxed, monitor, patience), monitor):
+            return match
+    except InfeasibleError:
+        # That whole units miss a tangent to the balance proves nothing of the balance itself.
+        if min(each.bound for each in relaxed) < (problem.method.fixed_size or 1):
+            raise
+    raise SolverError(
+        "No match was found that stays balanced once its weights are rescaled in each stratum, "
+        "although none is ruled out. Try a larger tol, or merge the smallest strata."
+    )
+
+
+def _mended(first: Match, monitor: Monitor) -> Match | None:
+    """Remove the error of a tangent to the balance, by taking new ones at the latest counts."""
+    problem, match = first.problem, first
+    for share in _MENDING_SHARES:
+        if not fault(match):
+            break
+        guess = Guess.at(problem, match.counts)
+        sides = StrataBuilder(problem, monitor).sides_at(guess, counted=True)
+        sides = [side.at(share * problem.tol) for side in sides]
+        relaxed = [Relaxation(side.program, monitor) for side in sides]
+        match = _swapped(match, sides, relaxed) or _search_programs(
+            problem, sides, relaxed, monitor, "provisional"
+        )
+    return None if fault(match) else replace(match, bound=max(first.bound, match.objective))
+
+
+def _swapped(match: Match, sides: list[Side], relaxed: list[Relaxation]) -> Match | None:
+    """Bring a match within these programs by a few swaps, at the same size."""
+    counts, size = match.counts.copy(), match.objective
+    rng = np.random.default_rng(match.problem.plan.seed)
+    for side, each in zip(sides, relaxed, strict=True):
+        start, spread = side.merged.gather(counts), each.spread(size)
+        found = repair(side.program, size, start, spread, _MENDING_STEPS, rng, each.monitor)
+        if found is None:
+            return None
+        counts[side.merged.units] = side.merged.share(found)
+    return replace(match, counts=counts)
+
+
+def _search_programs(
     problem: Problem,
     sides: list[Side],
     relaxed: list[Relaxation],

@@ -62,7 +62,8 @@ class Problem:
     def imbalances(self, counts: Ints | Floats) -> Floats:
         """Give, for each pool, its chosen units' means less their goal, in raw units."""
         study, pools = self.study, self.method.pools
-        shares = study.by_arm(counts * study.unit_weights, [pool.arm for pool in pools])
+        weights = self.method.rescaled(counts) * study.unit_weights
+        shares = study.by_arm(weights, [pool.arm for pool in pools])
         means = study.basis.matrix.means(shares)
         goals = [self.goal(pool) for pool in pools]
         return means[1:] - means[0] if goals[0] is None else means - np.array(goals)

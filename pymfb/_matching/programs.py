@@ -68,7 +68,7 @@ class Weighing:
 
 
 @dataclass(frozen=True)
-class _Comparison:
+class Comparison:
     """``|sum(signs * counts * rows) - size * total * goal| <= size * total * tolerance``.
 
     With sampling weights the total is known only to the share `band`. An error in it matters least
@@ -84,7 +84,7 @@ class _Comparison:
 
 
 @dataclass(frozen=True)
-class _Tally:
+class Tally:
     """``|sum(counts * signs * [row is in level]) - size * required[level]|``, for each level.
 
     It is at most ``size * width + slack``.
@@ -97,13 +97,13 @@ class _Tally:
     width: float = 0
     slack: int = 0
 
-    def columns(self) -> _Columns:
-        exact, n = _Columns.totals(self.arm, self.required), len(self.required)
+    def columns(self) -> Columns:
+        exact, n = Columns.totals(self.arm, self.required), len(self.required)
         return replace(exact, offset=np.full(n, float(self.width)), slack=self.slack)
 
 
 @dataclass(frozen=True)
-class _Columns:
+class Columns:
     """What a `Program` and its `Side` need to know of some adjacent columns."""
 
     arm: int
@@ -112,10 +112,10 @@ class _Columns:
     per_tol: Floats
     offset: Floats
     whole: Mask
-    slack: int = 0
+    slack: Floats | int = 0
 
     @classmethod
-    def totals(cls, arm: int, required: Ints, band: float = 0, whole: bool = True) -> _Columns:
+    def totals(cls, arm: int, required: Ints, band: float = 0, whole: bool = True) -> Columns:
         n, centre = len(required), required.astype(float)
         return cls(arm, centre, np.full(n, -1), np.zeros(n), band * centre, np.full(n, whole))
 
@@ -139,6 +139,8 @@ class Builder:
             self.kinds = Levels.crossed([*self.factors, *(f for f, _ in self.near)], "").codes
         if self.study.is_weighted:
             self.kinds = self.study.unit_weights.view(np.int64)
+            if self.factors:
+                self.kinds = self.cells * len(self.cells) + pd.factorize(self.kinds, sort=True)[0]
         moments = problem.moments
         gap = moments.arm_means[0] - moments.arm_means[-1]
         self.keys = sort_keys(self.basis, moments.sd, gap, problem.plan.seed)
@@ -163,14 +165,14 @@ class Builder:
         if pool.reused:
             cap *= self._focal_in_stratum(focal, examples)
         tallies = [
-            _Tally(pool.arm, factor.codes[examples], None, frequency)
+            Tally(pool.arm, factor.codes[examples], None, frequency)
             for factor, frequency in zip(self.factors, required, strict=True)
         ]
         for factor, deviation in self.near:
             frequency = np.bincount(factor.codes[focal], minlength=len(factor.labels))
             width = deviation * self.problem.method.share_of_deviation
-            tallies.append(_Tally(pool.arm, factor.codes[examples], None, frequency, width))
-        comparison = _Comparison(pool.arm, None, pool.per_size, self._goal(pool))
+            tallies.append(Tally(pool.arm, factor.codes[examples], None, frequency, width))
+        comparison = Comparison(pool.arm, None, pool.per_size, self._goal(pool))
         return self._side(merged, cap, self.cells[examples], [pool], [comparison], tallies)
 
     def _all_pools(self, pools: list[Pool]) -> Side:
@@ -189,19 +191,19 @@ class Builder:
             own = (place == k).astype(np.float64)
             contrast = own - pool.per_size * (place == 0)
             if pool.goal is not None:
-                comparisons.append(_Comparison(pool.arm, own, pool.per_size, self._goal(pool)))
+                comparisons.append(Comparison(pool.arm, own, pool.per_size, self._goal(pool)))
             elif k:
                 zero = np.zeros(len(self.kept.columns))
-                comparisons.append(_Comparison(pool.arm, contrast, pool.per_size, zero))
+                comparisons.append(Comparison(pool.arm, contrast, pool.per_size, zero))
             if k:
                 for factor, deviation in [*((f, 0) for f in self.factors), *self.near]:
                     none, codes = np.zeros(len(factor.labels), np.int64), factor.codes[examples]
                     slack = deviation * pool.per_size
-                    tallies.append(_Tally(pool.arm, codes, contrast, none, slack=slack))
+                    tallies.append(Tally(pool.arm, codes, contrast, none, slack=slack))
                     # Two arms that are each near the focal one must also be near each other.
                     for other in range(1, k) if deviation else ():
                         signs = own - (place == other)
-                        tallies.append(_Tally(pool.arm, codes, signs, none, slack=slack))
+                        tallies.append(Tally(pool.arm, codes, signs, none, slack=slack))
         cap, cells = np.ones(len(place), dtype=np.int64), len(pools) * self.cells[examples] + place
         return self._side(merged, cap, cells, pools, comparisons, tallies)
 
@@ -224,7 +226,7 @@ class Builder:
         means, kept = self.problem.goal(pool), self.kept
         assert means is not None
         goal = (means[kept.columns] - kept.shift) / kept.unit
-        if self.weighing or not isinstance(pool.goal, tuple):
+        if self.study.is_weighted or not isinstance(pool.goal, tuple):
             return goal
         # The mean of n integers is a multiple of 1 / n. Making it one again removes round-off.
         n = sum(self.treatment.sizes[arm] for arm in pool.goal)
@@ -236,21 +238,21 @@ class Builder:
         cap: Ints,
         cells: Ints,
         pools: list[Pool],
-        comparisons: list[_Comparison],
-        tallies: list[_Tally],
+        comparisons: list[Comparison],
+        tallies: list[Tally],
     ) -> Side:
         """Lay out the columns in the order that the module's docstring gives."""
         examples, weighing = merged.examples, self.weighing
         members = [self.treatment.codes[examples] == pool.arm for pool in pools]
         parts, sizes, weight = [], [], None
         if weighing is None or weighing.band is not None:
-            parts += [_Columns.totals(pool.arm, np.array([pool.per_size])) for pool in pools]
+            parts += [Columns.totals(pool.arm, np.array([pool.per_size])) for pool in pools]
             sizes += [own.astype(np.float64) for own in members]
         if weighing is not None:
             weight = (self.study.unit_weights / weighing.means[self.treatment.codes])[examples]
             band = np.zeros(len(weighing.means)) if weighing.band is None else weighing.band
             parts += [
-                _Columns.totals(p.arm, np.array([p.per_size]), band[p.arm], False) for p in pools
+                Columns.totals(p.arm, np.array([p.per_size]), band[p.arm], False) for p in pools
             ]
             sizes += [own * weight for own in members]
             comparisons = [self._weighted(c, weight, band, pools[0]) for c in comparisons]
@@ -258,16 +260,28 @@ class Builder:
         parts += [self._balancing(comparison, is_dense) for comparison in comparisons]
         parts += [self._balancing(comparison, ~is_dense) for comparison in comparisons]
         parts += [tally.columns() for tally in tallies]
+        rows = Matrix(
+            self._dense_rows(examples, sizes, comparisons),
+            self._sparse_rows(examples, comparisons, tallies),
+        )
+        return self._assembled(merged, rows, cap, cells, pools, parts, weight)
 
+    def _assembled(
+        self,
+        merged: Merged,
+        rows: Matrix,
+        cap: Ints,
+        cells: Ints,
+        pools: list[Pool],
+        parts: list[Columns],
+        weight: Floats | None,
+    ) -> Side:
         def joined(field: str) -> Any:
             return np.concatenate([getattr(part, field) for part in parts])
 
-        slack = np.concatenate([np.full(len(part.centre), float(part.slack)) for part in parts])
+        slack = np.concatenate([np.full(len(part.centre), part.slack, float) for part in parts])
         program = Program(
-            rows=Matrix(
-                self._dense_rows(examples, sizes, comparisons),
-                self._sparse_rows(examples, comparisons, tallies),
-            ),
+            rows=rows,
             copies=merged.copies,
             cap=cap,
             centre=joined("centre"),
@@ -292,8 +306,8 @@ class Builder:
         return side.at(self.problem.tol)
 
     def _weighted(
-        self, comparison: _Comparison, weight: Floats, band: Floats, first: Pool
-    ) -> _Comparison:
+        self, comparison: Comparison, weight: Floats, band: Floats, first: Pool
+    ) -> Comparison:
         assert self.weighing is not None
         origin, slip = comparison.goal, band[comparison.arm]
         if first.goal is None:  # Two pools are compared, and the total of each may slip.
@@ -302,7 +316,7 @@ class Builder:
         signs = weight if comparison.signs is None else weight * comparison.signs
         return replace(comparison, signs=signs, origin=origin, band=slip)
 
-    def _balancing(self, comparison: _Comparison, chosen: Mask) -> _Columns:
+    def _balancing(self, comparison: Comparison, chosen: Mask) -> Columns:
         kept, total = self.kept, comparison.total
         source, whole = kept.columns[chosen], kept.whole[chosen]
         per_tol = total * (self.problem.scale[source] / kept.unit[chosen])
@@ -314,10 +328,10 @@ class Builder:
             offset = (
                 -total * comparison.band * np.where(is_dense, 0, np.abs(comparison.origin[chosen]))
             )
-        return _Columns(comparison.arm, centre, source, per_tol, offset, whole)
+        return Columns(comparison.arm, centre, source, per_tol, offset, whole)
 
     def _dense_rows(
-        self, examples: Ints, sizes: list[Floats], comparisons: list[_Comparison]
+        self, examples: Ints, sizes: list[Floats], comparisons: list[Comparison]
     ) -> Floats:
         kept = self.kept
         k = int((kept.columns < self.basis.n_dense).sum())
@@ -339,7 +353,7 @@ class Builder:
         return dense
 
     def _sparse_rows(
-        self, examples: Ints, comparisons: list[_Comparison], tallies: list[_Tally]
+        self, examples: Ints, comparisons: list[Comparison], tallies: list[Tally]
     ) -> sparse.csr_array | None:
         columns = self.kept.columns[self.kept.columns >= self.basis.n_dense] - self.basis.n_dense
         parts = []

@@ -30,7 +30,14 @@ def verified(match: Match) -> Match:
 def fault(match: Match) -> str | None:
     """Describe the first way in which the match breaks its method's promise, if any."""
     promise = match.method.promise(match.counts)
-    for check in (_use_fault, _set_fault, _near_fine_fault, _balance_fault, _pairing_fault):
+    for check in (
+        _use_fault,
+        _set_fault,
+        _near_fine_fault,
+        _share_fault,
+        _balance_fault,
+        _pairing_fault,
+    ):
         if reason := check(match, promise):
             return reason
     if match.objective > match.bound:
@@ -83,6 +90,15 @@ def _near_fine_fault(match: Match, promise: Promise) -> str | None:
                 f"two arms' counts differ by {gap / ratio:.6g} in a level of {name}, and fine= "
                 f"allows {most:,}"
             )
+    return None
+
+
+def _share_fault(match: Match, promise: Promise) -> str | None:
+    study = match.study
+    if study.is_weighted and study.strata:
+        shares = [np.bincount(study.strata.codes, arm) for arm in match.arm_weights]
+        if not np.ptp(shares, axis=0).max() <= RELATIVE_SLACK:
+            return f"the arms' weighted shares of the strata of {' and '.join(study.exact)} differ"
     return None
 
 

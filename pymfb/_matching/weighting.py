@@ -6,6 +6,7 @@ just that, since light ones hardly disturb the balance. So a first program, in f
 each pool by its total weight, and chooses on the covariates alone. The program in whole units then
 holds each pool's chosen units to the mean weight that they had there. Where the weight itself
 is what the method maximises, a last step frees the number of units and adds what weight it can.
+With exact strata, `strata` writes the programs.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import numpy as np
 
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Builder, Side, Weighing
+from pymfb._matching.strata import Guess, StrataBuilder
 from pymfb._matrix import Floats
 from pymfb._methods.base import WEIGHT_ROUND_OFF
 from pymfb._monitor import Monitor
@@ -37,6 +39,8 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
 
     `soft` gives the fractions under soft balance, for which the sides have no limits yet.
     """
+    if problem.method.rescales_strata:
+        return _sides_in_strata(problem, monitor, soft)
     study, builder = problem.study, Builder(problem, monitor)
     if not study.is_weighted:
         return builder.sides()
@@ -52,6 +56,22 @@ def sides_of(problem: Problem, monitor: Monitor, soft: Fractions | None = None) 
         if (np.abs(weighing.means / before - 1) <= weighing.band).all():
             break
     return builder.sides(weighing)
+
+
+def _sides_in_strata(problem: Problem, monitor: Monitor, soft: Fractions | None) -> list[Side]:
+    """Take the same two steps, with a mean weight for each stratum."""
+    builder = StrataBuilder(problem, monitor)
+    guess = builder.guess
+    for _ in range(_MOST_PASSES):
+        sides = builder.sides_at(guess, counted=False)
+        counts = _fractions(problem, sides, monitor, soft)
+        if counts is None:
+            return sides
+        before, guess = guess, Guess.at(problem, counts)
+        change = np.average(np.abs(guess.weight - before.weight), weights=guess.counts)
+        if change < _SETTLED / len(counts) ** 0.5:
+            break
+    return builder.sides_at(guess, counted=True)
 
 
 def sides_in_weight(problem: Problem, monitor: Monitor) -> list[Side]:

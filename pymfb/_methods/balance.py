@@ -68,17 +68,18 @@ class Balance(Method):
         return arm == int(np.argmin(self.treatment.sizes))
 
     def promise(self, counts: Ints) -> Promise:
-        codes, sets = self.treatment.codes, []
+        codes, scaled, sets, balanced = self.treatment.codes, self.rescaled(counts), [], []
         group = np.isin(codes, self.treatment.group_of(self.estimand))
         for arm in self.treatment.all_arms:
             focal = group & (codes != arm)
             if focal.any():
                 sets.append((counts * (codes == arm), focal))
+                balanced.append((scaled * (codes == arm), focal))
         reusable: Mask | bool = self.plan.replace
         if self.estimand == "ATE" and not self.plan.replace:
             reusable = codes == np.bincount(codes).argmin()
         matches, focal = sets[0]
-        return Promise(int(matches.sum() // focal.sum()), sets, sets, reusable)
+        return Promise(int(matches.sum() // focal.sum()), balanced, sets, reusable)
 
     @property
     def fixed_size(self) -> int | None:
@@ -103,7 +104,7 @@ class Balance(Method):
         return self.treatment.members(*self.treatment.group_of(self.estimand))
 
     def weights(self, counts: Ints, ratio: int | None) -> Floats:
-        shares, weights = counts / (ratio or 1), self.study.unit_weights
+        shares, weights = self.rescaled(counts) / (ratio or 1), self.study.unit_weights
         if self.study.is_weighted and self.estimand == "ATE":
             # An arm's matches stand for the rest of the population, so they get its total weight.
             codes = self.treatment.codes

@@ -62,7 +62,7 @@ class Promise:
     """
 
     size: int
-    balanced: Sequence[tuple[Ints, Ints | Mask | None]]
+    balanced: Sequence[tuple[Ints | Floats, Ints | Floats | Mask | None]]
     sets: Sequence[tuple[Ints, Ints | Mask]] = field(default_factory=list)
     reusable: Mask | bool = False
 
@@ -141,11 +141,10 @@ class Method(ABC):
                 f"{option}= does not work with several arms. Compare one arm with the control at a "
                 "time, or match without it and call rematch()."
             )
-        if self.study.is_weighted and (self.study.fine or self.study.exact):
+        if self.study.is_weighted and self.study.fine:
             raise OptionError(
-                f"{'fine' if self.study.fine else 'exact'}= does not work with sampling_weights=, "
-                "since whole units cannot make weighted shares exactly equal. Put the column in "
-                "the formula, or use by=."
+                "fine= does not work with sampling_weights=, since equal counts of units do not "
+                "make equal weighted shares. Use exact=, or put the column in the formula."
             )
 
     # Constraints
@@ -207,6 +206,30 @@ class Method(ABC):
     @abstractmethod
     def weights(self, counts: Ints, ratio: int | None) -> Floats:
         """Give the matching weights, which sampling weights then multiply."""
+
+    @property
+    def rescales_strata(self) -> bool:
+        return self.study.is_weighted and self.study.strata is not None
+
+    def rescaled(self, counts: Ints | Floats) -> Ints | Floats:
+        """Scale counts so that in each stratum the matches have their focal units' mean weight.
+
+        Every arm then has the same weighted share of each stratum.
+        """
+        if not self.rescales_strata:
+            return counts
+        codes, scaled = self.study.stratum_codes, counts.astype(np.float64)
+
+        def mean_weight(chosen: Ints | Floats | Mask) -> Floats:
+            total, n = (np.bincount(codes, chosen * each) for each in (self.study.unit_weights, 1))
+            return np.divide(total, n, out=np.ones(len(n)), where=total * n > 0)[codes]
+
+        for pool in self.pools:
+            if pool.focal:
+                own, focal = self.treatment.members(pool.arm), self.treatment.members(*pool.focal)
+                wanted = mean_weight(focal if self.keeps_every_focal_unit else focal * counts)
+                scaled[own] *= (wanted / mean_weight(own * counts))[own]
+        return scaled
 
     def population(self, counts: Ints) -> Mask | None:
         """Mark the units whose mean effect is estimated. None stands for an outside target."""

@@ -52,10 +52,12 @@ class Cardinality(Method):
         kept = [counts * (self.treatment.codes == arm) for arm in self.treatment.all_arms]
         focal = kept.pop(self._focal)
         sets = [(matches, focal) for matches in kept]
+        scaled = self.rescaled(counts)
+        others = [scaled * (matches != 0) for matches in kept]
         if self.plan.target is None:
-            return Promise(int(focal.sum()), sets, sets)
+            return Promise(int(focal.sum()), [(arm, focal) for arm in others], sets)
         everyone = np.ones_like(counts) if self.plan.target == "sample" else None
-        return Promise(int(focal.sum()), [(arm, everyone) for arm in [focal, *kept]], sets)
+        return Promise(int(focal.sum()), [(arm, everyone) for arm in [focal, *others]], sets)
 
     def ratio_at(self, size: int) -> int:
         assert isinstance(self.plan.ratio, int)
@@ -66,7 +68,8 @@ class Cardinality(Method):
         return "matched sample"
 
     def weights(self, counts: Ints, ratio: int | None) -> Floats:
-        return np.where(self.treatment.members(self._focal), counts, counts / (ratio or 1))
+        shares = self.rescaled(counts) / (ratio or 1)
+        return np.where(self.treatment.members(self._focal), counts, shares)
 
     def population(self, counts: Ints) -> Mask | None:
         if self.plan.target:
