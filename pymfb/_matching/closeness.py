@@ -45,10 +45,10 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     monitor.stage, monitor.best, monitor.bound = "choosing close pairs", None, None
     sides = Builder(start.problem, monitor).sides()
     counts, found, ends = np.zeros(len(points), dtype=np.int64), [], []
-    for pool, side in zip(pools, sides, strict=True):
+    for done, (pool, side) in enumerate(zip(pools, sides, strict=True)):
         focal, members = _units_of(problem, pool, side)
         space = _space(problem, points, calipers, focal, members, monitor)
-        with monitor.portion(1 / (len(pools) - len(found))):
+        with monitor.portion(1 / (len(pools) - done)):
             paired = _pair(start, side, space, has_calipers=bool(calipers))
         assert paired.edges is not None
         found.append(paired)
