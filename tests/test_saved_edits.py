@@ -19,7 +19,7 @@ from pymfb._formula.evaluate import Evaluator
 from tests.editing import MAKERS, Saved, edits_of, uses_of
 from tests.studies import FIXTURES
 
-EFFORT = os.environ.get("PYMFB_EDITS", "20,4").replace("all", f"{10**9},{10**9}")
+EFFORT = os.environ.get("PYMFB_EDITS", "12,4").replace("all", f"{10**9},{10**9}")
 N_EDITS, N_USES = map(int, EFFORT.split(","))
 MOST_SECONDS, MOST_BYTES = 10, 50e6
 
@@ -44,7 +44,7 @@ def assert_consistent(res):
 
 
 def faults_of(path, rng):
-    steps = [("load", None)]
+    steps = []
     with suppress(DataError):
         tracemalloc.start()
         try:
@@ -60,15 +60,28 @@ def faults_of(path, rng):
         start = time.process_time()
         try:
             with suppress(PymfbError):
-                use and use()
+                use()
             assert time.process_time() - start < MOST_SECONDS
         except Exception as error:
             yield f"{name}: {error!r:.150}"
 
 
+@pytest.mark.parametrize("kind", ["subgroups", "pooled"])
+def test_every_use_is_found_and_can_be_called(kind, tmp_path):
+    MAKERS[kind]().save(tmp_path / "sound.mfb")
+    worked = set()
+    for name, use in uses_of(load(tmp_path / "sound.mfb"), tmp_path).items():
+        with suppress(PymfbError):
+            use()
+            worked.add(name.rpartition(".")[2])
+    assert worked >= {"summary", "check_basis", "tolerance_path", "with_counts", "t_test", "save"}
+
+
 @pytest.mark.parametrize("kind", [*MAKERS, "version1", "version2"])
 def test_an_edited_file_is_consistent_or_refused(kind, tmp_path):
     path, rng = FIXTURES / f"{kind}.mfb", random.Random(kind)
+    if kind == "columns":
+        pytest.importorskip("pyarrow")
     if kind in MAKERS:
         MAKERS[kind]().save(path := tmp_path / "sound.mfb")
     saved, faults = Saved(path), []

@@ -26,6 +26,7 @@ from pymfb._study.study import Study
 from pymfb._study.treatment import Treatment, check_arms
 
 _MOST_ARMS = 20
+_MOST_SCORES = 2_000
 _LARGEST = 1e150  # Its square is still finite.
 
 
@@ -44,8 +45,7 @@ def treatment(arms: Treatment) -> None:
 def basis(columns: Basis) -> None:
     n = len(columns.names)
     require(0 < len(set(columns.names)) == n == columns.matrix.n_columns, "the names do not fit")
-    scores = columns.has_role("score")[: columns.matrix.n_dense].sum()
-    require(n - scores <= MAX_COLUMNS and columns.shown.any(), f"there are {n:,} such columns")
+    require(columns.shown.any(), "no column is a covariate")
 
 
 def study(whole: Study) -> None:
@@ -58,10 +58,18 @@ def study(whole: Study) -> None:
     require(whole.deviations.keys() <= whole.fine.keys(), "a near-fine column has no levels")
     require(bool(whole.exact) == bool(whole.strata), "the strata do not fit the exact columns")
     require((whole.by is None) == (whole.subgroups is None), "the subgroups have no column")
+    # Later fits square this number. Scores come on top of the limit, but are few.
+    n_scores = min(whole.basis.roles.count("score"), _MOST_SCORES)
+    width = len(whole.basis.names) + sum(len(factor.labels) for factor in _factors(whole))
+    require(width - n_scores <= MAX_COLUMNS, f"there are {width:,} columns and levels")
     require(bool(learning) == ("score" in whole.basis.roles), "the scores were not learned")
     if learning:
         is_whole = learning.r_squared.size and set(learning.arms) <= set(whole.treatment.arms)
         require(is_whole, "the scores do not fit the arms")
+
+
+def _factors(whole: Study) -> list[Levels]:
+    return [*whole.fine.values(), *filter(None, [whole.strata])]
 
 
 def problem(posed: Problem) -> None:
@@ -126,8 +134,10 @@ def split(divided: Split) -> None:
         "the subgroups are not those of the study",
     )
     for level, part in divided.matches.items():
+        expected = whole.only(divided.rows(level))
         require(
-            _same(_facts(part.study), _facts(whole.only(divided.rows(level))))
+            _same(_facts(part.study), _facts(expected))
+            and part.study.data.index.equals(expected.data.index)
             and part.problem.plan == divided.first.problem.plan
             and part.study.basis.names == divided.first.study.basis.names,
             f"{divided.name(level)} does not agree with the whole study",
@@ -137,14 +147,14 @@ def split(divided: Split) -> None:
 def _facts(part: Study) -> list[Any]:
     """List what a subgroup has from the whole study. Its scores are its own."""
     columns, arms = part.basis.only(~part.basis.has_role("score")), part.treatment
-    tail, factors = columns.matrix.sparse, [*part.fine.values(), *filter(None, [part.strata])]
+    tail, factors = columns.matrix.sparse, _factors(part)
     numbers = [column for _, column in part.data.items() if isinstance(column.dtype, np.dtype)]
     return [
         *[part.used, part.unit_weights, arms.codes, columns.matrix.dense],
         *([] if tail is None else [tail.data, tail.indices, tail.indptr]),
         *(factor.codes for factor in factors),
         *(column.to_numpy() for column in numbers if column.dtype.kind in "biuf"),
-        [repr(label) for label in (*part.data.columns, *part.data.index)],
+        [repr(label) for label in part.data.columns],
         [columns.names, columns.terms, columns.roles, [factor.labels for factor in factors]],
         [arms.name, arms.levels, arms.treated, part.weights_name, part.variables],
         [list(part.fine), part.deviations, part.exact, part.engine, part.missing, part.target],
