@@ -6,6 +6,9 @@ The names in ``__all__`` are public. Modules whose names start with an underscor
 from importlib import metadata as _metadata
 
 from pymfb import datasets
+from pymfb._cautions import Caution
+from pymfb._combining.compare import compare, plot_effects
+from pymfb._combining.pool import pool
 from pymfb._design import Design
 from pymfb._errors import (
     DataError,
@@ -17,7 +20,6 @@ from pymfb._errors import (
     SolverError,
 )
 from pymfb._model import MatchingForBalance, load, match, mfb
-from pymfb._pooled import pool
 from pymfb._report.formats import Summary
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._results import Results
@@ -25,6 +27,7 @@ from pymfb._results import Results
 __version__ = _metadata.version("pymfb")
 
 __all__ = [
+    "Caution",
     "DataError",
     "Design",
     "FormulaError",
@@ -37,9 +40,11 @@ __all__ = [
     "Sensitivity",
     "SolverError",
     "Summary",
+    "compare",
     "datasets",
     "load",
     "match",
     "mfb",
+    "plot_effects",
     "pool",
 ]

@@ -4,25 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from pymfb import _options as options
-from pymfb._analysis.record import Variance, analyse
-from pymfb._errors import DataError, OptionError, warn
+from pymfb._analysis.analyse import analyse
+from pymfb._analysis.fits import Variance
+from pymfb._balance import balance
+from pymfb._balance.remarks import design_cautions
+from pymfb._cautions import Caution, warn
+from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import snapshot
-from pymfb._matching import balance, closeness, geometry, pairs, rematch
+from pymfb._keywords import InferenceKeywords, taking
+from pymfb._matching import closeness, geometry, pairs, rematch
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.verify import fault
+from pymfb._matching.split import Split
+from pymfb._matching.verify import adopted
 from pymfb._monitor import Monitor
+from pymfb._options import choice, read_digits, read_inference, whole_number
+from pymfb._parts import Parts
 from pymfb._report import summaries
 from pymfb._report.formats import Summary
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.outcomes import Outcomes, aligned, read_outcomes
+from pymfb._study.outcomes import aligned, read_outcomes
+from pymfb._study.study import Study
 from pymfb._views import BalanceViews
 
 MAX_LISTED_PAIRS = 10_000_000
@@ -32,39 +40,46 @@ class Design(BalanceViews):
     """A verified match. Get one from `match`, or as ``results.design``.
 
     A design is immutable, and every table that it gives is a copy. Series are on the data's own
-    index, for the rows used.
+    index, for the rows used. With ``by=``, sizes, tolerances and tables are indexed by subgroup.
     """
 
-    __slots__ = ("_match",)
+    __slots__ = ("_split",)
 
-    def __init__(self, match: Match) -> None:
-        self._match = match
+    def __init__(self, split: Split) -> None:
+        self._split = split
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
+    def __dir__(self) -> list[str]:
+        return sorted(set(dir(Design)) - (set() if self._study.by else {"subgroups", "unmatched"}))
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    @property
+    def cautions(self) -> list[Caution]:
+        """What to look at before publishing: each has a ``code``, a ``finding`` and ``advice``."""
+        return design_cautions(self._split)
+
+    @property
+    def subgroups(self) -> dict[str, Design]:
+        """With ``by=``, the design of each subgroup that was matched."""
+        return {level: Design(Split.whole(m)) for level, m in self._by_subgroup.matches.items()}
+
+    @property
+    def unmatched(self) -> dict[str, str]:
+        """With ``by=``, the reason why each other subgroup has no match."""
+        return dict(self._by_subgroup.unmatched)
 
     @property
     def method(self) -> str:
         """One of "balance", "cardinality" and "profile"."""
-        return self._typical.method.name
-
-    @property
-    def estimand(self) -> str:
-        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._typical.method.estimand
+        return self._split.first.method.name
 
     @property
     def replace(self) -> bool:
         """Whether the match is with replacement."""
-        return self._typical.problem.plan.replace
+        return self._split.first.problem.plan.replace
 
     @property
     def ratio(self) -> int | None:
         """M, the number of matches of each focal unit. None for profile matching."""
-        return self._each(lambda match: match.ratio)
+        return self._matches.stack(lambda match: match.ratio)
 
     @property
     def objective(self) -> int:
@@ -72,37 +87,40 @@ class Design(BalanceViews):
 
         Under sampling weights, the last is their weight over their pool's mean weight.
         """
-        return self._each(lambda match: match.objective)
+        return self._matches.stack(lambda match: match.objective)
 
     @property
     def bound(self) -> int:
         """A proved upper bound on `objective`. With a fixed or efficient ratio, that ratio."""
-        return self._each(lambda match: match.bound)
+        return self._matches.stack(lambda match: match.bound)
 
     @property
     def status(self) -> str:
-        """Either "optimal", when `objective` equals `bound`, or "feasible"."""
-        return self._match.status
+        """Either "optimal", when every `objective` equals its `bound`, or "feasible"."""
+        return min(match.status for match in self._split.matches.values())
 
     @property
     def total_distance(self) -> float | None:
         """The sum of the pairs' distances. None while the pairs are arbitrary."""
-        return self._each(lambda match: match.pairing and float(match.pairing.distance.sum()))
+        return self._matches.stack(
+            lambda match: match.pairing and float(match.pairing.distance.sum())
+        )
 
     @property
     def distance_bound(self) -> float | None:
         """With ``distance=``, a proved lower bound on `total_distance` at this size."""
-        return self._each(lambda match: match.pairing and match.pairing.bound)
+        return self._matches.stack(lambda match: match.pairing and match.pairing.bound)
 
     @property
     def seconds(self) -> float | None:
         """How long the match took to find. None for counts found elsewhere."""
-        return self._match.seconds
+        each = [match.seconds for match in self._split.matches.values()]
+        return None if None in each else sum(seconds or 0 for seconds in each)
 
     @property
     def counts(self) -> pd.Series:
         """How often each unit serves as a match. In cardinality matching, 1 for every unit kept."""
-        return self._by_row(self._of_rows(lambda match: match.counts), "counts")
+        return self._by_row(self._split.gathered(lambda match: match.counts), "counts")
 
     @property
     def weights(self) -> pd.Series:
@@ -110,7 +128,7 @@ class Design(BalanceViews):
 
         With sampling weights, it is the product of the two.
         """
-        return self._by_row(self._of_rows(lambda match: match.weights), "weights")
+        return self._by_row(self._split.gathered(lambda match: match.weights), "weights")
 
     @property
     def treatment(self) -> pd.Series:
@@ -151,7 +169,7 @@ class Design(BalanceViews):
     @property
     def target(self) -> pd.Series | None:
         """The means to which both arms were balanced, or None if one was balanced to the other."""
-        if self._typical.problem.target_means is None:
+        if self._split.first.problem.target_means is None:
             return None
         return self._by_column(lambda problem: problem.target_means, "target")
 
@@ -174,19 +192,12 @@ class Design(BalanceViews):
     @property
     def tuning(self) -> pd.DataFrame | None:
         """With ``tol="tune"``, the bootstrap imbalance at each tolerance tried."""
-        return self._each(lambda match: None if match.tuning is None else match.tuning.copy())
+        return self._matches.stack(
+            lambda match: None if match.tuning is None else match.tuning.copy()
+        )
 
-    @options.checking_names("It shapes the match, so pass it to match().")
-    def estimate(
-        self,
-        outcome: Any,
-        *,
-        adjust: bool = False,
-        cov_type: str = "HC3",
-        groups: Any = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        conditional: bool = False,
-    ) -> Results[Design]:
+    @taking(InferenceKeywords, "It shapes the match, so pass it to match().")
+    def estimate(self, outcome: Any, **options: Unpack[InferenceKeywords]) -> Results[Design]:
         """Estimate the effect on one or more outcomes.
 
         Parameters
@@ -194,27 +205,24 @@ class Design(BalanceViews):
         outcome : str, list of str, or array-like
             Such as ``"y"``, ``"log(y)"`` or ``"y1 + y2"``; or the values. It must be known for
             every matched unit.
-        adjust, cov_type, groups, cov_kwds, conditional
-            As for `mfb`.
+        **options
 
         Returns
         -------
         Results
         """
-        inference: dict[str, Any] = {
-            "adjust": adjust,
-            "cov_type": cov_type,
-            "conditional": conditional,
-        }
-        inference |= {"groups": groups, "cov_kwds": cov_kwds}
-        variance = Variance.of(options.read_inference(inference), self._study)
-        outcomes = read_outcomes(outcome, self._study)
-        return self._results_of(outcomes, variance)
+        variance = Variance.of(read_inference(options), self._study)
+        fit, said = (
+            analyse(self._split, read_outcomes(outcome, self._study), variance),
+            self.cautions,
+        )
+        warn(*(caution for caution in fit.estimate.cautions if caution not in said))
+        return Results(fit, Design, self)
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
         """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
-        digits = options.read_digits(digits)
-        return summaries.design_summary(self._match, digits, labels)
+        digits = read_digits(digits)
+        return summaries.design_summary(self._split, digits, labels)
 
     def shadow_prices(self) -> pd.DataFrame:
         """Show which constraints cost the most matches.
@@ -226,7 +234,7 @@ class Design(BalanceViews):
             possible objective grows with its tolerance. A price of 300 means about 3 more for a
             further 0.01. Of twin columns, such as a two-level factor's, one carries the price.
         """
-        return self._each(balance.shadow_prices)
+        return self._matches.stack(balance.shadow_prices)
 
     def pairs(self, unit: Hashable | None = None, *, limit: int = MAX_LISTED_PAIRS) -> pd.DataFrame:
         """List matched pairs by the data's index labels.
@@ -245,15 +253,21 @@ class Design(BalanceViews):
         pandas.DataFrame
             ``focal`` and ``match``; for close pairs, also ``distance``.
         """
-        return pairs.pairs_frame(self._match, unit, options.whole_number("limit", limit, 1))
+        limit, matches = whole_number("limit", limit, 1), self._split.matches.values()
+        if unit is None:
+            return self._matches.stack(lambda match: pairs.pairs_frame(match, None, limit))
+        holders = (
+            match for match in matches if match.study.data.index.to_flat_index().isin([unit]).any()
+        )
+        return pairs.pairs_frame(next(holders, self._split.first), unit, limit)
 
     def distance_matrix(self) -> pd.DataFrame:
         """Return every treated unit's distance from every control, for other software.
 
-        A pair that a caliper or a stratum forbids is infinite. The match itself never holds this
-        matrix, and one of more than 25 million cells is refused.
+        A pair that a caliper, a stratum or a subgroup forbids is infinite. The match itself never
+        holds this matrix, and one of more than 25 million cells is refused.
         """
-        return closeness.distance_matrix(self._match)
+        return closeness.distance_matrix(self._split)
 
     def matched_data(self, *, weights: str = "weights", sets: str = "matched_set") -> pd.DataFrame:
         """Return the rows of positive weight.
@@ -268,8 +282,8 @@ class Design(BalanceViews):
         everyone = self.weights.to_numpy()
         kept, data = everyone > 0, self._study.data
         added: dict[str, Any] = {weights: everyone[kept]}
-        if self._typical.method.has_disjoint_sets:
-            numbers = self._of_rows(pairs.set_numbers)[kept]
+        if self._split.first.method.has_disjoint_sets:
+            numbers = self._split.gathered(pairs.set_numbers)[kept]
             if subgroups := self._study.subgroups:  # Each has numbered its own sets from 1.
                 numbers = (
                     1
@@ -301,18 +315,17 @@ class Design(BalanceViews):
             With the pairs of least total distance, within exact strata. A large match uses
             nearest candidates only, and warns of it.
         """
-        problem = self._match.problem
-        distance = options.choice("distance", distance, list(geometry.DISTANCES))
-        basis = problem.study.basis
-        covariates = basis.only(basis.shown) if on is None else problem.study.extra_basis(on)
-        with Monitor(progress=problem.plan.progress) as monitor:
-            match, exact = rematch.rematch(self._match, covariates, distance, monitor)
-        if not exact:
-            warn(
-                "The match is too large to weigh every possible pair, so only nearest candidates "
-                "were. The total distance may be a little above the least."
-            )
-        return Design(match)
+        distance, matches = choice("distance", distance, list(geometry.DISTANCES)), {}
+        for level, match in self._split.matches.items():
+            covariates = None if on is None else match.study.extra_basis(on)
+            with Monitor(progress=match.problem.plan.progress) as monitor:
+                matches[level], exact = rematch.rematch(match, covariates, distance, monitor)
+            if not exact:
+                warn(
+                    "The match is too large to weigh every possible pair, so only nearest "
+                    "candidates were. The total distance may be a little above the least."
+                )
+        return Design(replace(self._split, matches=matches))
 
     def with_counts(self, counts: Any) -> Design:
         """Verify counts found elsewhere against this design's constraints, and adopt them.
@@ -331,36 +344,46 @@ class Design(BalanceViews):
         DataError
             If they break a constraint. The message says which.
         """
-        match = self._match
-        if match.problem.plan.caliper is not None:
+        split = self._split
+        if split.first.problem.plan.caliper is not None:
             raise OptionError("with_counts() does not work with caliper=, which needs the pairs.")
-        values = aligned(counts, match.study, "counts", "counts").to_numpy()
+        values = aligned(counts, split.study, "counts", "counts").to_numpy()
         if values.shape[1] != 1 or values.dtype.kind not in "biuf" or (values % 1 != 0).any():
             raise DataError("The counts must be one column of whole numbers.")
         counts = values[:, 0].astype(np.int64)
-        size = match.method.promise(counts).size
-        problem = replace(match.problem, plan=replace(match.problem.plan, distance=None))
-        other = Match(problem, counts, match.method.ratio_at(size), size, match.bound, match.notes)
-        if reason := fault(other):
-            raise DataError(f"The counts are no valid match: {reason}.")
-        return Design(other)
+        if any(counts[split.rows(level)].any() for level in split.unmatched):
+            raise DataError("The counts use a subgroup that has no match. Set them to 0 there.")
+        matches = {k: adopted(match, counts[split.rows(k)]) for k, match in split.matches.items()}
+        return Design(replace(split, matches=matches))
 
     def save(self, path: PathLike) -> None:
         """Write the design and the rows used to a file that `pymfb.load` opens."""
-        records.save(self._match, path)
+        records.save(self._split, path)
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._study.data.index.copy(), name=name, copy=True)
 
     def _by_column(self, get: Callable[[Problem], Any], name: str) -> pd.Series:
-        return self._each(
+        return self._matches.stack(
             lambda match: pd.Series(
                 get(match.problem), match.study.basis.names, name=name, copy=True
             )
         )
 
-    def _of_rows(self, get: Callable[[Match], np.ndarray]) -> np.ndarray:
-        return get(self._match)
+    @property
+    def _study(self) -> Study:
+        return self._split.study
 
-    def _results_of(self, outcomes: Outcomes, variance: Variance) -> Results[Design]:
-        return Results(self, analyse(self._match, outcomes, variance))
+    @property
+    def _matches(self) -> Parts[Match]:
+        return self._split.parts
+
+    @property
+    def _splits(self) -> list[Split]:
+        return [self._split]
+
+    @property
+    def _by_subgroup(self) -> Split:
+        if not self._study.by:
+            raise AttributeError("Only a design with by= has subgroups.")
+        return self._split

@@ -3,18 +3,11 @@
 from __future__ import annotations
 
 import difflib
-import inspect
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_PREFIX = ContextVar("prefix", default="")
-_OURS = ("pymfb.", "contextlib")
 
 
 class PymfbError(Exception):
@@ -73,24 +66,6 @@ class InfeasibleError(PymfbError):
 
 class PymfbWarning(UserWarning):
     """Something about the data or the result that deserves a look before publishing."""
-
-
-@contextmanager
-def prefixing(words: str) -> Iterator[None]:
-    """Begin the warnings given inside with these words."""
-    token = _PREFIX.set(words)
-    try:
-        yield
-    finally:
-        _PREFIX.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the nearest line of the user's own code."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(_PREFIX.get() + message, PymfbWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -11,8 +12,8 @@ from scipy import stats
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModelResults
 
-from pymfb._analysis.effects import Effects
 from pymfb._errors import OptionError, PymfbError, listing
+from pymfb._estimate.value import Estimate
 from pymfb._options import fraction
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
@@ -27,9 +28,9 @@ REFUSED = {
 class _Model:
     """The names that statsmodels and the table packages look for on a result's model."""
 
-    def __init__(self, effects: Effects) -> None:
-        self.endog_names = ", ".join(effects.outcomes)
-        self.exog_names = effects.names
+    def __init__(self, estimate: Estimate) -> None:
+        self.endog_names = ", ".join(estimate.outcomes)
+        self.exog_names = estimate.names
         # statsmodels labels results through its data class, which needs only the names.
         self.data = PandasData.__new__(PandasData)
         self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
@@ -37,20 +38,21 @@ class _Model:
 
 
 class Estimates(LikelihoodModelResults):  # type: ignore[misc]
-    def __init__(self, effects: Effects, nobs: int, cov_type: str) -> None:
-        super().__init__(_Model(effects), effects.values, effects.covariance)
+    def __init__(self, estimate: Estimate, nobs: int, cov_type: str) -> None:
+        effects = estimate.effects
+        super().__init__(_Model(estimate), effects.values, effects.covariance)
         self.use_t = bool(np.isfinite(effects.df).any())
         self.df_resid = effects.df.min().item() if self.use_t else None
         self.nobs, self.cov_type, self._effects = nobs, cov_type, effects
 
     @property
     def pvalues(self) -> Any:
-        return self._effects.columns(0.05)["p_value"]
+        return self._effects.table(0.05)["p_value"].to_numpy(copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Give each effect's interval, with its own degrees of freedom."""
-        columns = self._effects.columns(fraction("alpha", alpha))
-        return np.column_stack([columns["conf_low"], columns["conf_high"]])
+        table = self._effects.table(fraction("alpha", alpha))
+        return table[["conf_low", "conf_high"]].to_numpy(copy=True)
 
     @property
     def llf(self) -> float:
@@ -59,18 +61,20 @@ class Estimates(LikelihoodModelResults):  # type: ignore[misc]
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t and F tests, which are infinite without clusters."""
-        return self.df_resid or np.inf
+        return np.inf if self.df_resid is None else self.df_resid
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Test each linear hypothesis, such as ``"treat = 2"``, as statsmodels does."""
         with self._explaining(r_matrix):
-            return super().t_test(r_matrix, *args, **kwargs)
+            return LikelihoodModelResults.t_test(self._for(r_matrix), r_matrix, *args, **kwargs)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Test linear hypotheses jointly, as statsmodels does."""
         with self._explaining(r_matrix):
-            test = super().wald_test(r_matrix, *args, **kwargs)
-        if test.distribution == "F" and not self.df_resid:
+            own = self._for(r_matrix)
+            own.df_resid = np.min(own.df_resid_inference)
+            test = LikelihoodModelResults.wald_test(own, r_matrix, *args, **kwargs)
+        if test.distribution == "F" and np.isinf(own.df_resid_inference):
             # SciPy's F has no infinite denominator. Its limit is a chi-square over its degrees.
             test.pvalue = np.squeeze(stats.chi2.sf(test.fvalue * test.df_num, test.df_num))[()]
         return test
@@ -88,6 +92,20 @@ class Estimates(LikelihoodModelResults):  # type: ignore[misc]
 
     def t_test_pairwise(self, *_: Any, **__: Any) -> NoReturn:
         _refuse("t_test_pairwise")
+
+    def _for(self, hypotheses: Any) -> Estimates:
+        """Give a copy in which each hypothesis has the least degrees of freedom of its effects."""
+
+        def involves(effects: np.ndarray) -> np.ndarray:
+            only = np.diag(1.0 * effects)
+            return LikelihoodModelResults.t_test(self, hypotheses, cov_p=only).sd.ravel() > 0
+
+        own, df = copy.copy(self), self._effects.df
+        least = np.min([np.where(involves(df == d), d, np.inf) for d in np.unique(df)], axis=0)
+        own.df_resid = least if np.ptp(1 / least) else least[0]
+        if not involves(np.isnan(self._effects.errors)).any():
+            own.normalized_cov_params = np.nan_to_num(self.normalized_cov_params)
+        return own
 
     @contextmanager
     def _explaining(self, hypothesis: Any) -> Iterator[None]:

@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from pymfb import _options
-from pymfb._analysis.pooling import Pooled
-from pymfb._analysis.record import Analysis, Variance, analyse
-from pymfb._analysis.subgroups import Subgroups, analyse_subgroups
+from pymfb._analysis.analyse import analyse
+from pymfb._analysis.fits import Variance
+from pymfb._cautions import Caution, listening, warn
 from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
 from pymfb._formula.columns import to_frame
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, check_apart, factors_of, parse_formula, variables_of
+from pymfb._keywords import (
+    OPTIONS,
+    DesignKeywords,
+    InferenceKeywords,
+    Keywords,
+    check_names,
+    taking,
+)
 from pymfb._learning.learners import default_learners, own_learners
 from pymfb._matching.choose import find_design
 from pymfb._matching.match import Match
@@ -26,19 +34,17 @@ from pymfb._matching.split import Split, match_each
 from pymfb._matrix import Mask
 from pymfb._methods import METHODS, read_plan
 from pymfb._monitor import Monitor
-from pymfb._options import DESIGN_NAMES, INFERENCE_NAMES, DesignKeywords, Keywords
-from pymfb._pooled import PooledResults
 from pymfb._results import Results
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.learned import Lesson, add_scores
 from pymfb._study.matrices import from_matrices
-from pymfb._study.outcomes import evaluate_outcomes, group_columns
+from pymfb._study.outcomes import evaluate_outcomes, group_columns, mind_clusters
 from pymfb._study.reading import read_study, with_term_names
 from pymfb._study.study import Study
-from pymfb._subgroups import SubgroupDesign, SubgroupResults
 from pymfb._threads import one_thread
 
+_DESIGN_NAMES = [name for name in OPTIONS if name not in InferenceKeywords.__annotations__]
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
 _LEARNED_READS = (
     "learned() reads the outcome, and match() never does. To design before you look, write "
@@ -46,39 +52,8 @@ _LEARNED_READS = (
 )
 
 
-@_options.checking_names()
-def mfb(
-    formula: str,
-    data: Any,
-    *,
-    method: str = "balance",
-    estimand: str | None = None,
-    tol: float | Mapping[str, float] | str = "auto",
-    scale: str = "sample",
-    ratio: int | str | None = None,
-    replace: bool | None = None,
-    fine: str | Sequence[str] | Mapping[str, int] | None = None,
-    exact: str | Sequence[str] | None = None,
-    distance: str | None = None,
-    caliper: float | Mapping[str, float] | None = None,
-    target: Any = None,
-    treated: Any = None,
-    control: Any = None,
-    sampling_weights: Any = None,
-    by: str | None = None,
-    missing: str = "drop",
-    engine: str = "formulaic",
-    solver: Any = "auto",
-    time_limit: float | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-    learner: Any = None,
-    adjust: bool = False,
-    cov_type: str = "HC3",
-    groups: Any = None,
-    cov_kwds: Mapping[str, Any] | None = None,
-    conditional: bool = False,
-) -> Results[Design]:
+@taking(Keywords)
+def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results[Design]:
     """Find the largest balanced match, and estimate the treatment effect.
 
     Parameters
@@ -89,65 +64,7 @@ def mfb(
         and ``flexible(.)`` expands the covariates without reading it. A formula is Python code: do
         not take one from a stranger.
     data : pandas, polars or pyarrow table, or dict of columns
-    estimand : {"ATE", "ATT", "ATC"}
-        By default "ATE". Cardinality matching takes none.
-    method : {"balance", "cardinality", "profile"}
-    tol : "auto", "soft", "tune", float, or dict from term or column to float
-        The largest imbalance allowed. "auto" shrinks with the sample, so that intervals cover.
-        "soft" balances each column as closely as the data allows at a fair price in variance.
-        Terms that a dict leaves out get "auto".
-    scale : {"sample", "pooled", "treated", "control", "raw"}
-        The standard deviation in which `tol` and the balance table are measured.
-    ratio : "max", "efficient" or int
-        Matches for each focal unit. By default "max", or "efficient" where balance is soft. For
-        cardinality matching an int, 1 by default.
-    replace : bool
-        Whether a unit may be matched more than once. True by default, for ``method="balance"``.
-    fine : str, list of str, or dict from column to int
-        Columns whose distributions must be equal in the matched arms. With ``{"column": 2}``, each
-        level's counts may differ by 2, where a match counts for one over the ratio.
-    exact : str or list of str
-        Columns on which matched units must agree.
-    distance : {"mahalanobis", "rank", "propensity"}
-        Of the largest balanced matches, take the one whose pairs have the least total distance.
-        It needs cardinality matching, or a whole-number `ratio`.
-    caliper : dict from variable to float, or float
-        The largest gap within a pair: in a variable's own units, or for a single number in SDs of
-        the propensity score's logit. The distance is then "mahalanobis" by default.
-    target : "sample", data frame, or dict from basis column to mean
-        What both arms are balanced to, in cardinality or profile matching.
-    learner : scikit-learn regressor, or list of them
-        Takes the place of the default learners of ``learned()``.
-    treated : object
-        Which of the treatment's two values is the treated one, where that is not plain. With
-        several arms, the one whose units the ATT is for.
-    control : object
-        The reference level. Giving it allows three or more arms, each compared with it.
-    sampling_weights : str or array-like
-        Probability weights, so that the effect is that in the population surveyed.
-    by : str
-        A column whose groups each get a match and an effect.
-    missing : {"drop", "raise", "indicator"}
-        "indicator" keeps rows that lack covariates, and balances the missingness.
-    engine : {"formulaic", "patsy"}
-    solver : "auto", "highs", "cbc" or a PuLP solver
-    time_limit : float
-        Seconds to spend closing any gap to the bound. By default the effort is a fixed number of
-        steps, so that the result does not depend on the machine's speed.
-    seed : int
-        Settles ties; 0 by default.
-    progress : bool
-        By default, shown in a terminal or notebook after two seconds.
-    adjust : bool
-        Remove the remaining imbalance by regression. False by default.
-    cov_type : {"HC3", "HC0", "HC1", "HC2", "cluster"}
-    groups : str or array-like
-        The clusters, for ``cov_type="cluster"``. ``"stratum:psu"`` crosses two columns.
-    cov_kwds : dict
-        statsmodels' spelling of the same: ``{"groups": ...}``.
-    conditional : bool
-        Make the interval one for the effect in these very units, and not in the population that
-        they came from. False by default.
+    **options
 
     Returns
     -------
@@ -166,45 +83,21 @@ def mfb(
     >>> res.design.status
     'optimal'
     """
-    return MatchingForBalance.from_formula(**locals()).fit()
+    return MatchingForBalance.from_formula(formula, data, **options).fit()
 
 
-@_options.checking_names("Pass it to mfb() or design.estimate().")
-def match(
-    formula: str,
-    data: Any,
-    *,
-    method: str = "balance",
-    estimand: str | None = None,
-    tol: float | Mapping[str, float] | str = "auto",
-    scale: str = "sample",
-    ratio: int | str | None = None,
-    replace: bool | None = None,
-    fine: str | Sequence[str] | Mapping[str, int] | None = None,
-    exact: str | Sequence[str] | None = None,
-    distance: str | None = None,
-    caliper: float | Mapping[str, float] | None = None,
-    target: Any = None,
-    treated: Any = None,
-    control: Any = None,
-    sampling_weights: Any = None,
-    by: str | None = None,
-    missing: str = "drop",
-    engine: str = "formulaic",
-    solver: Any = "auto",
-    time_limit: float | None = None,
-    seed: int = 0,
-    progress: bool | None = None,
-) -> Design:
+@taking(DesignKeywords, "Pass it to mfb() or design.estimate().")
+def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     """Find the largest balanced match, without reading any outcome.
 
-    The options are those of `mfb`, except those of the estimate, which go to `Design.estimate`.
+    The options of the estimate go to `Design.estimate`.
 
     Parameters
     ----------
     formula : str
         ``"~ treatment | terms"``.
     data : pandas, polars or pyarrow table, or dict of columns
+    **options
 
     Returns
     -------
@@ -216,7 +109,7 @@ def match(
             "design.estimate(outcome) afterwards, or use mfb()."
             + (f" {_LEARNED_READS}" if "learned(" in formula else "")
         )
-    return MatchingForBalance.from_formula(**locals()).match()
+    return MatchingForBalance.from_formula(formula, data, **options).match()
 
 
 def load(path: PathLike) -> Results[Design] | Design:
@@ -232,13 +125,7 @@ def load(path: PathLike) -> Results[Design] | Design:
         Whichever was saved. The match is verified again.
     """
     record = records.load(path)
-    if isinstance(record, Pooled):
-        return PooledResults(record)
-    if isinstance(record, Subgroups):
-        return SubgroupResults(SubgroupDesign(record.split), record)
-    if isinstance(record, Analysis):
-        return Results(Design(record.match), record)
-    return SubgroupDesign(record) if isinstance(record, Split) else Design(record)
+    return Design(record) if isinstance(record, Split) else Results(record, Design)
 
 
 class MatchingForBalance:
@@ -264,8 +151,9 @@ class MatchingForBalance:
         formula, frame, term_of = from_matrices(
             endog, treatment, basis, [*reading.fine, *reading.exact, *reading.reserved]
         )
-        self._read(formula, frame, reading)
-        self._study = with_term_names(self._study, term_of)
+        with listening() as heard:
+            self._read(formula, frame, reading)
+        self._study = dataclasses.replace(with_term_names(self._study, term_of), cautions=heard)
 
     @classmethod
     def from_formula(
@@ -275,9 +163,11 @@ class MatchingForBalance:
         model = cls.__new__(cls)
         reading, frame = model._take(options), to_frame(data)
         groups = group_columns(_options.read_inference(options).groups, frame)
-        model._read(
-            parse_formula(formula, frame, reading.engine, reading.reserved, groups), frame, reading
-        )
+        with listening() as heard:
+            parsed = parse_formula(formula, frame, reading.engine, reading.reserved, groups)
+            model._read(parsed, frame, reading)
+            notes = model._study.notes + mind_clusters(parsed, groups, model._study)
+        model._study = dataclasses.replace(model._study, cautions=heard, notes=notes)
         return model
 
     def fit(self, **options: Unpack[Keywords]) -> Results[Design]:
@@ -292,7 +182,7 @@ class MatchingForBalance:
         -------
         Results
         """
-        given = self._override(options, DESIGN_NAMES + INFERENCE_NAMES)
+        given = self._override(options, OPTIONS)
         if not self._outcomes.names:
             raise FormulaError("There is no outcome. Write it before '~', or use match().")
         plan = read_plan(given, bool(self._formula.bundles))
@@ -306,30 +196,33 @@ class MatchingForBalance:
                 study = self._learn(study, rows, plan, given.get("learner"), variance, monitor)
                 return find_design(study, plan, monitor)
 
-            if self._study.by:
-                split = match_each(self._study, find)
-                monitor.stage = "estimating the effects"
-                subgroups = analyse_subgroups(split, self._outcomes, variance)
-                return SubgroupResults(SubgroupDesign(split), subgroups)
-            found = find(self._study, slice(None))
+            split = match_each(self._study, find)
             monitor.stage = "estimating the effect"
-            return Results(Design(found), analyse(found, self._outcomes, variance))
+            fit = analyse(split, self._outcomes, variance)
+        self._warn(fit.estimate.cautions)
+        return Results(fit, Design)
 
     def match(self, **options: Unpack[DesignKeywords]) -> Design:
         """Match without estimating. The options are as for `fit`."""
-        given = self._override(options, DESIGN_NAMES)
+        given = self._override(options, _DESIGN_NAMES)
         if self._formula.learned:
             raise FormulaError(_LEARNED_READS)
-        _options.check_names(given, DESIGN_NAMES, "Pass it to design.estimate().")
+        check_names(given, _DESIGN_NAMES, "Pass it to design.estimate().")
         plan = read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            if self._study.by:
-                split = match_each(self._study, lambda part, _: find_design(part, plan, monitor))
-                return SubgroupDesign(split)
-            return Design(find_design(self._study, plan, monitor))
+            design = Design(
+                match_each(self._study, lambda part, _: find_design(part, plan, monitor))
+            )
+            cautions = design.cautions
+        self._warn(cautions)
+        return design
+
+    def _warn(self, cautions: list[Caution]) -> None:
+        """Warn of all but the data's own cautions, which were given as it was read."""
+        warn(*(caution for caution in cautions if caution not in self._study.cautions))
 
     def _take(self, options: Mapping[str, Any]) -> _options.Reading:
-        _options.check_names(options, DESIGN_NAMES + INFERENCE_NAMES)
+        check_names(options, OPTIONS)
         self._options = dict(options)
         self._progress = read_plan(options).progress
         _options.read_inference(options)
@@ -342,8 +235,8 @@ class MatchingForBalance:
             self._outcomes = evaluate_outcomes(formula.outcomes, evaluate, self._study.used)
         self._seconds = monitor.elapsed
 
-    def _override(self, options: Mapping[str, Any], valid: list[str]) -> dict[str, Any]:
-        _options.check_names(options, valid, "Pass it to fit().")
+    def _override(self, options: Mapping[str, Any], valid: Collection[str]) -> dict[str, Any]:
+        check_names(options, valid, "Pass it to fit().")
         for name in _READING_NAMES:
             if name in options:
                 raise OptionError(f"{name}= decides how the data is read. Give it to the model.")

@@ -2,58 +2,19 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, ParamSpec, TypedDict, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb._errors import OptionError, suggestion
+from pymfb._keywords import OPTIONS, SLIP
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-class InferenceKeywords(TypedDict, total=False):
-    adjust: bool
-    cov_type: Literal["HC3", "HC0", "HC1", "HC2", "cluster"]
-    groups: Any
-    cov_kwds: Mapping[str, Any]
-    conditional: bool
-
-
-class DesignKeywords(TypedDict, total=False):
-    estimand: str
-    method: str
-    tol: float | Mapping[str, float] | Literal["auto", "tune", "soft"]
-    scale: Literal["sample", "pooled", "treated", "control", "raw"]
-    ratio: int | Literal["max", "efficient"]
-    replace: bool
-    fine: str | Sequence[str] | Mapping[str, int]
-    exact: str | Sequence[str]
-    distance: Literal["mahalanobis", "rank", "propensity"]
-    caliper: float | Mapping[str, float]
-    target: Any
-    learner: Any
-    treated: Any
-    control: Any
-    sampling_weights: Any
-    by: str
-    missing: Literal["drop", "raise", "indicator"]
-    engine: Literal["formulaic", "patsy"]
-    solver: Any
-    time_limit: float | None
-    seed: int
-    progress: bool | None
-
-
-class Keywords(DesignKeywords, InferenceKeywords, total=False):
-    pass
+_SYNONYMS = {"ATET": "ATT", "ATU": "ATC", "ATEU": "ATC", "ATENT": "ATC"}
 
 
 @dataclass(frozen=True)
@@ -106,54 +67,12 @@ class Inference:
     conditional: bool
 
 
-INFERENCE_NAMES = list(InferenceKeywords.__annotations__)
-DESIGN_NAMES = list(DesignKeywords.__annotations__)
-# What other programs call our options and their values.
-_FOREIGN = {
-    "focal": "Name the treated level with treated=.",
-    **dict.fromkeys(["weights", "s.weights", "s_weights"], "Write sampling_weights=."),
-    "tols": "Write tol=.",
-    "cluster": "Write cov_type='cluster' and groups=.",
-    **dict.fromkeys(["calipers", "near"], "Write caliper=."),
-    "near_fine": "Write fine={'column': 2}.",
-    "dist_mat": "Name a distance, as in distance='mahalanobis'.",
-    "subset": "Select the rows of the data first.",
-}
-_SYNONYMS = {"ATET": "ATT", "ATU": "ATC", "ATEU": "ATC", "ATENT": "ATC"}
-_SLIP = 0.8  # A name less like an option than this is more likely to mean something else.
-
-
-def check_names(given: Mapping[str, Any], valid: Sequence[str], elsewhere: str = "") -> None:
-    for name in given:
-        if name not in valid:
-            advice = _FOREIGN.get(name) or suggestion(name, valid, _SLIP)
-            if name in DESIGN_NAMES + INFERENCE_NAMES:
-                advice = elsewhere
-            raise OptionError(f"There is no option {name!r} here. {advice}")
-
-
-def checking_names(elsewhere: str = "") -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Make a function answer an unknown keyword with advice, and not with a TypeError."""
-
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        valid = [name for name in inspect.signature(function).parameters if name != "self"]
-
-        @functools.wraps(function)
-        def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-            check_names(kwargs, valid, elsewhere)
-            return function(*args, **kwargs)
-
-        return checked
-
-    return decorate
-
-
 def choice(name: str, value: object, choices: Sequence[str]) -> str:
     """Check a value against the choices, whatever its case."""
     by_capitals = {each.upper(): each for each in choices}
     key = _SYNONYMS.get(value.upper(), value.upper()) if isinstance(value, str) else None
     if key not in by_capitals:
-        raise OptionError(f"{name}={value!r} is not valid. {suggestion(value, choices, _SLIP)}")
+        raise OptionError(f"{name}={value!r} is not valid. {suggestion(value, choices, SLIP)}")
     return by_capitals[key]
 
 
@@ -201,8 +120,8 @@ def read_reading(given: Mapping[str, Any]) -> Reading:
         control=given.get("control"),
         sampling_weights=given.get("sampling_weights"),
         by=by[0] if by else None,
-        missing=pick(given, "missing", "drop", "raise", "indicator"),
-        engine=pick(given, "engine", "formulaic", "patsy"),
+        missing=pick(given, "missing"),
+        engine=pick(given, "engine"),
         fine=deviations(given.get("fine")),
         exact=column_names("exact", given.get("exact")),
         target=given.get("target"),
@@ -259,7 +178,7 @@ def seconds(limit: Any) -> float | None:
 
 
 def read_inference(given: Mapping[str, Any]) -> Inference:
-    cov_type = pick(given, "cov_type", "HC3", "HC0", "HC1", "HC2", "cluster")
+    cov_type = pick(given, "cov_type")
     groups, keywords = given.get("groups"), given.get("cov_kwds")
     if keywords is not None:
         if not isinstance(keywords, Mapping) or set(keywords) - {"groups"}:
@@ -272,17 +191,23 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
             "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "
             "or neither."
         )
-    return Inference(
-        flag(given, "adjust", False), cov_type, groups, flag(given, "conditional", False)
+    adjust, conditional = (
+        flag(name, given_or_usual(given, name)) for name in ("adjust", "conditional")
     )
+    return Inference(adjust, cov_type, groups, conditional)
 
 
-def pick(given: Mapping[str, Any], name: str, *choices: str) -> str:
+def given_or_usual(given: Mapping[str, Any], name: str) -> Any:
+    return given.get(name, OPTIONS[name].default)
+
+
+def pick(given: Mapping[str, Any], name: str) -> str:
+    """Read an option that has a list of choices. If it is not given, the first is taken."""
+    choices = OPTIONS[name].values
     return choice(name, given.get(name, choices[0]), choices)
 
 
-def flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
-    value = given.get(name, default)
+def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, NoReturn
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec
 
 import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from pymfb._analysis import checks, tables
-from pymfb._analysis.hidden_bias import bound_effect
+from pymfb._analysis.fits import Analysis, Combined, Fit, StudyFit
+from pymfb._analysis.hidden_bias import bound_effects
 from pymfb._analysis.omitted_terms import check_basis
-from pymfb._analysis.record import Analysis, Variance
+from pymfb._cautions import Caution
 from pymfb._errors import OptionError
+from pymfb._estimate import means, ratios, together
+from pymfb._estimate.value import Estimate
 from pymfb._estimates import REFUSED, Estimates
-from pymfb._matching.tuning import default_grid
+from pymfb._matching.match import Match
+from pymfb._matching.split import Split
 from pymfb._options import column_names, fraction, numbers, read_digits
-from pymfb._report import plots
+from pymfb._parts import Parts
+from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
-from pymfb._report.labels import position
+from pymfb._report.labels import outcome_position
 from pymfb._report.methods import methods_paragraph
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.outcomes import Outcomes
 from pymfb._views import BalanceViews
 
 if TYPE_CHECKING:
@@ -38,6 +42,23 @@ if TYPE_CHECKING:
 else:
     DesignT = typing.TypeVar("DesignT")
 
+P = ParamSpec("P")
+R = typing.TypeVar("R")
+
+
+def _reader(read: Callable[Concatenate[Estimate, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Make a function of an estimate into a method of every result."""
+
+    @wraps(read)
+    def method(results: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return read(results._fit.estimate, *args, **kwargs)
+
+    return method
+
+
+def fit_of(results: Results[Any]) -> Fit:
+    return results._fit
+
 
 class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type: ignore[misc]
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
@@ -45,68 +66,108 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,
     ``cov_type``, ``conf_int()``, ``cov_params()``, ``t_test()``, ``f_test()`` and ``wald_test()``
     work as they do for a regression. The row of ``params`` is named after the treatment; with
-    several outcomes the rows are ``"outcome:treatment"``.
+    several outcomes the rows are ``"outcome:treatment"``. Checks that need the units, such as
+    `sensitivity`, are made in each subgroup, imputation and arm, and indexed by those.
     """
 
-    def __init__(self, design: DesignT, analysis: Analysis) -> None:
-        self._results = Estimates(
-            analysis.effects, len(analysis.match.counts), analysis.variance.cov_type
-        )
-        self._design, self._analysis = design, analysis
-        self._match = analysis.match
+    # The tables that need nothing but the estimate.
+    potential_outcomes = _reader(means.potential_outcomes)
+    risk_ratio = _reader(ratios.risk_ratio)
+    odds_ratio = _reader(ratios.odds_ratio)
+    overall = _reader(together.overall)
+    equality_test = _reader(together.equality_test)
+
+    def __init__(
+        self, fit: Fit, make_design: Callable[[Split], DesignT], design: DesignT | None = None
+    ) -> None:
+        self._results = Estimates(fit.estimate, fit.n_units, fit.studies.first.variance.cov_type)
+        self._fit, self._make_design = fit, make_design
+        self._design = design or (make_design(fit.split) if isinstance(fit, StudyFit) else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Results, (self._design, self._analysis)
+        return Results, (self._fit, self._make_design)
 
     def __dir__(self) -> list[str]:
         inherited = {name for name in dir(self._results) if not name.startswith("_")}
-        return sorted({*inherited, *dir(type(self))} - {"llf", *REFUSED})
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        absent = {"llf", *REFUSED}
+        absent |= {"imputations", "missing_information"} if self._design else {"design"}
+        absent |= set() if self._fit.estimate.by else {"subgroups", "unmatched", "equality_test"}
+        return sorted({*inherited, *dir(type(self))} - absent)
 
     @property
     def design(self) -> DesignT:
         """The match on which the effect was estimated."""
+        if self._design is None:
+            raise OptionError(
+                "After pool() each imputation has a design of its own. Use .imputations[0].design."
+            )
         return self._design
 
     @property
-    def estimand(self) -> str:
-        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
-        return self._typical.method.estimand
+    def cautions(self) -> list[Caution]:
+        """What to look at before publishing: each has a ``code``, a ``finding`` and ``advice``."""
+        return list(self._fit.estimate.cautions)
 
     @property
     def bias(self) -> pd.Series:
         """The bias that the remaining imbalance is estimated to leave in the unadjusted effect."""
-        analysis = self._analysis
-        return pd.Series(analysis.estimate.bias, analysis.effects.names, name="bias", copy=True)
+        estimate = self._fit.estimate
+        return pd.Series(estimate.differences(estimate.bias), estimate.names, name="bias")
 
     @property
     def adjust(self) -> bool:
         """Whether the effect is regression-adjusted."""
-        return self._inputs[1].adjust
+        return self._fit.studies.first.variance.adjust
 
     @property
     def conditional(self) -> bool:
         """Whether the interval is for the effect in these very units, not in their population."""
-        return self._inputs[1].conditional
+        return self._fit.studies.first.variance.conditional
 
     @property
     def outcomes(self) -> pd.DataFrame:
         """The outcomes of the rows used."""
-        outcomes, index = self._inputs[0], self._study.data.index
-        return pd.DataFrame(outcomes.values, index, outcomes.names, copy=True)
+
+        def table(fit: StudyFit) -> pd.DataFrame:
+            index = fit.split.study.data.index
+            return pd.DataFrame(fit.outcomes.values, index, fit.outcomes.names, copy=True)
+
+        return self._fit.studies.stack(table)
 
     @property
     def groups(self) -> pd.Series | None:
         """The number of each row's cluster, or None without clusters."""
-        variance, index = self._inputs[1], self._study.data.index
-        if variance.clusters is None:
-            return None
-        return pd.Series(variance.clusters, index, name=variance.groups, copy=True)
+
+        def column(fit: StudyFit) -> pd.Series | None:
+            if fit.variance.clusters is None:
+                return None
+            index = fit.split.study.data.index
+            return pd.Series(fit.variance.clusters, index, name=fit.variance.groups, copy=True)
+
+        return self._fit.studies.stack(column)
+
+    @property
+    def subgroups(self) -> dict[str, Results[DesignT]]:
+        """With ``by=``, the result of each subgroup that was matched."""
+        levels = self._by_subgroup.estimate.subgroups
+        return {level: Results(self._fit.subgroup(level), self._make_design) for level in levels}
+
+    @property
+    def unmatched(self) -> dict[str, str]:
+        """With ``by=``, the reason why each other subgroup has no match."""
+        return dict(self._by_subgroup.studies.first.split.unmatched)
+
+    @property
+    def imputations(self) -> list[Results[DesignT]]:
+        """After `pool`, the result of each imputed data set."""
+        return [Results(member, self._make_design) for member in self._combined.members.values()]
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """After `pool`, the share of the information about each effect that missing values cost."""
+        estimate = self._combined.estimate
+        shares = estimate.effects.missing_information
+        return pd.Series(shares, estimate.names, name="missing_information", copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each effect's confidence limits, in the columns 0 and 1."""
@@ -132,36 +193,32 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             Print it, or call ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` or ``as_text``.
         """
         digits = read_digits(digits)
-        return results_summary(self._analysis, fraction("alpha", alpha), digits, labels)
+        return results_summary(self._fit, fraction("alpha", alpha), digits, labels)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return one row for each outcome, with the effect and the main facts of the match.
+        """Return one row for each effect, with the main facts of its match.
 
         Rows of different results stack with ``pandas.concat``.
         """
-        return tables.tidy(self._analysis, fraction("alpha", alpha))
+        return tables.tidy(self._fit, fraction("alpha", alpha))
 
     def methods_text(self, *, labels: Mapping[str, str] | None = None) -> str:
         """Return a methods paragraph that describes this fit, followed by its citation."""
-        return methods_paragraph(self._analysis, labels)
+        return methods_paragraph(self._fit, labels)
 
-    def potential_outcomes(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean outcome under treatment and under control, each with its interval."""
-        return self._each_analysis(
-            partial(tables.potential_outcomes, alpha=fraction("alpha", alpha))
-        )
-
-    def risk_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the risk ratio of a 0/1 outcome, with an interval formed on the log scale."""
-        return self._each_analysis(
-            partial(tables.ratio_table, odds=False, alpha=fraction("alpha", alpha))
-        )
-
-    def odds_ratio(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the marginal odds ratio of a 0/1 outcome, with an interval on the log scale."""
-        return self._each_analysis(
-            partial(tables.ratio_table, odds=True, alpha=fraction("alpha", alpha))
-        )
+    def plot_forest(
+        self,
+        *,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the effects, and any overall one, with their intervals, and return the axes."""
+        estimate = self._fit.estimate
+        estimate = estimate.of_outcome(outcome_position(outcome, estimate.outcomes))
+        lines = forest.lines(estimate, fraction("alpha", alpha), labels)
+        return forest.forest([group for _, group in lines.groupby("is_overall")], ax)
 
     def check_basis(
         self, covariates: str | Sequence[str] | None = None, *, outcome: str | None = None
@@ -185,7 +242,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             formula lacks: add it only if the treatment cannot have changed that column.
         """
         names = None if covariates is None else column_names("covariates", covariates)
-        return check_basis(self._one(outcome), names, self._analysis.outcomes.names)
+        return check_basis(self._one(outcome), names, self._fit.estimate.outcomes)
 
     def holdout(self, share: float = 0.25) -> pd.DataFrame:
         """Check how well the basis predicts the outcome in rows held out from a regression.
@@ -202,7 +259,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             ``rmse_without_basis``, and ``r_squared``, the share of squared error that the basis
             removes.
         """
-        return self._each_analysis(partial(checks.holdout, share=fraction("share", share)))
+        return self._fit.parts.stack(partial(checks.holdout, share=fraction("share", share)))
 
     def tolerance_path(
         self,
@@ -227,9 +284,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             For each tolerance: ``status`` ("infeasible" where no match exists), M as ``ratio``,
             effective sizes, largest imbalance, effect, interval and estimated bias.
         """
-        analysis = self._one(outcome)
-        grid = default_grid(analysis.match.problem) if tols is None else numbers("tols", tols, 0)
-        return checks.tolerance_path(analysis, grid, fraction("alpha", alpha))
+        grid, alpha = None if tols is None else numbers("tols", tols, 0), fraction("alpha", alpha)
+        return self._one(outcome).stack(partial(checks.tolerance_path, tols=grid, alpha=alpha))
 
     def plot_tolerance_path(
         self,
@@ -241,8 +297,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     ) -> Axes:
         """Draw `tolerance_path`, on `ax` or a new figure, and return the axes."""
         path = self.tolerance_path(tols, outcome=outcome, alpha=alpha)
-        name = self._one(outcome).outcomes.names[0]
-        return plots.tolerance_path(self._analysis.match, path, name, ax)
+        name = self._one(outcome).first.outcomes.names[0]
+        return plots.tolerance_path(self._matches.first, path, name, ax)
 
     def sensitivity(
         self,
@@ -271,14 +327,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             With ``table``, ``breakdown``, ``summary()`` and ``plot()``.
         """
         grid = None if gammas is None else numbers("gammas", gammas, 1)
-        analysis, alpha = self._one(outcome), fraction("alpha", alpha)
-        found = bound_effect(analysis, grid, model, alpha)
-        name = analysis.outcomes.names[0]
+        parts, alpha = self._one(outcome), fraction("alpha", alpha)
+        found, name = bound_effects(parts, grid, model, alpha), parts.first.outcomes.names[0]
         return Sensitivity(found.model, name, found.table, found.breakdown, alpha, found.note)
 
     def save(self, path: PathLike) -> None:
         """Write the result, its design and the rows used to a file that `pymfb.load` opens."""
-        records.save(self._analysis, path)
+        records.save(self._fit, path)
 
     @classmethod
     def load(cls, path: PathLike) -> NoReturn:
@@ -286,18 +341,26 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
 
     @property
-    def _inputs(self) -> tuple[Outcomes, Variance]:
-        return self._analysis.outcomes, self._analysis.variance
+    def _matches(self) -> Parts[Match]:
+        return self._fit.parts.map(lambda part: part.match)
 
-    def _each_analysis(self, get: Callable[[Analysis], Any]) -> Any:
-        return get(self._analysis)
+    @property
+    def _splits(self) -> list[Split]:
+        return [study.split for study in self._fit.studies.items.values()]
 
-    def _one(self, outcome: str | None) -> Analysis:
-        """Narrow the analysis to a single outcome."""
-        return self._analysis.of_outcome(self._position_of(outcome))
+    @property
+    def _by_subgroup(self) -> Fit:
+        if not self._fit.estimate.by:
+            raise AttributeError("Only a result with by= has subgroups.")
+        return self._fit
 
-    def _position_of(self, outcome: str | None) -> int:
-        names = self._inputs[0].names
-        if outcome is None and len(names) > 1:
-            raise OptionError(f"There are several outcomes. Choose one, as outcome={names[0]!r}.")
-        return 0 if outcome is None else position(outcome, names, "outcome")
+    @property
+    def _combined(self) -> Combined:
+        if not isinstance(self._fit, Combined):
+            raise AttributeError("Only the result of pool() has imputations.")
+        return self._fit
+
+    def _one(self, outcome: str | None) -> Parts[Analysis]:
+        """Narrow each part to a single outcome."""
+        k = outcome_position(outcome, self._fit.estimate.outcomes)
+        return self._fit.parts.map(lambda part: part.of_outcome(k))

@@ -2,55 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pymfb import _options as options
+from pymfb._balance import balance
+from pymfb._balance.describe import describe
 from pymfb._errors import OptionError
-from pymfb._matching import balance
-from pymfb._matching.describe import describe
 from pymfb._matching.match import Match
+from pymfb._matching.split import Split
+from pymfb._parts import Parts
 from pymfb._report import plots
-from pymfb._report.formats import Summary
-from pymfb._report.summaries import SCALES
+from pymfb._report.facts import SCALES
+from pymfb._report.formats import Printed, Summary
 from pymfb._report.table_one import read_columns, table_one
-from pymfb._study.study import Study
-from pymfb._study.variables import extra_variables, one_variable, other_terms, own_variables
+from pymfb._study.variables import extra_variables, other_terms, own_variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class BalanceViews:
-    """Subclasses that hold several matches replace `_typical`, `_study` and `_each`."""
+class BalanceViews(Printed):
+    """A subclass gives its `_matches`, and the `_splits` that hold them."""
 
     __slots__ = ()
-    _match: Match
 
     @property
-    def _typical(self) -> Match:
-        """A match from which to read the plan."""
-        return self._match
+    @abstractmethod
+    def _matches(self) -> Parts[Match]: ...
 
     @property
-    def _study(self) -> Study:
-        return self._match.study
+    @abstractmethod
+    def _splits(self) -> list[Split]: ...
 
-    def _each(self, get: Callable[[Match], Any]) -> Any:
-        """Ask each match for a value or a table, and stack the answers if there are several."""
-        return get(self._match)
+    @property
+    def estimand(self) -> str:
+        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
+        return self._matches.first.method.estimand
 
-    def balance_table(self, extra: str | Sequence[str] | None = None) -> pd.DataFrame:
+    def balance_table(
+        self, extra: str | Sequence[str] | None = None, *, average: bool = False
+    ) -> pd.DataFrame:
         """Compare the arms before and after matching.
 
         Parameters
         ----------
         extra : str or list of str, optional
             Further terms that were not matched on, such as ``"I(age^2) + age:educ"``.
+        average : bool
+            After `pool`, average over the imputations, as `balance_summary` does.
 
         Returns
         -------
@@ -67,7 +72,8 @@ class BalanceViews:
             more = match.study.extra_basis(extra) if extra is not None and has_extra else None
             return balance.balance_table(match, more)
 
-        return self._each(table)
+        stacked = self._matches.stack(table)
+        return self._matches.average(stacked) if options.flag("average", average) else stacked
 
     def balance_summary(
         self,
@@ -103,7 +109,9 @@ class BalanceViews:
         """
         digits, chosen = options.read_digits(digits), read_columns(columns)
         table, scale = self._described(extra, scale, terms)
-        return table_one(self._typical, table, chosen, scale, digits, labels)
+        matches = self._matches
+        table = matches.average(table)
+        return table_one(matches.first, table, chosen, scale, digits, labels, matches.outer)
 
     def plot_balance(
         self,
@@ -121,28 +129,26 @@ class BalanceViews:
         """
         statistic = options.choice("statistic", statistic, ["std_diff", "ks"])
         table, scale = self._described(extra, scale, terms)
-        return plots.love(self._typical, table, statistic, scale, labels, ax)
+        return plots.love(self._matches.first, table, statistic, scale, labels, ax)
 
     def plot_distribution(
         self, covariate: str, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
     ) -> Axes:
         """Draw one covariate's distribution in both arms, before and after, and return the axes."""
-        return plots.distribution(
-            self._match, one_variable(self._match.study, covariate), labels, ax
-        )
+        return plots.distribution(self._splits, covariate, labels, ax)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Axes:
         """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
-        return plots.weights(self._match, ax)
+        return plots.weights(self._splits, ax)
 
     def _described(
         self, extra: str | Sequence[str] | None, scale: str | None, terms: bool
     ) -> tuple[pd.DataFrame, str]:
-        typical = self._typical
+        typical = self._matches.first
         unit = options.choice("scale", scale or typical.problem.plan.scale, list(SCALES))
         if unit == "treated" and typical.study.treatment.treated is None:
             raise OptionError("With several arms, scale='treated' needs a match with treated=.")
-        options.flag({"terms": terms}, "terms", False)
+        options.flag("terms", terms)
 
         def table(match: Match) -> pd.DataFrame:
             parts = [own_variables(match.study)]
@@ -152,4 +158,4 @@ class BalanceViews:
                 parts.append(extra_variables(match.study, extra))
             return describe(match, chain(*parts), unit)
 
-        return self._each(table), unit
+        return self._matches.stack(table), unit

@@ -10,14 +10,14 @@ import pytest
 
 import pymfb
 import r_bridge
-from pymfb import _monitor, _options, datasets
+from pymfb import _keywords, _monitor, datasets
 from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _threads _matrix _monitor _options datasets _learning _formula _study _methods
-    _solve _matching _inference _analysis _report _storage _estimates _views _results _design
-    _subgroups _pooled _model __init__
+    _lazy _errors _cautions _parts _threads _matrix _monitor _keywords _options datasets _learning
+    _formula _study _methods _solve _matching _balance _inference _estimate _analysis _report
+    _storage _estimates _views _results _design _combining _model __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
@@ -60,7 +60,7 @@ def test_only_the_methods_own_files_and_the_bridge_know_a_methods_name():
 
 def test_help_shows_every_option_with_its_default():
     shown = inspect.signature(pymfb.mfb).parameters
-    assert set(shown) == {"formula", "data", *_options.DESIGN_NAMES, *_options.INFERENCE_NAMES}
+    assert set(shown) == {"formula", "data", *_keywords.OPTIONS}
     assert all(f"\n{name} :" in inspect.getdoc(pymfb.mfb) for name in shown)
     for function in (pymfb.match, pymfb.Design.estimate):
         for name, parameter in inspect.signature(function).parameters.items():

@@ -9,8 +9,8 @@ from scipy import stats
 
 from pymfb import InfeasibleError, PymfbWarning, SolverError, datasets, match
 from pymfb._matching import find, infeasible
-from pymfb._matching.distances import widest_gaps
 from pymfb._solve.attempts import Attempts
+from pymfb._study.distributions import widest_gaps
 from tests.checks import check
 
 

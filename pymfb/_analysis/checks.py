@@ -3,37 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.record import Analysis, analyse
-from pymfb._analysis.tables import match_facts
-from pymfb._errors import InfeasibleError
+from pymfb._analysis.analyse import analyse
+from pymfb._analysis.fits import Analysis
+from pymfb._analysis.tables import tidy
 from pymfb._inference.holdout import holdout_errors
 from pymfb._matching import tuning
 from pymfb._matching.match import Match
+from pymfb._matching.split import Split
 from pymfb._monitor import Monitor
+from pymfb._parts import by_arm
 
 
-def tolerance_path(analysis: Analysis, grid: Sequence[float], alpha: float) -> pd.DataFrame:
-    analysis.require_two_arms("tolerance_path()")
-    problem = analysis.match.problem
-    rows: list[dict[str, Any]] = []
+def tolerance_path(analysis: Analysis, tols: Sequence[float] | None, alpha: float) -> pd.DataFrame:
+    problem, arms = analysis.match.problem, analysis.estimate.arms[:-1]
+    grid, tables = tuning.default_grid(problem) if tols is None else tols, []
     with Monitor(problem.plan.time_limit, problem.plan.progress) as monitor:
         for result in tuning.along(problem, grid, monitor):
-            row: dict[str, Any] = {"status": tuning.status_of(result)}
             if isinstance(result, Match):
-                found = analyse(result, analysis.outcomes, analysis.variance, quiet=True)
-                row |= match_facts(result) | {"bias": found.estimate.bias[0]}
-                row |= {name: values[0] for name, values in found.effects.columns(alpha).items()}
-            elif isinstance(result, InfeasibleError):
-                row["smallest_tol"] = result.smallest_tol
-            rows.append(row)
+                fit = analyse(Split.whole(result), analysis.outcomes, analysis.variance)
+                tables.append(tidy(fit, alpha))
+            else:
+                facts = {"smallest_tol": getattr(result, "smallest_tol", np.nan)}
+                tables.append(
+                    pd.DataFrame([facts | {"status": tuning.status_of(result)}] * len(arms))
+                )
     columns = ["status", "ratio", "objective", "ess_treated", "ess_control", "imbalance"]
     columns += ["estimate", "std_error", "conf_low", "conf_high", "bias", "smallest_tol"]
-    return pd.DataFrame(rows, pd.Index(grid, name="tol")).reindex(columns=columns)
+    rows = pd.concat(tables).reindex(columns=columns)
+    return by_arm(
+        [rows.loc[[k]].set_axis(pd.Index(grid, name="tol")) for k in range(len(arms))], arms
+    )
 
 
 def holdout(analysis: Analysis, share: float) -> pd.DataFrame:

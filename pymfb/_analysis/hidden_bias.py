@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.record import Analysis, estimator_of
+from pymfb._analysis.analyse import estimator_of
+from pymfb._analysis.fits import Analysis
 from pymfb._errors import DataError, OptionError
 from pymfb._inference import sensitivity as bounds
 from pymfb._matching.pairs import all_pairs
 from pymfb._matching.rematch import rematch
 from pymfb._monitor import Monitor
 from pymfb._options import choice
+from pymfb._parts import Parts, by_arm
 
 MODELS = {"rosenbaum": "Rosenbaum's bounds", "marginal": "marginal sensitivity model"}
 
@@ -22,37 +24,62 @@ MODELS = {"rosenbaum": "Rosenbaum's bounds", "marginal": "marginal sensitivity m
 class Bounded(NamedTuple):
     model: str
     table: pd.DataFrame
-    breakdown: float
+    breakdown: Any
     note: str
 
 
-def bound_effect(
-    analysis: Analysis, gammas: Sequence[float] | None, model: str | None, alpha: float
+def bound_effects(
+    parts: Parts[Analysis], gammas: Sequence[float] | None, model: str | None, alpha: float
 ) -> Bounded:
-    """Bound the effect on an analysis's one outcome."""
-    analysis.require_two_arms("sensitivity()")
+    """Bound each effect of analyses of one outcome, at the same strengths."""
+    model, arms = _model(parts.first, model), parts.first.estimate.arms
+
+    def worst_cases(analysis: Analysis) -> tuple[list[bounds.Bounds], list[float], str]:
+        if not (analysis.estimate.effects.errors > 0).all():
+            raise DataError(
+                "The effect has no standard error, so its sensitivity cannot be judged."
+            )
+        each, note = _rosenbaum(analysis) if model == "rosenbaum" else _marginal(analysis)
+        return each, [bounds.breakdown(worst, alpha) for worst in each], note
+
+    found = parts.map(worst_cases)
+    breakdown = found.stack(lambda part: by_arm(part[1], arms))
+    grid = _reaching(np.max(breakdown)) if gammas is None else gammas
+    table = found.stack(lambda part: by_arm([_table(each, grid, alpha) for each in part[0]], arms))
+    return Bounded(model, table, breakdown, found.first[2])
+
+
+def _model(analysis: Analysis, model: str | None) -> str:
+    match = analysis.match
     if analysis.variance.adjust:
         raise OptionError(
             "The sensitivity bounds apply to the plain matching estimate. Estimate again without "
             "adjust=True, with a tolerance small enough not to need it."
         )
-    if not analysis.errors[0] > 0:
-        raise DataError("The effect has no standard error, so its sensitivity cannot be judged.")
-    has_sets = analysis.match.method.has_disjoint_sets and analysis.variance.clusters is None
-    has_sets &= not analysis.match.study.is_weighted
+    # In each set, one of the two arms that are compared must have a single unit.
+    control = match.study.treatment.control
+    is_single = match.ratio == 1 or control == 1 or match.method.pools[-1].focal == (control,)
+    is_independent = analysis.variance.clusters is None and not match.study.is_weighted
+    has_sets = match.method.has_disjoint_sets and is_independent
+    has_sets &= is_single and (control == 1 or isinstance(match.problem.plan.ratio, int))
     model = choice("model", model or ("rosenbaum" if has_sets else "marginal"), list(MODELS))
     if model == "rosenbaum" and not has_sets:
         raise OptionError(
             "Rosenbaum's bounds need disjoint, independent matched sets: method='cardinality', or "
-            "an ATT or ATC with replace=False, and no clusters or sampling_weights. Use "
-            " model='marginal'."
+            "an ATT or ATC with replace=False, and no clusters or sampling_weights. With several "
+            "arms, use ratio=1. Or use model='marginal'."
         )
-    worst, note = _rosenbaum(analysis) if model == "rosenbaum" else _marginal(analysis)
-    breakdown = bounds.breakdown(worst, alpha)
-    if gammas is None:
-        reach = 1.25 * breakdown if np.isfinite(breakdown) else 10
-        step = next((s for s in (0.1, 0.25, 0.5, 1, 2, 5) if 1 + 10 * s >= reach), reach // 10)
-        gammas = (1 + step * np.arange(11)).round(2).tolist()
+    return model
+
+
+def _reaching(breakdown: float) -> list[float]:
+    """Give eleven round strengths that reach past the breakdown."""
+    reach = 1.25 * breakdown if np.isfinite(breakdown) else 10
+    step = next((s for s in (0.1, 0.25, 0.5, 1, 2, 5) if 1 + 10 * s >= reach), reach // 10)
+    return [round(1.0 + step * k, 2) for k in range(11)]
+
+
+def _table(worst: bounds.Bounds, gammas: Sequence[float], alpha: float) -> pd.DataFrame:
     rows = [
         [
             *(worst.estimate(gamma, sign) for sign in (1, -1)),
@@ -62,31 +89,37 @@ def bound_effect(
         for gamma in gammas
     ]
     columns = ["effect_low", "effect_high", "conf_low", "conf_high", "p_value"]
-    table = pd.DataFrame(rows, pd.Index(gammas, name="gamma", dtype=float), columns)
-    return Bounded(model, table, breakdown, note)
+    return pd.DataFrame(rows, pd.Index(gammas, name="gamma", dtype=float), columns)
 
 
-def _rosenbaum(analysis: Analysis) -> tuple[bounds.Bounds, str]:
+def _rosenbaum(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     match, y = analysis.match, analysis.outcomes.values[:, 0]
     if match.pairing is None:
-        basis = match.study.basis
-        match, _ = rematch(match, basis.only(basis.shown), "mahalanobis", Monitor())
-    assert match.pairing and match.ratio
-    focal, matched = all_pairs(match)
-    sets = np.column_stack([y[focal[:: match.ratio]], y[matched].reshape(-1, match.ratio)])
+        match, _ = rematch(match, None, "mahalanobis", Monitor())
+    assert match.pairing
+    (focal, matched), treatment = all_pairs(match), match.study.treatment
+    units = np.column_stack([np.unique(focal), matched.reshape(len(np.unique(focal)), -1)])
+    *others, control = (
+        y[units[treatment.codes[units] == arm]].reshape(len(units), -1)
+        for arm in treatment.all_arms
+    )
+    sets = [np.c_[own, control] if own.shape[1] == 1 else -np.c_[control, own] for own in others]
     note = (
         "Gamma bounds the ratio of two matched units' odds of treatment. The test is the "
         f"permutation test of a constant effect, within sets of {match.pairing.note}."
     )
-    return bounds.Rosenbaum(-sets if match.method.estimand == "ATC" else sets), note
+    return [bounds.Rosenbaum(own) for own in sets], note
 
 
-def _marginal(analysis: Analysis) -> tuple[bounds.Bounds, str]:
-    match = analysis.match
+def _marginal(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
+    match, estimate, y = analysis.match, analysis.estimate, analysis.outcomes.values[:, 0]
     weights = match.method.weights(match.counts, match.ratio)
     odds_share = 1 - match.method.certain_weight() / np.where(weights > 0, weights, 1)
-    estimator = estimator_of(match, analysis.variance)
+    estimator, sizes = estimator_of(match, analysis.variance), estimate.sizes.ravel()
     note = (
         "Gamma bounds the factor by which a unit's true odds of treatment differ from those used."
     )
-    return bounds.Marginal(estimator, analysis.outcomes.values[:, 0], odds_share, analysis.df), note
+    return [
+        bounds.Marginal(estimator, arm, y, odds_share, estimate.df[0], sizes[[arm, -1]])
+        for arm in range(len(sizes) - 1)
+    ], note

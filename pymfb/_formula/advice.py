@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 
-from pymfb._errors import FormulaError, listing, warn
+from pymfb._cautions import Caution, warn
+from pymfb._errors import FormulaError, listing
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
@@ -99,10 +100,12 @@ def warn_of_lost_terms(
         if removes and not has_dot(code[:end]):
             present = {frozenset(term) for term in products(before)} if before.strip() else set()
             if not any(frozenset(term) in present for term in products(piece) if term != ["1"]):
-                warn(
-                    f"In a formula '-' removes a term, so {aliases.reveal(piece)} is not balanced. "
+                lost = aliases.reveal(piece)
+                finding = f"In a formula '-' removes a term, so {lost} is not balanced."
+                advice = (
                     "For a difference write I(a - b). For a range of columns, join each with '+'."
                 )
+                warn(Caution("formula", finding, advice, (lost,)))
         if piece:
             _warn_of_squares(piece, aliases, products)
         start = end + 1
@@ -124,8 +127,13 @@ def _warn_of_squares(
             continue
         own = {part for term in products(factor) for part in term} - {"1"}
         for name in map(aliases.reveal, sorted(own & seen)):
-            warn(
+            finding = (
                 f"In a formula {name} crossed with itself is just {name}, so its square is not "
-                f"balanced. Write I({name}^2) or poly({name}, 2) for that."
+                "balanced."
+            )
+            warn(
+                Caution(
+                    "formula", finding, f"Write I({name}^2) or poly({name}, 2) for that.", (name,)
+                )
             )
         seen |= own

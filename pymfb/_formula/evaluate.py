@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning, warn
+from pymfb._cautions import Caution, Code, warn
+from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning
 from pymfb._formula import dates
 from pymfb._formula.columns import Column, clean, find, first_line, is_missing, label, native
 from pymfb._formula.names import caller_names, resolve
@@ -202,31 +203,38 @@ def _warn_of_functions(name: str, run: Run, result: Any) -> None:
     if not (run.supplied | run.refused | run.lost).any():
         return
     gap = gaps_of(result)
-    of_all = f"of {len(gap):,} rows"
-    if n := np.count_nonzero(run.supplied & ~gap):
-        warn(
-            f"{name} was given a value in {n:,} {of_all} in which an input was missing. Check "
-            "that your function is meant to fill them, or have it return a missing value there."
-        )
-    if n := np.count_nonzero(run.refused & gap):
-        warn(
-            f"{name} was treated as missing in {n:,} {of_all} in which an input was missing. To "
-            "keep the value that your function gives there, fill its input first, with fillna."
-        )
-    if n := np.count_nonzero(run.lost & gap):
-        warn(
-            f"{name} had no value in {n:,} {of_all} in which its inputs were present. Check that "
-            "your function is meant to return a missing value there."
-        )
+    reports: list[tuple[Code, Mask, str, str]] = [
+        (
+            "filled_rows",
+            run.supplied & ~gap,
+            "was given a value in {} in which an input was missing",
+            "Check that your function is meant to fill them, or have it return a missing value.",
+        ),
+        (
+            "formula",
+            run.refused & gap,
+            "was treated as missing in {} in which an input was missing",
+            "To keep the value that your function gives there, fill its input first, with fillna.",
+        ),
+        (
+            "formula",
+            run.lost & gap,
+            "had no value in {} in which its inputs were present",
+            "Check that your function is meant to return a missing value there.",
+        ),
+    ]
+    for code, rows, what, advice in reports:
+        if rows.any():
+            finding = f"{name} {what.format(f'{rows.sum():,} of {len(gap):,} rows')}."
+            warn(Caution(code, finding, advice, (name,)))
 
 
 def _warn_of_conditions(name: str, run: Run) -> None:
     for result, compared in run.conditions:
         if result.nunique() == 1:
-            warn(
-                f"A comparison in {name} is {result.dropna().iloc[0]} in every row. Check its "
-                "values against the column's: their spelling, type and units."
-            )
+            finding = f"A comparison in {name} is {result.dropna().iloc[0]} in every row."
+            advice = "Check its values against the column's: their spelling, type and units."
+            warn(Caution("formula", finding, advice, (name,)))
         for side in compared:
             if isinstance(side, pd.Series) and side.dtype.kind in "OU" and side.name:
                 warn_of_respellings([label(level) for level in side.dropna().unique()], side.name)

@@ -9,7 +9,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, listing, warn
+from pymfb._cautions import Caution, warn
+from pymfb._errors import DataError, listing
 from pymfb._formula.columns import label
 
 _NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
@@ -59,11 +60,15 @@ def warn_of_respellings(levels: list[str], name: str) -> None:
         spellings.setdefault(_plain(level), []).append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     if alike:
-        warn(
+        finding = (
             f"Levels of {name!r} differ only by case or spaces, Unicode form or a final full stop "
-            f"({listing(alike)}), and are kept apart. If they are the same, clean them with "
+            f"({listing(alike)}), and are kept apart."
+        )
+        advice = (
+            "If they are the same, clean them with "
             ".str.normalize('NFKC').str.strip().str.rstrip('.').str.lower()."
         )
+        warn(Caution("spelling", finding, advice, (str(name),)))
 
 
 def _plain(level: str) -> str:
@@ -83,8 +88,12 @@ def warn_of_labelled_numbers(values: pd.Categorical, name: str) -> None:
     from_file = values.ordered or values.categories.dtype.kind == "f"
     if 2 * len(labelled) < len(levels) and (labelled or (from_file and len(levels) > _FEW_LEVELS)):
         labels = f" and the label {listing(labelled, 3)}" if labelled else ""
-        warn(
+        finding = (
             f"{name!r} is a categorical of numbers{labels}, so it is balanced as a factor of "
-            f"{len(levels):,} levels. For a number, read the file with convert_categoricals=False. "
-            f"For a factor, write C({name})."
+            f"{len(levels):,} levels."
         )
+        advice = (
+            "For a number, read the file with convert_categoricals=False. For a factor, write "
+            f"C({name})."
+        )
+        warn(Caution("spelling", finding, advice, (name,)))

@@ -11,7 +11,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import interpolate
 
-from pymfb._errors import warn
+from pymfb._cautions import Caution, warn
 
 MOST_PER_TRANSFORM = 200
 
@@ -74,10 +74,11 @@ def limited(name: str) -> Callable[..., Any]:
             outside = int(((x < _state["lower_bound"]) | (x > _state["upper_bound"])).sum())
             if outside:
                 named["extrapolation"] = "extend"
-                warn(
-                    f"{outside:,} of the target's rows lie outside the study's range, where bs() "
-                    "is extrapolated. Drop them, or use ns(), which is linear there."
+                finding = (
+                    f"{outside:,} of the target's rows lie outside the study's range, where a "
+                    "spline is extrapolated."
                 )
+                warn(Caution("formula", finding, "Drop them, or use ns(), which is linear there."))
         return TRANSFORMS[name](x, df, *args, _state=_state, **named)
 
     return spline

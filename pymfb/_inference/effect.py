@@ -45,53 +45,23 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class ArmMeans:
     """The potential-outcome means of m outcomes in A arms.
-
-    An effect is an arm's mean less the last arm's. They are listed outcome by outcome.
 
     Attributes
     ----------
-    means : array, shape (A, m)
+    means, bias : arrays, shape (A, m)
+        The bias is the plain mean less the regression-adjusted one.
     covariance : array, shape (A m, A m)
         Of ``means.ravel()``.
-    bias : array, shape (m (A - 1),)
-        The plain effect less the regression-adjusted one.
+    scores : array, shape (A m, units or clusters)
+        Their products sum to the covariance, apart from an outside target's share of it.
     """
 
     means: Floats
-    covariance: Floats
     bias: Floats
-
-    @property
-    def effects(self) -> Floats:
-        return contrasts(self.means)
-
-    @property
-    def effect_covariance(self) -> Floats:
-        return self.contrast_covariance(np.ones_like(self.means))
-
-    def contrast_covariance(self, slopes: Floats) -> Floats:
-        """Give the covariance of the contrasts of a function of the means that has these slopes."""
-        n_arms, m = self.means.shape
-        places = np.arange(n_arms * m).reshape(n_arms, m)
-        arm, control = places[:-1].T.ravel(), np.repeat(places[-1], n_arms - 1)
-        scaled = self.covariance * np.outer(slopes, slopes)
-        halfway = scaled[arm] - scaled[control]
-        covariance = halfway[:, arm] - halfway[:, control]
-        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
-        return covariance
-
-    def of_outcome(self, k: int) -> Estimate:
-        n_arms, m = self.means.shape
-        own = k + m * np.arange(n_arms)
-        bias = self.bias.reshape(m, -1)[k]
-        return Estimate(self.means[:, [k]], self.covariance[np.ix_(own, own)], bias)
-
-
-def contrasts(by_arm: Floats) -> Floats:
-    """Take the last row of an array of shape (A, m) from the others, and list them by column."""
-    return (by_arm[:-1] - by_arm[-1]).T.ravel()
+    covariance: Floats
+    scores: Floats
 
 
 class Estimator:
@@ -121,7 +91,7 @@ class Estimator:
         self._means = sample.basis.total(self._share) if sample.means is None else sample.means
         self.fits = Monitor().map(self._fit, list(sample.weights), len(sample.basis))
 
-    def __call__(self, outcomes: Floats) -> Estimate:
+    def __call__(self, outcomes: Floats) -> ArmMeans:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
         jobs = [(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T]
         arms = Monitor().map(lambda job: self._arm(*job), jobs, len(outcomes))
@@ -131,12 +101,27 @@ class Estimator:
             covariance += slopes @ self.sample.covariance @ slopes.T
         gap = (plain - adjusted).reshape(len(self.fits), -1)
         means = (adjusted if self.adjust else plain).reshape(gap.shape)
-        return Estimate(means, covariance, contrasts(gap))
+        return ArmMeans(means, gap, covariance, scores)
 
-    def effect_scores(self, outcomes: Floats) -> Floats:
-        """Give a row for each effect, whose squares sum to its variance over units or clusters."""
-        scores = [[self._arm(a, y)[2] for a in range(len(self.fits))] for y in outcomes.T]
-        return np.array([arm - own[-1] for own in scores for arm in own[:-1]])
+    @property
+    def adds_unseen(self) -> bool:
+        return self.conditional and None in self.fits
+
+    def sizes(self, risks: ArmMeans) -> Floats:
+        """Give the number of equal, independent units that each of some risks is worth.
+
+        An arm with few events cannot show how they cluster, so the arms share one design effect.
+        """
+        inverse = np.einsum("ai,ai->a", self.sample.weights, self.sample.weights)[:, None]
+        if self.adds_unseen:
+            is_fitted = np.array([[fit is not None] for fit in self.fits])
+            inverse = (inverse + self._share @ self._share) * is_fitted
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.clusters is not None:
+                binomial = (inverse * risks.means * (1 - risks.means)).sum(axis=0)
+                clustered = np.diag(risks.covariance).reshape(risks.means.shape).sum(axis=0)
+                inverse = inverse * np.fmax(1, clustered / np.maximum(binomial, 1e-20))
+            return np.broadcast_to(1 / inverse, risks.means.shape)
 
     def _fit(self, weights: Floats) -> ArmFit | None:
         if self.sample.is_population(weights):
@@ -158,7 +143,7 @@ class Estimator:
             adjusted += float((self._means - fit.means) @ slopes)
             spread = self._share * (self.sample.basis.dot(slopes) - self._means @ slopes)
             influence = fit.weights_at(self._means) if self.adjust else fit.weights
-            if self.conditional and None in self.fits:
+            if self.adds_unseen:
                 influence = self._with_unseen(fit, influence, residuals)
             if self.clusters is None:
                 residuals = fit.inflate(residuals, self._power)

@@ -39,7 +39,7 @@ def omitted_bias(sample: Sample, y: Floats, extra: Floats, arms: list[int]) -> F
     for arm in arms:
         fit = _joint_fit(sample, extra, arm)
         slopes, _ = fit.regress(y[fit.units])
-        bias += (1, -1)[arm] * slopes[:k] * (fit.means[:k] - goal)
+        bias += (-1 if arm == len(sample.weights) - 1 else 1) * slopes[:k] * (fit.means[:k] - goal)
     return bias
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from pymfb._inference.effect import Estimator
+from pymfb._inference.events import added_variance
 from pymfb._matrix import Floats
 
 MAX_GAMMA = 1e4
@@ -85,13 +86,22 @@ class Marginal:
     The part of a unit's weight that stands for the odds of treatment may be wrong by a factor
     between 1 / gamma and gamma. Each arm's mean is pushed as far as that allows (Zhao, Small and
     Bhattacharya 2019). Its standard error is the estimator's own, with the factors held fixed.
-    `odds_share` is that part, as a share of each unit's weight.
+    `odds_share` is that part, as a share of each unit's weight. The effect is that of `arm`, and
+    `sizes` are the effective numbers of units behind its risk and the control's, or NaN.
     """
 
-    def __init__(self, estimator: Estimator, y: Floats, odds_share: Floats, df: float) -> None:
-        self.estimator, self.n = estimator, len(y)
+    def __init__(
+        self,
+        estimator: Estimator,
+        arm: int,
+        y: Floats,
+        odds_share: Floats,
+        df: float,
+        sizes: Floats,
+    ) -> None:
+        self.estimator, self.n, self.sizes, self._pair = estimator, len(y), sizes, [arm, -1]
         self.reference = stats.t(df) if np.isfinite(df) else stats.norm()
-        self._ranked = [_Ranked(weights, y, odds_share) for weights in estimator.sample.weights]
+        self._ranked = [_Ranked(own, y, odds_share) for own in estimator.sample.weights[self._pair]]
         self._seen: dict[tuple[float, int], tuple[float, float]] = {}
 
     def estimate(self, gamma: float, sign: int) -> float:
@@ -115,7 +125,10 @@ class Marginal:
             for arm, direction in zip(self._ranked, (sign, -sign), strict=True):
                 linearised[arm.units] = arm.extreme(gamma, direction)
             found = self.estimator(linearised[:, None])
-            self._seen[gamma, sign] = found.effects[0], np.sqrt(found.effect_covariance[0, 0])
+            means, contrast = found.means[self._pair, 0], np.array([1, -1])
+            variance = contrast @ found.covariance[np.ix_(self._pair, self._pair)] @ contrast
+            variance += added_variance(means, self.sizes).sum()
+            self._seen[gamma, sign] = contrast @ means, np.sqrt(max(variance, 0))
         return self._seen[gamma, sign]
 
 

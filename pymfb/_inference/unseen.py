@@ -15,7 +15,7 @@ _FEWEST_CLUSTERS = 10
 
 def shows_correlation(weights: Floats, clusters: Ints) -> bool:
     """Say if enough clusters hold two of an arm's units to show how alike such units are."""
-    return np.count_nonzero(np.bincount(clusters, weights > 0) > 1) >= _FEWEST_CLUSTERS
+    return int(np.count_nonzero(np.bincount(clusters, weights > 0) > 1)) >= _FEWEST_CLUSTERS
 
 
 def clustered_growth(residuals: Floats, weights: Floats, shares: Floats, clusters: Ints) -> float:

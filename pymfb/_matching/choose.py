@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from pymfb._errors import InfeasibleError, SolverError, listing, warn
+from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.closeness import find_closest
-from pymfb._matching.holes import hole_warning, widest_hole
 from pymfb._matching.match import Match, Problem
-from pymfb._matching.soft import overlap_warning
 from pymfb._matching.tuning import tune
 from pymfb._methods import METHODS
 from pymfb._monitor import Monitor
@@ -28,7 +24,7 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
         if obstacle := _obstacle(study, plan, monitor):
             error.args = (f"{obstacle}\n{error}",)
         raise
-    return replace(_with_remarks(found), seconds=monitor.elapsed - start)
+    return replace(found, seconds=monitor.elapsed - start)
 
 
 def _solve(problem: Problem, monitor: Monitor) -> Match:
@@ -51,21 +47,3 @@ def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
         remedy = " and ".join(f"{name}={value!r}" for name, value in change.items())
         return f"Only {given} makes a match impossible: with {remedy} there is one."
     return None
-
-
-def _with_remarks(match: Match) -> Match:
-    """Record, and where it could surprise also warn of, what the design leaves out or changes."""
-    moments, names = match.problem.moments, match.study.basis.names
-    if overlap := overlap_warning(match):
-        warn(overlap)
-    warnings, notes = match.method.remarks(match.ratio)
-    borrowed = moments.borrowed_scale(match.problem.plan.scale, names)
-    warnings = [*match.notes, *([borrowed] if borrowed else []), *warnings]
-    hole = widest_hole(match)
-    if not overlap and (uneven := hole_warning(match, hole)):
-        warnings.append(uneven)
-    for warning in warnings:
-        warn(warning)
-    if (constant := moments.sd == 0).any():
-        notes.insert(0, f"Constant in the rows used: {listing(np.array(names)[constant])}.")
-    return replace(match, notes=warnings + notes, hole=hole)

@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymfb._cautions import Caution
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.find import find_automatic, find_match
 from pymfb._matching.geometry import DISTANCES, PROPENSITY, Caliper, points_of
 from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.programs import Builder, Side
 from pymfb._matching.soft import find_soft
+from pymfb._matching.split import Split
 from pymfb._matching.verify import verified
 from pymfb._matrix import Floats, Ints
 from pymfb._methods.base import Pool
@@ -38,7 +40,7 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     _check_work(problem, pools)
     points, calipers = points_of(study, distance), problem.calipers
     monitor.start_solve()
-    notes = _check_partners(problem, pools, points, calipers, monitor)
+    cautions = _check_partners(problem, pools, points, calipers, monitor)
     with monitor.portion(0.5):  # The rest of any time limit is for the pairs.
         start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
@@ -67,12 +69,11 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
         calipers=calipers,
     )
     size, bound = found[0].size, found[0].size_bound if calipers else start.bound
-    notes = start.notes + notes
     if any(paired.is_cut_short for paired in found):
-        notes.append("time_limit ended the search for close pairs. A longer one may find closer.")
-    return verified(
-        replace(start, counts=counts, objective=size, bound=bound, pairing=pairing, notes=notes)
-    )
+        finding = "The search for close pairs was stopped before its end, so closer ones may exist."
+        cautions.append(Caution("out_of_time", finding, "Give a longer time_limit."))
+    match = replace(start, counts=counts, objective=size, bound=bound, pairing=pairing)
+    return verified(replace(match, cautions=start.cautions + cautions))
 
 
 def _largest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
@@ -81,24 +82,28 @@ def _largest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     return find_automatic(problem, monitor) if widen else find_match(problem, monitor)
 
 
-def distance_matrix(match: Match) -> pd.DataFrame:
+def distance_matrix(split: Split) -> pd.DataFrame:
     """Give every treated unit's distance from every control, infinite if they may not be paired."""
-    problem, study = match.problem, match.study
-    if problem.plan.distance is None:
+    distance, index = split.first.problem.plan.distance, split.study.data.index
+    if distance is None:
         raise OptionError("This design has no distance. Match with distance= or caliper=.")
-    treated, controls = (np.flatnonzero(study.treatment.members(arm)) for arm in (0, 1))
-    if len(treated) * len(controls) > MOST_CELLS:
+    treated, controls = (split.study.treatment.members(arm) for arm in (0, 1))
+    if (cells := int(treated.sum()) * int(controls.sum())) > MOST_CELLS:
         raise OptionError(
-            f"The matrix would have {len(treated) * len(controls):,} cells, and the limit is "
-            f"{MOST_CELLS:,}. Use pairs() for the distances of the pairs chosen."
+            f"The matrix would have {cells:,} cells, and the limit is {MOST_CELLS:,}. Use pairs() "
+            "for the distances of the pairs chosen."
         )
-    points, calipers = points_of(study, problem.plan.distance), problem.calipers
-    space = _space(problem, points, calipers, treated, controls, Monitor())
-    matrix = np.full((len(treated), len(controls)), np.inf)
-    for rows, columns in space.all_blocks():
-        i, j = np.nonzero(space.allowed(rows, columns))
-        matrix[rows[i], columns[j]] = space.edges(rows[i], columns[j]).distance
-    return pd.DataFrame(matrix, study.data.index[treated], study.data.index[controls])
+    matrix = np.full((treated.sum(), controls.sum()), np.inf)
+    for level, match in split.matches.items():
+        problem, arms = match.problem, match.study.treatment
+        own, other = (np.flatnonzero(arms.members(arm)) for arm in (0, 1))
+        points = points_of(match.study, distance)
+        space = _space(problem, points, problem.calipers, own, other, Monitor())
+        down, across = (np.flatnonzero(split.rows(level)[arm]) for arm in (treated, controls))
+        for rows, columns in space.all_blocks():
+            i, j = np.nonzero(space.allowed(rows, columns))
+            matrix[down[rows[i]], across[columns[j]]] = space.edges(rows[i], columns[j]).distance
+    return pd.DataFrame(matrix, index[treated], index[controls])
 
 
 def _pair(start: Match, side: Side, space: Space, has_calipers: bool) -> Paired:
@@ -165,9 +170,9 @@ def _check_work(problem: Problem, pools: list[Pool]) -> None:
 
 def _check_partners(
     problem: Problem, pools: list[Pool], points: Floats, calipers: list[Caliper], monitor: Monitor
-) -> list[str]:
+) -> list[Caution]:
     """Count the units that have too few partners. To leave out focal ones may be an error."""
-    treatment, method, notes = problem.study.treatment, problem.method, []
+    treatment, method, cautions = problem.study.treatment, problem.method, []
     needed = method.ratio_at(method.fixed_size or 1) or 1
     if not calipers:
         return []
@@ -193,11 +198,12 @@ def _check_partners(
                 pool=treatment.arms[pool.arm],
             )
         if not method.keeps_every_focal_unit and (lacking or not wanted.all()):
-            notes.append(
+            finding = (
                 f"Left out by the caliper, with {few}: {lacking:,} {arm} and "
                 f"{(~wanted).sum():,} {treatment.arms[pool.arm]} units."
             )
-    return notes
+            cautions.append(Caution("units_left_out", finding, "A wider caliper keeps more."))
+    return cautions
 
 
 def _widened(space: Space, calipers: list[Caliper], needed: int, for_all: bool) -> str:

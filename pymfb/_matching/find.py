@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.match import Match, Problem
@@ -97,7 +98,7 @@ def _widen(
         problem, room = replace(problem, tol=problem.tol + more), room + more
         sides, relaxed = relax(problem, monitor)
     match = with_most_weight(_use_time_left(match, sides, relaxed, monitor), monitor)
-    return verified(replace(match, notes=_widening_notes(first, problem)))
+    return verified(replace(match, cautions=_widening_cautions(first, problem)))
 
 
 def _last_search(
@@ -141,14 +142,15 @@ def _use_time_left(
     return match
 
 
-def _widening_notes(first: Problem, last: Problem) -> list[str]:
+def _widening_cautions(first: Problem, last: Problem) -> list[Caution]:
     usual, used = (problem.tol[problem.penalty == 0].max(initial=0) for problem in (first, last))
     if used == usual:
         return []
-    return [
+    finding = (
         f"The automatic tolerance is {used:.3g}, not the usual {usual:.3g}, which is finer than "
-        "whole units of this sample can meet. Pass tol= to fix it yourself."
-    ]
+        "whole units of this sample can meet."
+    )
+    return [Caution("wider_tolerance", finding, "Pass tol= to fix it yourself.")]
 
 
 def relax(

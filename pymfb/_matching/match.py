@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymfb._cautions import Caution
 from pymfb._lazy import lazy
 from pymfb._matching.geometry import Caliper, calipers_of
 from pymfb._matching.scales import Moments, penalties, tolerances
@@ -15,6 +16,7 @@ from pymfb._matrix import Floats, Ints
 from pymfb._methods import METHODS
 from pymfb._methods.base import Method, Pool, Size
 from pymfb._options import Plan
+from pymfb._study.holes import Hole, widest_hole
 from pymfb._study.study import Study
 
 
@@ -88,19 +90,10 @@ class Pairing:
 
 
 @dataclass(frozen=True)
-class Hole:
-    """The Kolmogorov-Smirnov distance between the matched arms in one variable."""
-
-    name: str
-    distance: float
-    is_number: bool
-
-
-@dataclass(frozen=True)
 class Match:
     """How often each unit is used, and what was proved of the objective.
 
-    `hole` is the widest one, if it has already been found.
+    `cautions` are those that only the search could know. `_balance/remarks.py` finds the rest.
     """
 
     problem: Problem
@@ -108,11 +101,10 @@ class Match:
     ratio: int | None
     objective: int
     bound: int
-    notes: list[str]
+    cautions: list[Caution]
     pairing: Pairing | None = None
     tuning: pd.DataFrame | None = None
     seconds: float | None = None
-    hole: Hole | None = None
 
     @property
     def study(self) -> Study:
@@ -153,3 +145,7 @@ class Match:
     def imbalances(self) -> Floats:
         """Each pool's distance from its goal in each column, in units of the scale."""
         return np.abs(self.problem.imbalances(self.counts)) / self.problem.scale
+
+    @lazy
+    def hole(self) -> Hole:
+        return widest_hole(self.study, self.arm_weights)

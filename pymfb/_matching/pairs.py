@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, OptionError, warn
+from pymfb._cautions import warn
+from pymfb._errors import DataError, OptionError
 from pymfb._matching.match import Match
 from pymfb._matrix import Ints
 from pymfb._methods.base import Pool

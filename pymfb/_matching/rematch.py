@@ -18,7 +18,9 @@ from pymfb._study.basis import Basis
 MAX_PAIRS = 2_000_000
 
 
-def rematch(match: Match, covariates: Basis, distance: str, monitor: Monitor) -> tuple[Match, bool]:
+def rematch(
+    match: Match, covariates: Basis | None, distance: str, monitor: Monitor
+) -> tuple[Match, bool]:
     """Pair the match anew. Also say whether every possible pair was considered."""
     if match.problem.plan.distance:
         raise OptionError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import OptionError, listing, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats, Mask, Matrix
@@ -84,14 +85,18 @@ class Moments:
         own = self.own_scale(scale)
         return np.where(own > 0, own, np.where(self.sd > 0, self.sd, 1.0))
 
-    def borrowed_scale(self, scale: str, names: list[str]) -> str | None:
+    def borrowed_scale(self, scale: str, names: list[str]) -> Caution | None:
         """Say which columns vary, but not on the chosen scale."""
         borrowed = (self.own_scale(scale) == 0) & (self.sd > 0)
         if not borrowed.any():
             return None
-        return (
-            f"The {scale} SD of {listing(np.array(names)[borrowed])} is zero, so the whole "
-            "sample's SD is the scale there."
+        own = np.array(names)[borrowed].tolist()
+        return Caution(
+            "borrowed_scale",
+            f"The {scale} SD of {listing(own)} is zero, so the whole sample's SD is the scale "
+            "there.",
+            "With scale='sample', every column has one kind of scale.",
+            tuple(own),
         )
 
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import SolverError, listing
 from pymfb._matching.find import find_match, find_widening, relax
 from pymfb._matching.match import Match, Problem
@@ -108,21 +109,25 @@ def _rounded(
     return None if fault(match) else match
 
 
-def overlap_warning(match: Match) -> str | None:
+def overlap_caution(match: Match) -> Caution | None:
     """Say so if soft balance had to leave the arms far apart, where firm balance would refuse."""
     problem = match.problem
     basis = problem.study.basis
     watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
     if not watched.any():
         return None
-    gaps = np.abs(problem.imbalances(match.counts)).max(axis=0) / problem.moments.unit("sample")
+    gaps = match.imbalances.max(axis=0) * problem.scale / problem.moments.unit("sample")
     gaps = np.where(watched, gaps, 0)
     if gaps.max() <= _POOR_OVERLAP:
         return None
     worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
-    return (
-        f"THE ARMS DO NOT OVERLAP ENOUGH FOR THIS ESTIMAND. Soft balance left "
-        f"{listing(np.array(basis.names)[worst], 4)} up to {gaps.max():.2f} standard deviations "
-        "apart, so the effect rests on extrapolation and its interval cannot be trusted. Choose "
-        "the estimand of the group that has its like in the other arm, or method='cardinality'."
+    names = np.array(basis.names)[worst].tolist()
+    return Caution(
+        "overlap",
+        f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
+        f"up to {gaps.max():.2f} standard deviations apart, so the estimate extrapolates and its "
+        "interval cannot be trusted.",
+        "Choose the estimand of the group that has its like in the other arm, or "
+        "method='cardinality'.",
+        tuple(names),
     )

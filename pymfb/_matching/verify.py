@@ -6,9 +6,11 @@ pool, and no mean or scale that was computed for the solver.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pymfb._errors import SolverError
+from pymfb._errors import DataError, SolverError
 from pymfb._matching.match import Match
 from pymfb._matching.scales import variance_divisors
 from pymfb._matrix import Floats, Ints
@@ -25,6 +27,16 @@ def verified(match: Match) -> Match:
             "wrong match. Try a slightly different tol or another solver."
         )
     return match
+
+
+def adopted(match: Match, counts: Ints) -> Match:
+    """Put counts that were found elsewhere in the place of a match's, if they are valid."""
+    size = match.method.promise(counts).size
+    problem = replace(match.problem, plan=replace(match.problem.plan, distance=None))
+    other = Match(problem, counts, match.method.ratio_at(size), size, match.bound, match.cautions)
+    if reason := fault(other):
+        raise DataError(f"The counts are no valid match: {reason}.")
+    return other
 
 
 def fault(match: Match) -> str | None:

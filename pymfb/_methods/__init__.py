@@ -16,13 +16,13 @@ METHODS: dict[str, type[Method]] = {each.name: each for each in (Balance, Cardin
 
 def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Plan:
     """Check the options of the match. A formula with ``learned`` or ``flexible`` `has_bundles`."""
-    tol = options.tolerances(given.get("tol", "auto"))
+    tol = options.tolerances(options.given_or_usual(given, "tol"))
     given = {name: value for name, value in given.items() if value is not None}
-    method = METHODS[options.pick(given, "method", *METHODS)]
-    estimand = options.pick(given, "estimand", "ATE", "ATT", "ATC") if "estimand" in given else None
+    method = METHODS[options.choice("method", options.given_or_usual(given, "method"), [*METHODS])]
+    estimand = options.pick(given, "estimand") if "estimand" in given else None
     caliper, distance = options.caliper(given.get("caliper")), None
     if caliper is not None or "distance" in given:
-        distance = options.pick(given, "distance", "mahalanobis", "rank", "propensity")
+        distance = options.pick(given, "distance")
     groupings = {
         "fine": options.deviations(given.get("fine")),
         "exact": options.column_names("exact", given.get("exact")),
@@ -32,7 +32,7 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Pl
             estimand=estimand,
             target=options.target_kind(given.get("target")),
             ratio=options.ratio(given.get("ratio")),
-            replace=options.flag(given, "replace", False) if "replace" in given else None,
+            replace=options.flag("replace", given["replace"]) if "replace" in given else None,
             groupings=[name for name, columns in groupings.items() if columns],
             closeness=distance and ("distance" if caliper is None else "caliper"),
             soft=has_bundles or tol == "soft",
@@ -43,13 +43,13 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Pl
         estimand=settled.estimand,
         target=settled.target,
         tol=tol,
-        scale=options.pick(given, "scale", "sample", "pooled", "treated", "control", "raw"),
+        scale=options.pick(given, "scale"),
         ratio=settled.ratio,
         replace=bool(settled.replace),
         distance=distance,
         caliper=caliper,
-        solver=options.solver(given.get("solver", "auto")),
+        solver=options.solver(options.given_or_usual(given, "solver")),
         time_limit=options.seconds(given.get("time_limit")),
-        seed=options.whole_number("seed", given.get("seed", 0), 0),
-        progress=options.flag(given, "progress", False) if "progress" in given else None,
+        seed=options.whole_number("seed", options.given_or_usual(given, "seed"), 0),
+        progress=options.flag("progress", given["progress"]) if "progress" in given else None,
     )

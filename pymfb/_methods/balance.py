@@ -126,19 +126,19 @@ class Balance(Method):
             changes.append({"replace": True, "ratio": "max"})
         return changes
 
-    def remarks(self, ratio: int | None) -> tuple[list[str], list[str]]:
+    def footnotes(self, size: Size) -> list[str]:
         strata, notes = self.study.strata, []
         if strata is None or self.plan.ratio != "max" or not self.plan.replace:
-            return [], []
+            return []
         for pool in self.pools:
             sizes = np.bincount(strata.codes, self.treatment.members(pool.arm))
-            limiting = (sizes == ratio) & (np.bincount(strata.codes) > sizes)
+            limiting = (sizes == size.ratio) & (np.bincount(strata.codes) > sizes)
             if limiting.any():
                 arm, names = self.treatment.arms[pool.arm], np.array(strata.labels)[limiting]
                 notes.append(
                     f"M can be no larger than the number of {arm} units in {listing(names)}."
                 )
-        return [], notes
+        return notes
 
     def facts(self, size: Size, proof: str) -> list[list[str]]:
         if self.plan.ratio != "max" and size.objective == size.bound:

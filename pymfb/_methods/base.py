@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import OptionError, listing
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
@@ -263,9 +264,24 @@ class Method(ABC):
 
     # Words
 
-    def remarks(self, ratio: int | None) -> tuple[list[str], list[str]]:
-        """Give what to warn of about a match, and what only to note."""
-        return [], []
+    def cautions(self) -> list[Caution]:
+        treated = self.treatment.treated
+        is_used = any((treated,) in (pool.goal, pool.focal) for pool in self.pools)
+        if (
+            len(self.treatment.levels) == 2
+            or treated is None
+            or is_used
+            or self.plan.scale == "treated"
+        ):
+            return []
+        return [
+            Caution(
+                "unused_option",
+                f"The {self.treatment.levels[treated]} arm was named as the treated one, which has "
+                f"no bearing on this estimand ({self.estimand}).",
+                "For the effect on that arm's units pass estimand='ATT', or else drop treated=.",
+            )
+        ]
 
     @abstractmethod
     def facts(self, size: Size, proof: str) -> list[list[str]]:
@@ -278,8 +294,13 @@ class Method(ABC):
     def sentence(self, size: Size) -> str:
         """Describe the match for a methods paragraph."""
 
-    @staticmethod
-    def how_near_best(size: Size) -> str:
+    def how_near_best(self, size: Size) -> str:
+        """End a sentence on the size. Name any constraint beyond those that were asked for."""
+        under = ""
+        if self.study.is_weighted and not self.maximises_weight:
+            under = " without favouring units of light or heavy sampling weight"
+        elif self.study.deviations and self.share_of_deviation < 1:
+            under = " with each arm allowed half of the difference in counts"
         if size.objective == size.bound:
-            return ", the most possible."
-        return f", of at most {size.bound:,} possible."
+            return f", the most possible{under}."
+        return f", of at most {size.bound:,} possible{under}."

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import listing
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
@@ -89,19 +90,20 @@ class Cardinality(Method):
     def freer_options(self) -> list[dict[str, Any]]:
         return [] if self.plan.ratio == 1 else [{"ratio": 1}]
 
-    def remarks(self, ratio: int | None) -> tuple[list[str], list[str]]:
-        warnings = []
+    def cautions(self) -> list[Caution]:
+        cautions = super().cautions()
         for factor in self.study.groupings.values():
             lone = np.zeros(len(factor.labels), dtype=bool)
             for pool in self.pools:
                 members = self.treatment.members(pool.arm)
                 lone |= np.bincount(factor.codes, members, len(lone)) < pool.per_size
             if lone.any():
-                warnings.append(
+                finding = (
                     f"Left out {listing(np.array(factor.labels)[lone], 20)}, where one arm has too "
                     "few units to match."
                 )
-        return warnings, []
+                cautions.append(Caution("units_left_out", finding, "Merge levels to keep them."))
+        return cautions
 
     def facts(self, size: Size, proof: str) -> list[list[str]]:
         title = "Treated kept" if len(size.kept) == 2 else "Sets kept"
@@ -120,4 +122,7 @@ class Cardinality(Method):
         return f"Matching {self._shape()} without replacement kept {kept}{self.how_near_best(size)}"
 
     def _shape(self) -> str:
-        return ":".join(str(pool.per_size) for pool in self.pools)
+        shape = ":".join(str(pool.per_size) for pool in self.pools)
+        if len(self.pools) == 2:
+            return shape
+        return f"{shape} ({':'.join(self.treatment.arms[pool.arm] for pool in self.pools)})"

@@ -19,6 +19,21 @@ class Indented(str):
     __slots__ = ()
 
 
+class Advised(str):
+    """Words fit for a paper, and the `advice` that follows them on the programmer's screen."""
+
+    advice: str
+
+    def __new__(cls, text: str, advice: str = "") -> Advised:
+        made = super().__new__(cls, text)
+        made.advice = advice
+        return made
+
+
+def advised(text: str) -> str:
+    return f"{text} {text.advice}".strip() if isinstance(text, Advised) else text
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows whose first cell is their name. Without a header, each row is a name and a fact.

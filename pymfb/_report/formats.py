@@ -7,12 +7,13 @@ import html
 import io
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from unicodedata import normalize
 
 from pymfb._report import latex
-from pymfb._report.cells import Indented, Number, Table
+from pymfb._report.cells import Indented, Number, Table, advised
 
 WIDTH = 80
 _NARROWEST_NAMES, _LONGEST_WORD = 14, 28
@@ -22,7 +23,8 @@ _HIGH_POWER = re.compile("[¹²³]*[⁰⁴-⁹][⁰¹²³⁴-⁹]*")  # The code
 class Summary:
     """Tables and notes, ready to print or to put in a paper.
 
-    Printing gives `as_text`, and a notebook shows `as_html`.
+    Printing it, or showing it in a notebook, gives each caution with its advice. The formats for
+    a paper give the findings alone.
     """
 
     def __init__(
@@ -32,8 +34,8 @@ class Summary:
         notes: Sequence[str],
         compact: Summary | None = None,
     ) -> None:
-        self._title, self._tables, self._notes = title, list(tables), list(notes)
-        self._compact = compact
+        self._title, self._tables, self._compact = title, list(tables), compact
+        self._notes, self._advised = [note for note in notes if note], list(map(advised, notes))
 
     def __str__(self) -> str:
         return self.as_text()
@@ -41,7 +43,10 @@ class Summary:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return self.as_html()
+        tables = [
+            Table(t.header, [[*map(advised, r)] for r in t.rows], t.spans) for t in self._tables
+        ]
+        return Summary(self._title, tables, self._advised).as_html()
 
     def as_text(self) -> str:
         """Return plain text of at most 80 columns."""
@@ -49,7 +54,7 @@ class Summary:
         for table in self._plain_tables():
             lines += ["=" * WIDTH, *(_text_grid(table) if table.header else _text_facts(table))]
         lines.append("=" * WIDTH)
-        for note in self._notes:
+        for note in self._advised:
             lines += _wrap(note, WIDTH, indent="  ")
         return "\n".join(line.rstrip() for line in lines)
 
@@ -112,6 +117,21 @@ class Summary:
             yield Table(table.header, [[_lowered(name), *cells] for name, *cells in table.rows])
 
 
+class Printed(ABC):
+    """Something that shows itself as its summary."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
 def _lowered(name: str) -> str:
     """Write a high power as ``^4``, and keep the kind of the cell."""
     return type(name)(_HIGH_POWER.sub(lambda found: "^" + normalize("NFKC", found[0]), name))
@@ -130,7 +150,7 @@ def _text_facts(table: Table) -> list[str]:
     return [
         (name if i == 0 else "").ljust(width) + line
         for name, fact in table.rows
-        for i, line in enumerate(_wrap(fact, WIDTH - width))
+        for i, line in enumerate(_wrap(advised(fact), WIDTH - width))
     ]
 
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 
+import pandas as pd
+
+from pymfb._cautions import Caution
 from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 
@@ -79,9 +82,37 @@ def _raised(power: int | str) -> str:
     return str(power).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
-def position(name: str, names: list[str], what: str) -> int:
-    """Find a name among others, however it is spaced."""
+def label_of(name: str, labels: Labels) -> str:
+    return relabel([name], labels)[0]
+
+
+def finding_of(caution: Caution, labels: Labels) -> str:
+    """Give a caution's finding, with the user's labels for the variables that it names."""
+    new = {name: label for name in caution.variables if (label := label_of(name, labels)) != name}
+    names = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
+    named = re.compile(rf"(?<![\w'])('?)({names})\1(?!\w)")
+    return named.sub(lambda found: new[found[2]], caution.finding) if new else caution.finding
+
+
+def blocks(table: pd.DataFrame, labels: Labels = None) -> dict[str, pd.DataFrame]:
+    """Split a table by its imputations, subgroups and arms, and give each part a title."""
+    outer = table.index.names[:-1]
+    if not outer:
+        return {"": table}
+
+    def title(name: str, key: object) -> str:
+        return f"{readable(name, 1, labels)} {level_label(name, str(key), labels)}"
+
+    places = list(range(len(outer)))
+    groups = table.groupby([table.index.get_level_values(k) for k in places], sort=False)
+    return {", ".join(map(title, outer, keys)): part.droplevel(places) for keys, part in groups}
+
+
+def outcome_position(name: str | None, names: list[str]) -> int:
+    """Find an outcome, however it is spaced. It need not be named if there is only one."""
+    if name is None and len(names) > 1:
+        raise OptionError(f"There are several outcomes. Choose one, as outcome={names[0]!r}.")
     spelt = [spelling(each) for each in names]
-    if spelling(name) not in spelt:
-        raise OptionError(f"There is no {what} {name!r}. {suggestion(name, names)}")
-    return spelt.index(spelling(name))
+    if name is not None and spelling(name) not in spelt:
+        raise OptionError(f"There is no outcome {name!r}. {suggestion(name, names)}")
+    return 0 if name is None else spelt.index(spelling(name))

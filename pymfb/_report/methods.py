@@ -2,43 +2,46 @@
 
 from __future__ import annotations
 
+import math
 from importlib import metadata
 from itertools import compress
 
-from pymfb._analysis.record import Analysis, Variance
-from pymfb._matching.balance import largest_differences
+import numpy as np
+
+from pymfb._analysis.fits import Combined, Fit, StudyFit
+from pymfb._balance.balance import largest_differences
 from pymfb._matching.match import Match
-from pymfb._matching.soft import overlap_warning
+from pymfb._parts import across_copies
 from pymfb._report.cells import brief
-from pymfb._report.labels import Labels, relabel
-from pymfb._report.summaries import (
-    ESTIMANDS,
+from pymfb._report.facts import (
+    SCALES,
     caliper_words,
     closeness_words,
+    estimand_words,
     expansion_words,
     fit_words,
-    tolerance_words,
 )
-from pymfb._study.study import Study
+from pymfb._report.labels import Labels, finding_of, label_of, relabel
+from pymfb._report.summaries import equality_words, has_few_events, labelled
 
 
-def methods_paragraph(analysis: Analysis, labels: Labels) -> str:
-    match = analysis.match
-    sentences = opening(analysis, match.study, labels) + design_sentences(match, labels)
-    return with_citation(sentences + estimate_sentences(analysis.variance), match)
+def methods_paragraph(fit: Fit, labels: Labels) -> str:
+    sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
+    if isinstance(fit, Combined):
+        sentences += fit.sentences()
+    sentences += _estimate_sentences(fit, labels)
+    sentences += [finding_of(caution, labels) for caution in fit.estimate.cautions]
+    return " ".join(sentences) + "\n\n" + fit.parts.first.match.method.citation
 
 
-def with_citation(sentences: list[str], match: Match) -> str:
-    return " ".join(sentences) + "\n\n" + match.method.citation
-
-
-def opening(analysis: Analysis, study: Study, labels: Labels) -> list[str]:
-    method, treatment = analysis.match.method, study.treatment
+def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+    split, study = fit.split, fit.split.study
+    method, treatment = split.first.method, study.treatment
     sentences = [
         f"We studied the effect of {_listed(labels, [treatment.name])} "
         f"({', '.join(treatment.levels[:-1])} against {treatment.levels[-1]}) on "
-        f"{_listed(labels, analysis.outcomes.names)}. We estimated the "
-        f"{ESTIMANDS[method.estimand]} by {method.title.lower()} ({method.cited_as}), as "
+        f"{_listed(labels, fit.outcomes.names)}. We estimated the "
+        f"{estimand_words(split.first)} by {method.title.lower()} ({method.cited_as}), as "
         f"implemented in pymfb {metadata.version('pymfb')}, from "
         f"{treatment.tally(treatment.sizes, ' and ')} units.",
         *study.notes,
@@ -49,14 +52,18 @@ def opening(analysis: Analysis, study: Study, labels: Labels) -> list[str]:
             f"({_listed(labels, [study.weights_name])}) and the matching weights, and the standard "
             "error treats the former as probability weights."
         )
+    if study.by:
+        sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
+    for level, match in split.matches.items():
+        own = _design_sentences(match, labels)
+        if study.by:
+            own = [" ".join([f"In {label_of(split.name(level), labels)}:", *own])]
+        sentences += own
     return sentences
 
 
-def design_sentences(match: Match, labels: Labels) -> list[str]:
-    problem, study, method = match.problem, match.study, match.method
-    plan, treatment, sentences = problem.plan, study.treatment, []
-    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
-    between = "between the arms" if problem.target_means is None else "to the target's"
+def _design_sentences(match: Match, labels: Labels) -> list[str]:
+    study, plan, sentences = match.study, match.problem.plan, []
     if study.learning:
         fits = "; for ".join(fit_words(study.learning, labels))
         sentences.append(
@@ -65,66 +72,113 @@ def design_sentences(match: Match, labels: Labels) -> list[str]:
             f"by {_listed(None, study.learning.learners)}, and estimated the propensity score. "
             f"The out-of-fold R-squared was, for {fits}."
         )
-    is_score, firm = study.basis.has_role("score"), problem.penalty == 0
-    tuned = ", a tolerance chosen by bootstrap balance" if plan.tol == "tune" else ""
-    softly = ", the closest that was worth its cost in variance"
-    for columns, manner in ((firm, tuned), (~firm & (study.basis.shown | is_score), softly)):
-        terms = list(dict.fromkeys(compress(study.basis.terms, columns & ~is_score)))
-        if (columns & is_score).any():
-            terms.insert(0, "the learned scores")
-        if terms:
-            sentences.append(
-                f"The means of {_listed(labels, terms)} were balanced {between} within "
-                f"{tolerance_words(match, columns)}{manner}."
-            )
+    sentences += _balance_sentences(match, labels)
     if added := expansion_words(match):
         sentences.append(
             f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
             "as was worth the cost in variance."
         )
-    if overlap_warning(match):
-        sentences.append(
-            "The arms overlapped too little to be balanced, so the estimate extrapolates."
-        )
     if fine := [name for name in study.fine if name not in study.deviations]:
         sentences.append(f"The distribution of {_listed(labels, fine)} was balanced exactly.")
     for name, most in study.deviations.items():
         sentences.append(
-            f"In each level of {_listed(labels, [name])}, the arms' counts were within {most:,}."
+            f"In each level of {_listed(labels, [name])}, the arms' weighted counts were within "
+            f"{most:,}."
         )
     if (pairing := match.pairing) and pairing.bound is not None:
         within = _listed(None, caliper_words(pairing, labels)) if pairing.calipers else ""
         sentences.append(
-            f"Among the largest such matches{within and f' with every pair within {within}'}, we "
-            f"sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
+            f"Among such matches of the size below{within and f' with every pair within {within}'}"
+            f", we sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
         )
     if study.exact:
         sentences.append(
             f"Units were matched only within strata of {_listed(labels, study.exact)}."
         )
-    sizes = treatment.tally(match.effective_sizes, " and ", ",.0f")
+    if match.method.rescales_strata:
+        sentences.append(
+            "In each stratum the matches were reweighted to their focal units' weight."
+        )
+    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
+    sizes = study.treatment.tally(match.effective_sizes, " and ", ",.0f")
     sizes += "s" if sizes.endswith(" control") else ""
-    sentences += [
-        method.sentence(match.size),
-        f"The largest absolute {'raw' if plan.scale == 'raw' else 'standardised'} difference went "
-        f"from {before} to {after}, and the effective sample sizes were {sizes}.",
+    kind = "raw difference" if plan.scale == "raw" else "standardised difference"
+    kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
+    return [
+        *sentences,
+        match.method.sentence(match.size),
+        f"The largest absolute {kind} went from {before} to {after}, and the effective sample "
+        f"sizes were {sizes}.",
     ]
+
+
+def _balance_sentences(match: Match, labels: Labels) -> list[str]:
+    problem, basis, sentences = match.problem, match.study.basis, []
+    is_score, firm = basis.has_role("score"), problem.penalty == 0
+    tuned = ", a tolerance chosen by bootstrap balance" if problem.plan.tol == "tune" else ""
+    softly = ", the closest that was worth its cost in variance"
+    for columns, manner in ((firm, tuned), (~firm & (basis.shown | is_score), softly)):
+        columns = columns & np.isfinite(problem.tol)
+        terms = list(dict.fromkeys(compress(basis.terms, columns & ~is_score)))
+        if (columns & is_score).any():
+            terms.insert(0, "the learned scores")
+        if terms:
+            low, high = (_rounded_up(end(problem.tol[columns])) for end in (min, max))
+            span = low if low == high else f"{low} to {high}"
+            sentences.append(
+                f"The means of {_listed(labels, terms)} were balanced {_goal_words(match)} within "
+                f"{span} {SCALES[problem.plan.scale]}{manner}."
+            )
+    if free := list(compress(basis.names, np.isinf(problem.tol))):
+        sentences.append(f"No limit was set on the imbalance of {_listed(labels, free)}.")
     return sentences
 
 
-def estimate_sentences(variance: Variance) -> list[str]:
-    sentences = []
-    estimator = "difference in weighted means"
+def _goal_words(match: Match) -> str:
+    """Say which means are near which. Two arms that are each near a third may be further apart."""
+    arms, pool = match.study.treatment.arms, match.method.pools[-1]
+    if match.problem.target_means is not None:
+        return "to the target's"
+    if len(arms) == 2:
+        return "between the arms"
+    anchor = pool.focal or pool.goal
+    if isinstance(anchor, tuple) and len(anchor) == 1:
+        return f"in each other arm to the {arms[anchor[0]]} arm's"
+    return "in each arm to the whole sample's"
+
+
+def _rounded_up(tol: float) -> str:
+    """Give three digits of a limit that holds, which rounding down might not."""
+    step = 10.0 ** (math.floor(math.log10(tol)) - 2) if tol else 1
+    return brief(math.ceil(tol / step * (1 - 1e-12)) * step)
+
+
+def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
+    variance, estimator = fit.studies.first.variance, "difference in weighted means"
     if variance.adjust:
         estimator = f"regression-adjusted {estimator}"
-    errors = f"clustered by {variance.groups}" if variance.groups else variance.cov_type
-    sentences.append(
+    errors = variance.cov_type
+    if variance.groups:
+        errors = f"clustered by {label_of(variance.groups, labels)}"
+    sentences = [
         f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
-    )
+    ]
+    if has_few_events(fit.estimate):
+        sentences.append(
+            "Where an arm had fewer than 40 effective events or non-events, its variance was "
+            "raised by that of up to three more of each, and the limits of risks and their ratios "
+            "came from beta distributions."
+        )
     if variance.conditional:
         sentences.append(
             "Inference is conditional on the covariates: it concerns the effect in these units, "
             "not in a population from which they were drawn."
+        )
+    if fit.estimate.by:
+        sentences.append(
+            "The overall effect weights the matched subgroups by their shares of the estimand's "
+            "population. A Wald test of equal effects gave "
+            f"{equality_words(labelled(fit.estimate, labels))}."
         )
     return sentences
 

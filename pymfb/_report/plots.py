@@ -10,13 +10,13 @@ import pandas as pd
 from pymfb._errors import PymfbError
 from pymfb._formula.columns import Levels
 from pymfb._matching.match import Match
-from pymfb._matrix import Floats
+from pymfb._matching.split import Split
 from pymfb._report.cells import brief
-from pymfb._report.labels import Labels, level_label, readable
-from pymfb._report.summaries import SCALES
+from pymfb._report.facts import SCALES
+from pymfb._report.labels import Labels, blocks, level_label, readable
 from pymfb._report.table_one import row_name
 from pymfb._study.basis import with_missing_level
-from pymfb._study.variables import Variable
+from pymfb._study.variables import Variable, one_variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 INK, GREY, PALE = "black", "0.55", "0.87"
 _HATCHES = ["////", "....", "xxxx", "||||", "oo"]
 _DASHES = ["-", ":", "-."]
+_MARKERS = "os^DvP<*"
 _MOST_LOVE_ROWS = 70
 _CUSTOMARY = 0.1
 _LONGEST_TICK = 38
@@ -73,10 +74,19 @@ def love(
     return ax
 
 
-def distribution(match: Match, variable: Variable, labels: Labels, ax: Axes | None) -> Axes:
-    """Draw a number's distribution functions, or the shares of a factor or a 0/1 variable."""
-    study, values = match.study, variable.values
-    weights = np.vstack([study.by_arm(study.unit_weights), match.arm_weights])
+def distribution(splits: list[Split], covariate: str, labels: Labels, ax: Axes | None) -> Axes:
+    """Draw a number's distribution functions, or the shares of a factor or a 0/1 variable.
+
+    Subgroups count as they do in the overall effect, and the splits count equally.
+    """
+    variable = Variable.stacked([one_variable(split.study, covariate) for split in splits])
+    study, values = splits[0].study, variable.values
+    weights = np.hstack(
+        [
+            np.vstack([each.study.by_arm(each.study.unit_weights), each.arm_weights])
+            for each in splits
+        ]
+    ) / len(splits)
     cases = [(when, arm) for when in ("before", "after") for arm in study.treatment.all_arms]
     names = [plain(f"{_capital(study.treatment.arms[arm])}, {when}") for when, arm in cases]
     title = plain(readable(variable.name, variable.power, labels))
@@ -107,15 +117,21 @@ def distribution(match: Match, variable: Variable, labels: Labels, ax: Axes | No
     return ax
 
 
-def weights(match: Match, ax: Axes | None) -> Axes:
-    ax, treatment = axes(ax), match.study.treatment
-    edges = np.linspace(0, 1.04 * match.weights.max(), 41).tolist()
+def weights(splits: list[Split], ax: Axes | None) -> Axes:
+    """Draw each arm's weights. With several splits, the counts are averages."""
+    ax, treatment, share = axes(ax), splits[0].study.treatment, 1 / len(splits)
+    everyone = np.concatenate([split.gathered(lambda match: match.weights) for split in splits])
+    codes = np.concatenate([split.study.treatment.codes for split in splits])
+    effective = np.mean([1 / np.square(split.arm_weights).sum(axis=1) for split in splits], axis=0)
+    edges = np.linspace(0, 1.04 * everyone.max(), 41).tolist()
     for arm, name in enumerate(treatment.arms):
-        used = match.weights[match.arm_weights[arm] > 0]
-        label = f"{plain(_capital(name))}: {len(used):,} of {treatment.sizes[arm]:,} used, "
-        label += f"effective size {match.effective_sizes[arm]:,.0f}"
+        own = everyone[codes == arm]
+        used = own[own > 0]
+        label = f"{plain(_capital(name))}: {share * len(used):,.0f} of {share * len(own):,.0f} "
+        label += f"used, effective size {effective[arm]:,.0f}"
         look = _bar(arm, treatment.control, filled=arm == treatment.control)
-        ax.hist(used, edges, label=label, zorder=2 if arm == treatment.control else 3, **look)
+        look["zorder"] = 2 if arm == treatment.control else 3
+        ax.hist(used, edges, weights=np.full(len(used), share), label=label, **look)
     ax.set(xlabel="Weight", ylabel="Units")
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
@@ -131,31 +147,37 @@ def _bar(arm: int, control: int, filled: bool) -> dict[str, Any]:
     }
 
 
+def _line(k: int) -> dict[str, Any]:
+    return {"marker": _MARKERS[k % len(_MARKERS)], "linestyle": _DASHES[k % len(_DASHES)]}
+
+
 def _capital(name: str) -> str:
     return name[:1].upper() + name[1:]
 
 
-def tolerance_path(match: Match, path: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    found = path[path["estimate"].notna()].sort_index()
-    reach = (found["conf_high"] - found["estimate"]).to_numpy()
-    ax.errorbar(
-        found.index, found["estimate"], reach, fmt="o-", color=INK, ecolor=GREY, capsize=3,
-        linewidth=1, markersize=4.5, label="Effect and interval",
-    )  # fmt: skip
-    prefix = f"{match.method.size_symbol}="
-    for tol, size, top in zip(found.index, found["objective"], found["conf_high"], strict=True):
-        ax.annotate(
-            f"{prefix}{size:,.0f}", (tol, top), (0, 5), textcoords="offset points", ha="center",
-            va="bottom", rotation=90, fontsize="x-small",
+def tolerance_path(match: Match, paths: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes:
+    ax, each = axes(ax), blocks(paths)
+    for k, (title, path) in enumerate(each.items()):
+        found = path[path["estimate"].notna()].sort_index()
+        tols = found.index * 1.3 ** ((k - (len(each) - 1) / 2) / len(each))  # Side by side.
+        ax.errorbar(
+            tols, found["estimate"], (found["conf_high"] - found["estimate"]).to_numpy(),
+            color=INK, ecolor=GREY, capsize=3, linewidth=1, markersize=4.5,
+            label=plain(title) or "Effect and interval", **_line(k),
         )  # fmt: skip
-    lacking = path.index[path["estimate"].isna()]
+    if len(each) == 1:
+        for tol, size, top in zip(tols, found["objective"], found["conf_high"], strict=True):
+            ax.annotate(
+                f"{match.method.size_symbol}={size:,.0f}", (tol, top), (0, 5), rotation=90,
+                textcoords="offset points", ha="center", va="bottom", fontsize="x-small",
+            )  # fmt: skip
+    tried = paths.index.get_level_values(-1)
+    lacking = tried[paths["estimate"].isna()].unique()
     if len(lacking):
-        along_axis = ax.get_xaxis_transform()
-        height = np.full(len(lacking), 0.04)
-        ax.plot(lacking, height, "x", color=INK, transform=along_axis, label="No match")
+        height, label = np.full(len(lacking), 0.04), "No match" + " in some" * (len(each) > 1)
+        ax.plot(lacking, height, "x", color=INK, transform=ax.get_xaxis_transform(), label=label)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-    if path.index.min() > 0:
+    if tried.min() > 0:
         ax.set_xscale("log")
     ax.margins(x=0.07, y=0.1)
     bottom, top = ax.get_ylim()
@@ -166,17 +188,21 @@ def tolerance_path(match: Match, path: pd.DataFrame, outcome: str, ax: Axes | No
     return ax
 
 
-def sensitivity(table: pd.DataFrame, breakdown: float, outcome: str, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    table = table.sort_index()
-    gamma: Floats = table.index.to_numpy()
-    low, high = table["effect_low"], table["effect_high"]
-    ax.fill_between(gamma, low, high, color=PALE, edgecolor=INK, label="Range of the estimate")
-    ax.plot(gamma, table["conf_low"], "--", color=INK, linewidth=1, label="Confidence limits")
-    ax.plot(gamma, table["conf_high"], "--", color=INK, linewidth=1)
+def sensitivity(tables: pd.DataFrame, breakdown: Any, outcome: str, ax: Axes | None) -> Axes:
+    """Draw one effect's range and limits, or the limits alone of several."""
+    ax, each = axes(ax), blocks(tables)
+    for k, (title, table) in enumerate(each.items()):
+        table = table.sort_index()
+        look: dict[str, Any] = _line(k) if title else {"linestyle": "--"}
+        look |= {"color": INK, "linewidth": 1, "markersize": 4}
+        ax.plot(table["conf_low"], label=plain(title) or "Confidence limits", **look)
+        ax.plot(table["conf_high"], **look)
+    if len(each) == 1:
+        gamma, low, high = table.index, table["effect_low"], table["effect_high"]
+        ax.fill_between(gamma, low, high, color=PALE, edgecolor=INK, label="Range of the estimate")
+        if 1 < (point := np.max(breakdown)) <= gamma.max():
+            ax.axvline(point, color=INK, linestyle=":", label=f"Breakdown ({point:.2f})")
     ax.axhline(0, color=GREY, linewidth=0.8)
-    if 1 < breakdown <= gamma.max():
-        ax.axvline(breakdown, color=INK, linestyle=":", label=f"Breakdown ({breakdown:.2f})")
     ax.set(xlabel=r"Strength of hidden bias, $\Gamma$", ylabel=f"Effect on {plain(outcome)}")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
     return ax

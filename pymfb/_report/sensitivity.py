@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,15 @@ from pymfb._analysis.hidden_bias import MODELS
 from pymfb._inference.sensitivity import MAX_GAMMA
 from pymfb._report import plots
 from pymfb._report.cells import Table, alike, fixed, p_value
-from pymfb._report.formats import Summary
+from pymfb._report.formats import Printed, Summary
+from pymfb._report.labels import blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity:
+class Sensitivity(Printed):
     """Bounds on an effect under hidden bias, from `Results.sensitivity`.
 
     Attributes
@@ -29,42 +30,46 @@ class Sensitivity:
     table : pandas.DataFrame
         For each gamma, the range of the estimate (``effect_low``, ``effect_high``), the interval
         (``conf_low``, ``conf_high``) and an upper bound on the two-sided ``p_value``.
+        Imputations, subgroups and several arms each add a level to the index.
     breakdown : float
-        The least gamma at which the interval reaches zero; 1 if it always does.
+        The least gamma at which the interval reaches zero; 1 if it always does. With those levels
+        it is a series, indexed by them.
     alpha : float
     """
 
     model: str
     outcome: str
     table: pd.DataFrame
-    breakdown: float
+    breakdown: Any
     alpha: float
     _note: str
 
     def summary(self) -> Summary:
         """Return the bounds and the breakdown point as a table to print or export."""
-        level = f"{100 * (1 - self.alpha):g}%"
-        limits = self.table.drop(columns="p_value").to_numpy()
-        cells = np.array(alike(limits.ravel().tolist(), 4), dtype=object).reshape(limits.shape)
-        rows = [
-            [fixed(gamma, 2), *row, p_value(p, 3)]
-            for gamma, row, p in zip(self.table.index, cells, self.table["p_value"], strict=True)
-        ]
-        header = ["Gamma", "Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
-        verdict = f"The {level} interval reaches zero at gamma = {self.breakdown:.2f}."
-        if self.breakdown == 1:
-            verdict = f"The {level} interval includes zero even with no hidden bias."
-        elif np.isinf(self.breakdown):
-            verdict = f"The {level} interval excludes zero up to gamma = {MAX_GAMMA:,.0f}."
+        level, grids, verdicts = f"{100 * (1 - self.alpha):g}%", [], []
+        header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
+        for (title, table), breakdown in zip(
+            blocks(self.table).items(), np.atleast_1d(self.breakdown), strict=True
+        ):
+            limits = table.drop(columns="p_value").to_numpy()
+            cells = np.array(alike(limits.ravel().tolist(), 4), dtype=object).reshape(limits.shape)
+            rows = [
+                [fixed(gamma, 2), *row, p_value(p, 3)]
+                for gamma, row, p in zip(table.index, cells, table["p_value"], strict=True)
+            ]
+            corner = f"{title}\nGamma" if title else "Gamma"
+            grids.append(Table([corner, *header, "p-value\nat most"], rows))
+            verdict = f"reaches zero at gamma = {breakdown:.2f}"
+            if breakdown == 1:
+                verdict = "includes zero even with no hidden bias"
+            elif np.isinf(breakdown):
+                verdict = f"excludes zero up to gamma = {MAX_GAMMA:,.0f}"
+            verdicts.append(
+                f"{f'For {title}, the' if title else 'The'} {level} interval {verdict}."
+            )
         title = f"Sensitivity of the effect on {self.outcome}: {MODELS[self.model]}"
-        return Summary(title, [Table([*header, "p-value\nat most"], rows)], [verdict, self._note])
+        return Summary(title, grids, [*verdicts, self._note])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the bounds against gamma, on `ax` or a new figure, and return the axes."""
         return plots.sensitivity(self.table, self.breakdown, self.outcome, ax)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

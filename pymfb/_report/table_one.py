@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from pymfb._matching.describe import WHEN
+from pymfb._balance.describe import WHEN
 from pymfb._matching.match import Match
 from pymfb._options import choice, column_names
 from pymfb._report.cells import Indented, Number, Table, fixed
+from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, level_label, readable
-from pymfb._report.summaries import SCALES
+from pymfb._report.labels import Labels, blocks, level_label, readable
 from pymfb._study.basis import MISSING_LEVEL
 
 USUAL_COLUMNS = ("mean", "std_diff", "var_ratio_after")
@@ -45,16 +45,19 @@ def table_one(
     scale: str,
     digits: int,
     labels: Labels,
+    averaged_over: Sequence[str],
 ) -> Summary:
     heads = {
         f"{key}_{when}": (head, when) for c, when in columns for key, head in _HEADS[c].items()
     }
     grids = []
-    for title, part in _parts_of(table, labels):
+    for title, part in blocks(table, labels).items():
         header = [title, *(head for head, _ in heads.values())]
         spans = ["", *(f"{when.capitalize()} matching" for _, when in heads.values())]
         grids.append(Table(header, _rows(part, list(heads), digits, labels), spans))
-    return Summary("Balance before and after matching", grids, _notes(match, table, columns, scale))
+    notes = _notes(match, table, columns, scale)
+    notes += [f"Each entry is an average over the {level}s." for level in averaged_over]
+    return Summary("Balance before and after matching", grids, notes)
 
 
 def row_name(row: Mapping[str, Any], labels: Labels) -> str:
@@ -62,19 +65,6 @@ def row_name(row: Mapping[str, Any], labels: Labels) -> str:
     name = readable(row["name"], int(row["power"]), labels)
     level = row.get("level")
     return f"{name}: {level_label(row['name'], level, labels)}" if isinstance(level, str) else name
-
-
-def _parts_of(table: pd.DataFrame, labels: Labels) -> list[tuple[str, pd.DataFrame]]:
-    """Split a table by its subgroups, imputations and arms, and give each part a title."""
-    outer = table.index.names[:-1]
-    if not outer:
-        return [("", table)]
-    groups = table.groupby([table.index.get_level_values(k) for k in range(len(outer))], sort=False)
-
-    def title(name: str, key: object) -> str:
-        return f"{readable(name, 1, labels)} {level_label(name, str(key), labels)}"
-
-    return [(", ".join(map(title, outer, keys)), part) for keys, part in groups]
 
 
 def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> list[list[str]]:

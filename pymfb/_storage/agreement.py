@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from pymfb._analysis.pooling import Pooled
-from pymfb._analysis.record import Analysis
-from pymfb._analysis.subgroups import Subgroups
 from pymfb._formula.columns import Levels
 from pymfb._formula.syntax import spelling
-from pymfb._inference.effect import contrasts
 from pymfb._matching.geometry import PROPENSITY
 from pymfb._matching.match import Match, Problem
 from pymfb._matching.scales import Moments
@@ -27,7 +23,6 @@ from pymfb._study.treatment import Treatment, check_arms
 
 _MOST_ARMS = 20
 _MOST_SCORES = 2_000
-_LARGEST = 1e150  # Its square is still finite.
 
 
 def levels(factor: Levels) -> None:
@@ -83,12 +78,18 @@ def problem(posed: Problem) -> None:
 
     stored, own = posed.moments, Moments.of(whole.basis.matrix, whole)
     slack = 1e-9 * np.abs(own.mean) + 1e-6 * own.sd
+    sds, weights = np.array([own.sd, *own.arm_sds]), whole.unit_weights
+    # A match that 0.2.0 made under sampling weights keeps its SDs, whose divisor was n - 1.
+    shares = [weights / weights.sum(), *(arm[arm > 0] for arm in whole.by_arm(weights))]
+    older = sds * np.sqrt([[(1 - w @ w) / (1 - 1 / len(w))] for w in shares])
     require(
         stored.treated == own.treated
         and _near(stored.masses, own.masses, 1e-9 * own.masses)
         and _near([stored.mean, *stored.arm_means], [own.mean, *own.arm_means], slack)
         # An SD near zero is the root of a difference, and has only half of the digits.
-        and _near([stored.sd, *stored.arm_sds], [own.sd, *own.arm_sds], slack + 1e-4 * own.sd),
+        and any(
+            _near([stored.sd, *stored.arm_sds], sd, slack + 1e-4 * own.sd) for sd in (sds, older)
+        ),
         "the moments are not those of the basis",
     )
 
@@ -186,48 +187,5 @@ def symmetric(covariance: Floats) -> None:
     )
 
 
-# The results.
-
-
-def analysis(found: Analysis) -> None:
-    variance, estimate = found.variance, found.estimate
-    parts = {variance.cov_type != "cluster", variance.groups is None, variance.clusters is None}
-    require(len(parts) == 1, "the clusters do not fit cov_type")
-    require(0 < estimate.means.size == len(estimate.covariance), "the covariance does not fit")
-    require(estimate.bias.shape == estimate.effects.shape, "the bias does not fit")
-    require(not (np.abs(found.outcomes.values) > _LARGEST).any(), "an outcome is too large")
-    y = np.where(found.match.weights[:, None] > 0, found.outcomes.values, 0)
-    plain = found.match.arm_weights @ y
-    slack = 1e-9 * (np.abs(y).max(axis=0) + np.abs(estimate.means).max(axis=0))
-    if variance.adjust:
-        slack = np.repeat(slack, len(plain) - 1)
-        agrees = _near(estimate.effects + estimate.bias, contrasts(plain), slack)
-    else:
-        agrees = _near(estimate.means, plain, slack)
-    require(agrees, "the means are not those of the outcomes")
-
-
-def subgroups(found: Subgroups) -> None:
-    split(found.split)
-    outcomes, variance, masses = found.outcomes, found.variance, []
-    for level, part in found.parts.items():
-        rows, own = found.split.rows(level), part.match
-        clusters = None if variance.clusters is None else variance.clusters[rows]
-        require(
-            replace(part.variance, clusters=None) == replace(variance, clusters=None)
-            and (clusters is None) == (part.variance.clusters is None)
-            and _same(
-                [part.outcomes.names, part.outcomes.values, part.variance.clusters],
-                [outcomes.names, outcomes.values[rows], clusters],
-            ),
-            f"the outcomes of {found.split.name(level)} are not those of the whole study",
-        )
-        masses.append(own.study.unit_weights @ np.asarray(own.method.population(own.counts)))
-    values = np.array([part.effects.values for part in found.parts.values()])
-    overall = np.average(values, axis=0, weights=masses)
-    require(_near(found.overall, overall, 1e-9 * np.abs(values).max()), "the overall effect is off")
-    require(len(found.covariance) == values.size + len(overall), "the covariance does not fit")
-
-
-def pooled(found: Pooled) -> None:
-    require(len(found.parts) > 1, "there is only one imputation")
+def distinct(names: list[Any]) -> None:
+    require(0 < len(set(names)) == len(names), "a name is repeated")

@@ -22,7 +22,7 @@ from pymfb._errors import DataError
 from pymfb._storage.kinds import Damage
 
 FORMAT = "pymfb"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 
 # A file may unpack to the greater of these. `write` packs even a run of zeros less tightly.

@@ -45,4 +45,51 @@ def _from_version_1(manifest: dict[str, Any]) -> None:
         manifest["results"]["variance"]["conditional"] = False
 
 
-_STEPS = [_from_version_1]
+def _from_version_2(entry: dict[str, Any]) -> None:
+    if "imputations" in entry:
+        entry["names"] = list(range(1, len(entry["imputations"]) + 1))
+        for member in entry["imputations"]:
+            _from_version_2(member)
+        return
+    parts = [part for _, part in entry["subgroups"]] if "subgroups" in entry else [entry]
+    designs = [part["design"] for part in parts]
+    # Each arm could use all of a near-fine deviation, so two could be twice that apart.
+    plan, n_arms = designs[0]["plan"], len(designs[0]["treatment"]["levels"])
+    stretch = 2 if n_arms > 2 or plan["estimand"] == "ATE" else 1
+    for study in [*designs, *([entry["study"]] if "study" in entry else [])]:
+        study["deviations"] = [[name, stretch * most] for name, most in study["deviations"]]
+        study["data_cautions"], study["data_notes"] = _sorted_out(study["data_notes"])
+    for design in designs:
+        design["match_cautions"], _ = _sorted_out(design["match_notes"])  # The rest are found anew.
+        if design["deviations"] and n_arms > 2 and plan["estimand"] is None:
+            # Joint pools that are held less tightly could keep more than the old bound.
+            arms = np.unique(design["treatment"]["codes"], return_counts=True)[1]
+            design["bound"] = int(arms.min())
+
+
+def _sorted_out(notes: list[str]) -> tuple[list[dict[str, Any]], list[str]]:
+    """Give the sentences that were cautions as records, and the others as they are."""
+    cautions, others = [], []
+    for note in notes:
+        for start, (code, advice) in _OLD_CAUTIONS.items():
+            if note.startswith(start):
+                finding = note.removesuffix(advice).strip()
+                cautions.append(
+                    {"code": code, "finding": finding, "advice": advice, "variables": []}
+                )
+                break
+        else:
+            others.append(note)
+    return cautions, others
+
+
+_OLD_CAUTIONS = {
+    "Dropped ": ("dropped_rows", "missing='indicator' keeps rows that lack only covariates."),
+    "Left out by the caliper": ("units_left_out", "A wider caliper keeps more."),
+    **{
+        f"Left out {k}": ("zero_weights", "Check that they are meant to have none.")
+        for k in range(10)
+    },
+    "The automatic tolerance": ("wider_tolerance", "Pass tol= to fix it yourself."),
+}
+_STEPS = [_from_version_1, _from_version_2]

@@ -12,18 +12,16 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
-from pymfb._analysis.pooling import Pooled
-from pymfb._analysis.record import Analysis, Variance
-from pymfb._analysis.subgroups import Subgroups
+from pymfb._analysis.fits import Combined, Fit, StudyFit, Variance
+from pymfb._cautions import Caution, Code
 from pymfb._formula.columns import Levels
-from pymfb._inference.effect import Estimate
 from pymfb._matching.geometry import Caliper
 from pymfb._matching.match import Match, Pairing, Problem
 from pymfb._matching.scales import Moments
 from pymfb._matching.split import Split
 from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._options import Plan
-from pymfb._storage import agreement, archive
+from pymfb._storage import agreement, archive, estimates
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (
     AMOUNT,
@@ -33,6 +31,7 @@ from pymfb._storage.kinds import (
     TEXT,
     WHOLE,
     Kind,
+    Sizes,
     array,
     codes,
     floats,
@@ -53,25 +52,31 @@ from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
-Record = Match | Analysis | Split | Subgroups | Pooled
+
+def save(saved: Split | Fit, path: archive.PathLike) -> None:
+    archive.write(path, _written(saved))
 
 
-def save(saved: Record, path: archive.PathLike) -> None:
-    archive.write(path, _FILES[type(saved)].write(saved))
-
-
-def load(path: archive.PathLike) -> Record:
+def load(path: archive.PathLike) -> Split | Fit:
     with archive.reading(path) as content, np.errstate(all="ignore"):
         upgrade(content)
-        return _FILES[_type_of(content)].read(content, {})
+        return _read(content, {})
 
 
-def _type_of(content: dict[str, Any]) -> type:
-    if "imputations" in content:
-        return Pooled
-    if "subgroups" in content:
-        return Split if content["results"] is None else Subgroups
-    return Match if content["results"] is None else Analysis
+def _written(saved: Split | Fit) -> dict[str, Any]:
+    if isinstance(saved, Combined):
+        return _combined(type(saved)).write(saved)
+    if isinstance(saved, Split):
+        return (_SPLIT if saved.study.by else _WHOLE).write(saved)
+    return (_SUBGROUPS if saved.split.study.by else _PLAIN).write(saved)
+
+
+def _read(content: dict[str, Any], _: Sizes) -> Any:
+    for level, way in Combined.ways.items():
+        if f"{level}s" in content:
+            return _combined(way).read(content, {})
+    kinds = (_SPLIT, _SUBGROUPS) if "subgroups" in content else (_WHOLE, _PLAIN)
+    return kinds[content["results"] is not None].read(content, {})
 
 
 # The records that the file lays out otherwise than the program does.
@@ -99,14 +104,29 @@ def _match(problem: Problem, pairing: Pairing | None, **rest: Any) -> Match:
     return Match(problem=replace(problem, calipers=calipers), pairing=pairing, **rest)
 
 
-def _subgroups(study: Study, unmatched: dict[str, str], **rest: Any) -> Subgroups:
-    matches = {level: part.match for level, part in rest["parts"].items()}
-    return Subgroups(split=Split(study, matches, unmatched), **rest)
+def _plain(match: Match, stored: estimates.Stored, **rest: Any) -> StudyFit:
+    return estimates.restored(Split.whole(match), [stored], **rest)
+
+
+def _subgroups(
+    study: Study, parts: dict[str, Any], unmatched: dict[str, str], **rest: Any
+) -> StudyFit:
+    split = Split(study, {level: part["match"] for level, part in parts.items()}, unmatched)
+    agreement.split(split)
+    return estimates.restored(split, [part["stored"] for part in parts.values()], **rest)
 
 
 # The design.
 
-_NOTES = many(TEXT)
+_CAUTIONS = many(
+    record(
+        lambda variables, **words: Caution(**words, variables=tuple(variables)),
+        code=one_of(*get_args(Code)),
+        finding=TEXT,
+        advice=TEXT,
+        variables=many(TEXT),
+    )
+)
 _NO_RESULTS = NOTHING.of(lambda _: None)
 _FRAME = Kind(lambda entry, _: decode_frame(entry), encode_frame)
 _LEVELS = record(Levels, codes=codes("rows", "rows"), labels=many(TEXT)).checked(agreement.levels)
@@ -147,7 +167,8 @@ _STUDY = record(
     variables=many(TEXT),
     engine=one_of("formulaic", "patsy"),
     missing=one_of("drop", "raise", "indicator"),
-    notes=_NOTES.at("data_notes"),
+    notes=many(TEXT).at("data_notes"),
+    cautions=_CAUTIONS.at("data_cautions"),
     learning=maybe(
         record(
             Learning,
@@ -207,7 +228,7 @@ _MATCH = record(
     ratio=maybe(WHOLE),
     objective=WHOLE,
     bound=WHOLE,
-    notes=_NOTES.at("match_notes"),
+    cautions=_CAUTIONS.at("match_cautions"),
     seconds=maybe(AMOUNT),
     pairing=maybe(
         record(
@@ -228,6 +249,8 @@ _DESIGN = record(
     match=_MATCH.at("design").of(lambda match: match),
     results=_NO_RESULTS,
 ).apart()
+
+_WHOLE = record(Split.whole, match=_DESIGN.at().of(lambda split: split.first))
 
 _SPLIT = record(
     lambda results, **parts: Split(**parts),
@@ -252,36 +275,38 @@ _VARIANCE = record(
     conditional=FLAG,
 ).at("results", "variance")
 
-_COVARIANCE = floats(None, None, also=np.nan).checked(agreement.symmetric)
+_STORED = record(
+    estimates.Stored,
+    means=floats("arms", "outcomes"),
+    covariance=floats(None, None, also=np.nan).checked(agreement.symmetric),
+    bias=floats(None),
+).at("results", "estimate")
 
-_ANALYSIS = record(
-    Analysis,
-    match=_MATCH.at("design"),
+_PLAIN = record(
+    _plain,
+    match=_MATCH.at("design").of(lambda fit: fit.split.first),
     outcomes=_OUTCOMES,
     variance=_VARIANCE,
-    estimate=record(
-        Estimate, means=floats("arms", "outcomes"), covariance=_COVARIANCE, bias=floats(None)
-    ).at("results", "estimate"),
-    cautions=_NOTES.at("results", "cautions"),
-).checked(agreement.analysis)
+    stored=_STORED.of(estimates.Stored.of),
+)
+
+_PART = record(dict, match=_MATCH.at("design"), stored=_STORED.of(estimates.Stored.of)).apart()
 
 _SUBGROUPS = record(
     _subgroups,
-    study=_STUDY.of(lambda found: found.split.study),
-    parts=named(_ANALYSIS.apart()).at("subgroups"),
-    unmatched=named(TEXT).of(lambda found: found.split.unmatched),
+    study=_STUDY.of(lambda fit: fit.split.study),
+    parts=named(_PART).at("subgroups").of(lambda fit: fit.analyses),
+    unmatched=named(TEXT).of(lambda fit: fit.split.unmatched),
     outcomes=_OUTCOMES,
     variance=_VARIANCE,
-    overall=floats(None).at("results", "overall"),
-    covariance=_COVARIANCE.at("results", "covariance"),
-).checked(agreement.subgroups)
+)
 
-_POOLED = record(Pooled, parts=many(_ANALYSIS.apart()).at("imputations")).checked(agreement.pooled)
+_MEMBER = Kind(_read, _written).checked(lambda fit: require(isinstance(fit, Fit), "it is a design"))
 
-_FILES: dict[type, Kind] = {
-    Match: _DESIGN,
-    Split: _SPLIT,
-    Analysis: _ANALYSIS,
-    Subgroups: _SUBGROUPS,
-    Pooled: _POOLED,
-}
+
+def _combined(way: type[Combined]) -> Kind:
+    return record(
+        lambda names, members: way(dict(zip(names, members, strict=True))),
+        names=many(SCALAR).of(lambda fit: fit.members).checked(agreement.distinct),
+        members=many(_MEMBER).at(f"{way.level}s").of(lambda fit: fit.members.values()),
+    )

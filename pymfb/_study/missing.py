@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, warn
+from pymfb._cautions import Caution, warn
+from pymfb._errors import DataError
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
 from pymfb._matrix import Mask
@@ -55,8 +56,9 @@ def settle_rows(
                 f"Every {emptied[0]} unit has a missing value: {detail}. Leave out the column at "
                 "fault, or pass missing='indicator' if it is a covariate."
             )
-        notes.append(f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}.")
-        warn(notes[-1] + " missing='indicator' keeps rows that lack only covariates.")
+        finding = f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}."
+        advice = "missing='indicator' keeps rows that lack only covariates."
+        warn(Caution("dropped_rows", finding, advice, tuple(gaps)))
     kept = eligible & ~(lost | empty)
     if filled := _describe(gaps, kept, arms):
         notes.append(f"Kept rows with missing covariates, and balanced the missingness: {filled}.")

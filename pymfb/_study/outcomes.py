@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymfb._cautions import Caution, warn
 from pymfb._errors import DataError, FormulaError, listing
 from pymfb._formula.columns import Levels, clean, find, is_missing, label
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Expression, check_apart, parse_outcomes
+from pymfb._formula.parse import Expression, Formula, check_apart, parse_outcomes
+from pymfb._formula.syntax import has_dot, quote
 from pymfb._formula.text import refuse_disguised_numbers
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
@@ -97,6 +100,28 @@ def group_columns(groups: Any, frame: pd.DataFrame) -> list[str]:
         return []
     is_one = groups in [*map(str, frame.columns), *frame.index.names]
     return [groups] if is_one else [name.strip(" `") for name in groups.split(":")]
+
+
+def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[str]:
+    """Warn of cluster columns that a bundle's ``.`` passed over, or if it is harmless, note it."""
+    dotted = [bundle.name for bundle in formula.bundles if has_dot(bundle.name)]
+    notes = []
+    for name in groups:
+        removed = re.compile(rf"-\s*`?{re.escape(name)}(?!\w)")
+        if name in study.variables or all(map(removed.search, dotted)):
+            continue
+        finding = f"The cluster column {name} was not among the covariates"
+        clusters = read_groups(name, study)
+        if pd.Series(study.treatment.codes).groupby(clusters).nunique().max() == 1:
+            notes.append(f"{finding}, and each of its clusters lies in one arm.")
+            continue
+        advice = (
+            f"If it could confound, add C({quote(name)}) to the formula. If not, write "
+            f"'. - {quote(name)}' inside the brackets."
+        )
+        finding += ", so differences between its clusters were not balanced."
+        warn(Caution("clusters_left_out", finding, advice, (name,)))
+    return notes
 
 
 def read_groups(groups: Any, study: Study) -> Ints:

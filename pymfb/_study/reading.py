@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, OptionError, warn
+from pymfb._cautions import Caution, warn
+from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import (
@@ -106,24 +107,21 @@ def _rows_used(
     formula: Formula, evaluate: Evaluator, options: Reading, grouping: list[str], weights: Floats
 ) -> tuple[Mask, list[str]]:
     """Leave out the rows of no weight, and those that the policy on missing values drops."""
-    n, eligible, notes = len(weights), weights > 0, []
+    n, eligible = len(weights), weights > 0
     if n_weightless := np.count_nonzero(weights == 0):
-        notes.append(f"Left out {n_weightless:,} of {n:,} rows whose sampling weight is zero.")
-        warn(notes[0])
+        finding = f"Left out {n_weightless:,} of {n:,} rows whose sampling weight is zero."
+        warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
     essential = missing.find_gaps([*formula.outcomes, formula.treatment], evaluate)
     others = [*factors_of(formula.all_terms), *map(Expression.of_column, grouping)]
     gaps = essential | missing.find_gaps(others, evaluate)
     if not gaps:
-        return eligible, notes
+        return eligible, []
     known = eligible & ~missing.any_gap(evaluate.gaps(formula.treatment).values(), n)
     early = code_treatment(formula.treatment, evaluate, known, options.treated, options.control)
     codes = np.full(n, -1)
     codes[known] = early.codes
     arms = {name: codes == arm for arm, name in enumerate(early.arms)}
-    kept, more = missing.settle_rows(
-        evaluate.frame, gaps, essential, arms, eligible, options.missing
-    )
-    return kept, notes + more
+    return missing.settle_rows(evaluate.frame, gaps, essential, arms, eligible, options.missing)
 
 
 def _subgroups(by: str, factor: Levels, frame: pd.DataFrame) -> Levels:

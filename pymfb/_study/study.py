@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymfb._cautions import Caution
 from pymfb._errors import DataError
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
@@ -27,9 +28,9 @@ class Study:
     """The rows used, and all that matching needs to know of them.
 
     `used` marks them among the rows given. `deviations` say by how much the counts of those `fine`
-    columns that are only near-fine may differ. `strata` crosses the `exact` columns. `notes` say
-    what was done to the data. `unit_weights` say how much each unit counts in every mean. No
-    outcome has been read, unless there is a `learning`.
+    columns that are only near-fine may differ. `strata` crosses the `exact` columns. `notes` and
+    `cautions` say what was done to the data. `unit_weights` say how much each unit counts in every
+    mean. No outcome has been read, unless there is a `learning`.
     """
 
     data: pd.DataFrame
@@ -50,6 +51,7 @@ class Study:
     by: str | None
     subgroups: Levels | None
     learning: Learning | None = None
+    cautions: list[Caution] = field(default_factory=list)
 
     @lazy
     def is_weighted(self) -> bool:
@@ -68,6 +70,7 @@ class Study:
             fine={name: factor.only(rows) for name, factor in self.fine.items()},
             strata=self.strata.only(rows) if self.strata else None,
             notes=[],
+            cautions=[],
             unit_weights=self.unit_weights[rows],
             by=None,
             subgroups=None,

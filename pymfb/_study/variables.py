@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,17 @@ class Variable:
     values: Floats | Levels
     in_formula: bool = True
     power: int = 1
+
+    @classmethod
+    def stacked(cls, versions: Sequence[Variable]) -> Variable:
+        """Put several data sets' values of one variable end to end."""
+        parts = [version.values for version in versions]
+        if not any(isinstance(part, Levels) for part in parts):
+            return replace(versions[0], values=np.hstack(parts))  # type: ignore[arg-type]
+        factors = [part if isinstance(part, Levels) else Levels.of(part) for part in parts]
+        labels = list(dict.fromkeys(label for factor in factors for label in factor.labels))
+        codes = [pd.Index(labels).get_indexer(factor.labels)[factor.codes] for factor in factors]
+        return replace(versions[0], values=Levels(np.concatenate(codes), labels))
 
     @property
     def is_binary(self) -> bool:

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pymfb._formula.columns import Levels
-from pymfb._matching.distances import widest_gaps
 from pymfb._matching.match import Match
 from pymfb._matching.scales import Moments, variance_divisors
 from pymfb._matrix import Floats, Mask
+from pymfb._parts import by_arm
 from pymfb._study.basis import MISSING_LEVEL
+from pymfb._study.distributions import widest_gaps
 from pymfb._study.variables import Variable
 
 WHEN = ("before", "after")
@@ -37,9 +38,7 @@ def describe(match: Match, variables: Iterable[Variable], scale: str) -> pd.Data
             for arm, table in rows.items():
                 table.setdefault(key, facts | _compare(column, arm, scale, treatment.treated))
     tables = [pd.DataFrame.from_dict(table, orient="index") for table in rows.values()]
-    if len(tables) == 1:
-        return tables[0]
-    return pd.concat(tables, keys=treatment.levels[:-1], names=["arm"])
+    return by_arm(tables, treatment.levels)
 
 
 def _sizes(weights: Floats) -> dict[str, dict[str, Any]]:

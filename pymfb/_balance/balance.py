@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import OptionError, warn
-from pymfb._matching.distances import ks_distances
+from pymfb._cautions import warn
+from pymfb._errors import OptionError
 from pymfb._matching.match import Match
 from pymfb._matching.scales import Moments
 from pymfb._matching.weighting import sides_in_weight, sides_of
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
+from pymfb._parts import by_arm
 from pymfb._solve.relaxation import Relaxation
 from pymfb._study.basis import Basis
+from pymfb._study.distributions import ks_distances
 
 
 def largest_differences(match: Match) -> tuple[Floats, Floats]:
@@ -30,9 +32,7 @@ def balance_table(match: Match, extra: Basis | None) -> pd.DataFrame:
     """Give a row for each column. With several arms, the index has the arm as well."""
     treatment = match.study.treatment
     tables = [_one_arm(match, arm, extra) for arm in treatment.all_arms[:-1]]
-    if len(tables) == 1:
-        return tables[0]
-    return pd.concat(tables, keys=treatment.levels[:-1], names=["arm"])
+    return by_arm(tables, treatment.levels)
 
 
 def _one_arm(match: Match, arm: int, extra: Basis | None) -> pd.DataFrame:

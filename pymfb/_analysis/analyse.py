@@ -1,0 +1,145 @@
+"""Make an estimate from matches and outcomes: one for each subgroup, and then all as one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pymfb._analysis.cautions import estimate_cautions
+from pymfb._analysis.fits import Analysis, StudyFit, Variance
+from pymfb._balance.remarks import match_cautions, split_cautions
+from pymfb._estimate.value import Estimate
+from pymfb._inference.effect import ArmMeans, Estimator, Sample
+from pymfb._inference.events import added_variance
+from pymfb._matching.match import Match
+from pymfb._matching.split import Split
+from pymfb._matrix import Floats, Ints, Mask
+from pymfb._study.outcomes import Outcomes, require_known
+from pymfb._threads import one_thread
+
+
+def sample_of(match: Match) -> Sample:
+    problem, study = match.problem, match.study
+    members, shares = match.method.population(match.counts), None
+    if members is not None:
+        shares = study.unit_weights * members / (study.unit_weights @ members)
+    sample = Sample(
+        study.basis.matrix, problem.moments.sd, problem.penalty, match.arm_weights, shares
+    )
+    if study.target is None:
+        return sample
+    return replace(sample, means=study.target.means, covariance=study.target.covariance)
+
+
+def estimator_of(match: Match, variance: Variance) -> Estimator:
+    return Estimator(
+        sample_of(match),
+        variance.cov_type,
+        variance.clusters,
+        variance.adjust,
+        variance.conditional,
+    )
+
+
+@one_thread()
+def analyse(split: Split, outcomes: Outcomes, variance: Variance) -> StudyFit:
+    matched = split.gathered(lambda match: match.weights) > 0
+    require_known(outcomes, matched)
+    unused = ~matched[:, None]
+    is_risk = ((outcomes.values == 0) | (outcomes.values == 1) | unused).all(axis=0)
+    if not split.study.by:
+        return StudyFit.of(_analyse_match(split.first, outcomes, variance, is_risk)[0])
+    analyses, scores = {}, []
+    for level, match in split.matches.items():
+        rows = split.rows(level)
+        clusters = None if variance.clusters is None else variance.clusters[rows]
+        own = Outcomes(outcomes.names, outcomes.values[rows]), replace(variance, clusters=clusters)
+        analyses[level], found = _analyse_match(match, *own, is_risk)
+        scores.append(found.scores)
+    estimates = {level: analysis.estimate for level, analysis in analyses.items()}
+    estimate = _side_by_side(split, variance, estimates, scores)
+    return StudyFit(split, outcomes, variance, analyses, estimate)
+
+
+def _analyse_match(
+    match: Match, outcomes: Outcomes, variance: Variance, is_risk: Mask
+) -> tuple[Analysis, ArmMeans]:
+    estimator, treatment = estimator_of(match, variance), match.study.treatment
+    found = estimator(outcomes.values)
+    sizes = np.where(is_risk, estimator.sizes(found), np.nan)
+    estimate = Estimate(
+        outcomes=outcomes.names,
+        treatment=treatment.name,
+        estimand=match.method.estimand,
+        arms=treatment.arms,
+        means=found.means[None],
+        covariance=found.covariance + np.diag(added_variance(found.means, sizes).ravel()),
+        df=_freedom(variance.clusters, match.weights),
+        bias=found.bias[None],
+        sizes=sizes[None],
+        cautions=[*match.study.cautions, *match_cautions(match)],
+    )
+    analysis = Analysis(match, outcomes, variance, estimate)
+    cautions = estimate.cautions + estimate_cautions(analysis, estimator)
+    return replace(analysis, estimate=replace(estimate, cautions=cautions)), found
+
+
+def _freedom(clusters: Ints | None, weights: Floats) -> Floats:
+    if clusters is None:
+        return np.array([np.inf])
+    return np.array([max(1.0, np.count_nonzero(np.bincount(clusters, weights)) - 1)])
+
+
+def _side_by_side(
+    split: Split, variance: Variance, estimates: dict[str, Estimate], scores: list[Floats]
+) -> Estimate:
+    """Join the subgroups' estimates. They are correlated if clusters span them."""
+    each = list(estimates.values())
+    means, bias, sizes, df = (
+        np.concatenate([getattr(estimate, name) for estimate in each])
+        for name in ("means", "bias", "sizes", "df")
+    )
+    # A mean that has no standard error keeps only the NaN on the diagonal.
+    variances = np.concatenate([np.diag(estimate.covariance) for estimate in each])
+    if variance.clusters is None:
+        covariance = linalg.block_diag(*(np.nan_to_num(e.covariance) for e in each))
+    else:
+        n = variance.clusters.max() + 1
+        stacked = np.vstack([np.pad(own, [(0, 0), (0, n - own.shape[1])]) for own in scores])
+        covariance = np.nan_to_num(stacked) @ np.nan_to_num(stacked).T
+    np.fill_diagonal(covariance, variances)
+    joined = replace(each[0], means=means, covariance=covariance, df=df, bias=bias, sizes=sizes)
+    cautions = split_cautions(split, {level: e.cautions for level, e in estimates.items()})
+    together = _together(split, variance, replace(joined, cautions=cautions), scores)
+    return replace(
+        joined, cautions=cautions, by=split.study.by, subgroups=list(estimates), together=together
+    )
+
+
+def _together(split: Split, variance: Variance, joined: Estimate, scores: list[Floats]) -> Estimate:
+    """Weight the subgroups by their shares of the population, which are estimates too."""
+    population, shares = split.population, split.shares
+    means = np.tensordot(shares, joined.means, axes=1)
+    clusters = np.arange(len(population)) if variance.clusters is None else variance.clusters
+    total = np.zeros((means.size, clusters.max() + 1))
+    for k, level in enumerate(split.matches):
+        rows = np.flatnonzero(split.rows(level))
+        places = rows if variance.clusters is None else np.arange(scores[k].shape[1])
+        total[:, places] += shares[k] * scores[k]
+        if not variance.conditional:
+            mass = population[rows]
+            if variance.clusters is not None:
+                mass = np.bincount(clusters[rows], mass, len(places)).astype(np.float64)
+            total[:, places] += np.outer(joined.means[k] - means, mass)
+    with np.errstate(divide="ignore"):
+        sizes = 1 / np.tensordot(shares**2, 1 / joined.sizes, axes=1)
+    return replace(
+        joined,
+        means=means[None],
+        covariance=total @ total.T + np.diag(added_variance(means, sizes).ravel()),
+        df=_freedom(variance.clusters, split.gathered(lambda match: match.weights)),
+        bias=np.tensordot(shares, joined.bias, axes=1)[None],
+        sizes=sizes[None],
+    )

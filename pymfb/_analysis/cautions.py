@@ -1,0 +1,154 @@
+"""What could make an estimate or its interval wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymfb._analysis.fits import Analysis
+from pymfb._cautions import Caution
+from pymfb._errors import listing
+from pymfb._inference.effect import Estimator
+from pymfb._inference.events import effective_events
+from pymfb._inference.unseen import shows_correlation
+from pymfb._matrix import Floats
+
+_FEW_CLUSTERS = 30
+_FEW_CLUSTERS_IN_ARM = 10
+_FEW_UNITS = 10
+_FEW_EVENTS = 5
+_TRIAL_ROWS = 200
+_TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
+
+
+def estimate_cautions(analysis: Analysis, estimator: Estimator) -> list[Caution]:
+    found = [
+        *_of_learning(analysis),
+        *_of_units(analysis, estimator),
+        *_of_clusters(analysis, estimator),
+        *(c for k in range(len(analysis.outcomes.names)) for c in _of_outcome(analysis, k)),
+    ]
+    return list(dict.fromkeys(found))
+
+
+def _of_learning(analysis: Analysis) -> Iterator[Caution]:
+    learning, outcomes = analysis.match.study.learning, analysis.outcomes
+    if learning is None:
+        return
+    pairs = zip(outcomes.names, outcomes.values.T, strict=True)
+    if others := [name for name, y in pairs if not learning.has_read(y)]:
+        yield Caution(
+            "not_learned",
+            f"This design's scores were learned for {listing(learning.outcomes)}, and may miss "
+            f"what confounds {listing(others)}.",
+            "Put every outcome in the formula and fit again.",
+            (*learning.outcomes, *others),
+        )
+    if analysis.variance.clusters is not None and learning.splits(analysis.variance.clusters):
+        yield Caution(
+            "split_clusters",
+            "The scores were learned in folds that split these clusters, so the standard error "
+            "may be too small.",
+            "Pass groups= to mfb(), which keeps each cluster in one fold.",
+        )
+
+
+def _of_units(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
+    match = analysis.match
+    for k, arm in enumerate(match.study.treatment.arms):
+        fit, size = estimator.fits[k], match.effective_sizes[k]
+        parameters = fit.n_parameters if fit else 1
+        lacking = np.count_nonzero(match.arm_weights[k]) <= parameters
+        if lacking or size < max(_FEW_UNITS, 2 * parameters):
+            fitted = f" for {parameters} fitted parameters" if fit else ""
+            upshot = "there is no standard error" if lacking else "the standard error is unreliable"
+            yield Caution(
+                "few_units",
+                f"The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}.",
+                "Use fewer terms, a larger tol, or more data.",
+            )
+
+
+def _of_clusters(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
+    clusters, weights = estimator.clusters, estimator.sample.weights
+    if clusters is None:
+        return
+    mass = np.array([np.bincount(clusters, own) for own in weights])
+    total, by_arm = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
+    if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
+        yield Caution(
+            "few_clusters",
+            f"There are few clusters: {total} in the match, and by arm "
+            f"{analysis.match.study.treatment.tally(by_arm)}. The standard error is unreliable "
+            f"with fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
+            "with one.",
+            "Treat a p-value near your threshold as undecided.",
+        )
+    fitted = [own for own, fit in zip(weights, estimator.fits, strict=True) if fit]
+    if estimator.adds_unseen and not all(shows_correlation(own, clusters) for own in fitted):
+        yield Caution(
+            "worst_correlation",
+            "Too few clusters hold several matches to show how alike their outcomes are, so the "
+            "conditional interval allows for the worst case.",
+            "Without conditional=True, the interval for the population may be shorter.",
+        )
+
+
+def _of_outcome(analysis: Analysis, k: int) -> Iterator[Caution]:
+    estimate, y = analysis.estimate.of_outcome(k), analysis.outcomes.values[:, k]
+    name, errors = estimate.outcomes[0], estimate.effects.errors
+    is_risk = not np.isnan(estimate.sizes).any()
+    if is_risk and np.ptp(y[analysis.match.weights > 0]) == 0:
+        finding = f"{name} is the same for every matched unit."
+        yield Caution("no_variation", finding, "Check that it varies.", (name,))
+        return
+    if (errors <= 1e-12 * np.abs(estimate.means).max()).any():
+        finding = f"{name} has a standard error of zero."
+        yield Caution("no_variation", finding, "Check that it varies.", (name,))
+        return
+    if covariate := _determining(analysis, y):
+        yield Caution(
+            "outcome_balanced",
+            f"The outcome {name} is a copy or a function of {covariate}, which the match "
+            "balanced, so no effect on it could be seen.",
+            f"Take it out of the covariates and match again; with '.', write '. - {covariate}'.",
+            (name, covariate),
+        )
+    events = effective_events(estimate.means, estimate.sizes).ravel()
+    if scarce := [arm for arm, n in zip(estimate.arms, events, strict=True) if n < _FEW_EVENTS]:
+        yield Caution(
+            "few_events",
+            f"The risk of {name} rests on fewer than {_FEW_EVENTS} effective events or non-events "
+            f"in the {' and the '.join(scarce)} arm, so its tests have little power.",
+            "Report the interval, and do not read a large p-value as no effect.",
+            (name,),
+        )
+    for bias, error in zip(estimate.differences(estimate.bias), errors, strict=True):
+        if not analysis.variance.adjust and abs(bias) > error / 2:
+            yield Caution(
+                "bias",
+                f"The remaining imbalance may bias the effect on {name} by {bias:.3g}, which is "
+                f"{abs(bias) / error:.1f} standard errors, so the interval may not cover.",
+                "Use a smaller tol, or adjust=True.",
+                (name,),
+            )
+
+
+def _determining(analysis: Analysis, y: Floats) -> str | None:
+    """Find a balanced column of which the outcome is a monotone function."""
+    basis, known = analysis.match.study.basis, np.flatnonzero(~np.isnan(y))
+    trial = known[:: 1 + len(known) // _TRIAL_ROWS]
+    columns = np.flatnonzero(basis.shown[: basis.matrix.n_dense])
+    for k in columns[_follows(y[trial], basis.matrix.dense[trial][:, columns])]:
+        is_telling = np.count_nonzero(y[known] != np.median(y[known])) >= _TELLING_ROWS
+        if is_telling and _follows(y[known], basis.matrix.dense[known, k, None])[0]:
+            return basis.terms[k]
+    return None
+
+
+def _follows(y: Floats, columns: Floats) -> np.ndarray:
+    order = np.argsort(columns, axis=0)
+    steps, tied = np.diff(y[order], axis=0), np.diff(np.sort(columns, axis=0), axis=0) == 0
+    is_monotone = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
+    return is_monotone & ~(tied & (steps != 0)).any(axis=0)

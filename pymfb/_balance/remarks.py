@@ -1,0 +1,84 @@
+"""What a match leaves out, changes or fails to balance: its cautions, and its plainer notes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from pymfb._cautions import Caution
+from pymfb._errors import listing
+from pymfb._matching.match import Match
+from pymfb._matching.soft import overlap_caution
+from pymfb._matching.split import Split
+from pymfb._parts import across_subgroups
+
+_LARGE_DISTANCE = 0.1
+_CHANCE = 0.01  # that any variable of two like samples is warned of
+
+
+def design_cautions(split: Split) -> list[Caution]:
+    own = {level: match_cautions(match) for level, match in split.matches.items()}
+    return split_cautions(split, own)
+
+
+def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Caution]:
+    """Gather the cautions of the data, of the subgroups without a match, and each one's `own`."""
+    unmatched = [
+        Caution(
+            "no_match",
+            f"{split.name(level)} has no match, so the estimates leave it out.",
+            why,
+            (split.name(level),),
+        )
+        for level, why in split.unmatched.items()
+    ]
+    named = {split.name(level): cautions for level, cautions in own.items()}
+    return [*split.study.cautions, *unmatched, *across_subgroups(named)]
+
+
+def match_cautions(match: Match) -> list[Caution]:
+    problem = match.problem
+    overlap = overlap_caution(match)
+    found = [
+        overlap,
+        *match.cautions,
+        problem.moments.borrowed_scale(problem.plan.scale, match.study.basis.names),
+        *match.method.cautions(),
+        None if overlap else _distribution_caution(match),
+    ]
+    return [caution for caution in found if caution]
+
+
+def match_notes(match: Match) -> Iterator[str]:
+    problem, n = match.problem, len(match.counts)
+    varies = problem.moments.sd > 0
+    if not varies.all():
+        yield f"Constant in the rows used: {listing(np.array(match.study.basis.names)[~varies])}."
+    yield from match.method.footnotes(match.size)
+    k = int((varies & (problem.penalty == 0)).sum())
+    if k * k > n:
+        yield (
+            f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
+            "theory needs K well below that."
+        )
+
+
+def _distribution_caution(match: Match) -> Caution | None:
+    """Warn of a distance that is large, and beyond what two samples of these sizes would show."""
+    hole, sizes, plan = match.hole, np.sort(match.effective_sizes), match.problem.plan
+    n_tests = max(len(match.study.variables), 1) * (len(sizes) - 1)
+    by_chance = np.sqrt(np.log(2 * n_tests / _CHANCE) / 2 * (1 / sizes[:2]).sum())
+    if not hole.is_number or hole.distance <= max(_LARGE_DISTANCE, by_chance):
+        return None
+    name = hole.name if hole.name.isidentifier() else f"`{hole.name}`"
+    remedy = f"Add quantiles({name}, 10) to the formula"
+    if plan.ratio == "max" and plan.replace:
+        remedy += ", or use ratio='efficient': the largest M can leave whole ranges unused"
+    return Caution(
+        "distribution",
+        f"The matched arms' distributions of {hole.name} differ, with a Kolmogorov-Smirnov "
+        f"distance of {hole.distance:.2f}.",
+        f"{remedy}.",
+        (hole.name,),
+    )

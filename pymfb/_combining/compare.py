@@ -1,0 +1,153 @@
+"""Several results side by side, as a paper shows its specifications."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymfb._analysis.fits import Fit
+from pymfb._balance.balance import largest_differences
+from pymfb._errors import OptionError
+from pymfb._options import fraction, read_digits
+from pymfb._report import forest
+from pymfb._report.cells import Advised, Indented, Number, Table, fixed, significant
+from pymfb._report.facts import SCALES
+from pymfb._report.formats import Summary
+from pymfb._report.labels import Labels, finding_of, outcome_position, relabel
+from pymfb._report.summaries import effect_names, effects_grid
+from pymfb._results import Results, fit_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_HEADING_WIDTH = 16
+
+
+def compare(
+    results: Mapping[str, Results[Any]],
+    *,
+    alpha: float = 0.05,
+    digits: int = 4,
+    labels: Mapping[str, str] | None = None,
+) -> Summary:
+    """Put several results side by side, in a column each.
+
+    Parameters
+    ----------
+    results : dict from name to Results
+    alpha, digits, labels
+        As for `Results.summary`.
+
+    Returns
+    -------
+    Summary
+        Each result's effects and intervals, estimand, sizes, worst imbalance and cautions.
+
+    Examples
+    --------
+    >>> from pymfb import compare, datasets, mfb
+    >>> data = datasets.simulate(500)
+    >>> fits = {e: mfb("y ~ treat | x1 + x2", data, estimand=e) for e in ("ATE", "ATT")}
+    >>> latex = compare(fits).as_latex(caption="Two estimands")
+    """
+    fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
+    with_outcome = len({name for fit in fits.values() for name in fit.estimate.outcomes}) > 1
+    effects = [_effects(fit, alpha, digits, labels, with_outcome) for fit in fits.values()]
+    rows: list[list[str]] = []
+    for name in dict.fromkeys(name for own in effects for name in own):
+        titles = [name, Indented("Std error"), Indented(f"{100 * (1 - alpha):g}% CI")]
+        cells = [own.get(name, [Number("")] * 3) for own in effects]
+        rows += map(list, zip(titles, *cells, strict=True))
+    facts = [_facts(fit, digits, labels) for fit in fits.values()]
+    names = dict.fromkeys(name for own in sorted(facts, key=len, reverse=True) for name in own)
+    rows += [[name, *(own.get(name, "") for own in facts)] for name in names]
+    header = ["", *("\n".join(textwrap.wrap(name, _HEADING_WIDTH)) for name in fits)]
+    outcome = relabel(next(iter(fits.values())).estimate.outcomes, labels)[0]
+    title = "Effects" if with_outcome else f"Effects on {outcome}"
+    return Summary(title, [Table(header, rows)], _notes(fits, labels))
+
+
+def plot_effects(
+    results: Mapping[str, Results[Any]],
+    *,
+    outcome: str | None = None,
+    alpha: float = 0.05,
+    labels: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw several results' effects and intervals as a forest plot, and return the axes.
+
+    `results` is as for `compare`. `outcome` says which, if a result has several.
+    """
+    estimates = {name: fit.estimate for name, fit in _fits(results).items()}
+    groups = []
+    for name, estimate in estimates.items():
+        own = estimate.of_outcome(outcome_position(outcome, estimate.outcomes))
+        lines = forest.lines(own, fraction("alpha", alpha), labels)
+        groups.append(lines.set_axis([name] if len(lines) == 1 else f"{name}: " + lines.index))
+    return forest.forest(groups, ax)
+
+
+def _fits(results: Any) -> dict[str, Fit]:
+    is_valid = isinstance(results, Mapping) and all(
+        isinstance(r, Results) for r in results.values()
+    )
+    if not is_valid or not results or len(set(map(str, results))) < len(results):
+        raise OptionError(
+            "Give the results as a dict with a name for each, as in {'Linear': first, 'Learned': "
+            "second}."
+        )
+    return {str(name): fit_of(result) for name, result in results.items()}
+
+
+def _effects(
+    fit: Fit, alpha: float, digits: int, labels: Labels, with_outcome: bool
+) -> dict[str, list[str]]:
+    names = effect_names(fit.estimate, labels, with_outcome)
+    rows = effects_grid(fit.estimate, alpha, digits, labels).rows
+    return {
+        name: [effect, error, Number(f"[{low}, {high}]")]
+        for name, (_, effect, error, _, _, low, high) in zip(names, rows, strict=True)
+    }
+
+
+def _facts(fit: Fit, digits: int, labels: Labels) -> dict[str, str]:
+    """Describe a result's match. Sizes are over all subgroups, and averaged over imputations."""
+    studies, first = fit.studies.items.values(), fit.parts.first
+    weights, variance = [study.split.arm_weights for study in studies], first.variance
+    facts = {"Estimand": fit.estimate.estimand, "Method": first.match.method.name}
+    facts["Units"] = fixed(fit.n_units, 0)
+    for what, sizes in (
+        ("Matched", [np.count_nonzero(own, axis=1) for own in weights]),
+        ("Effective size", [1 / np.square(own).sum(axis=1) for own in weights]),
+    ):
+        for arm, size in zip(fit.estimate.arms, np.mean(sizes, axis=0), strict=True):
+            facts[f"{what}, {arm}"] = fixed(size, 0)
+    worst = max(largest_differences(part.match)[1].max() for part in fit.parts.items.values())
+    unit = SCALES[first.match.problem.plan.scale]
+    facts[f"Worst imbalance ({unit})"] = significant(round(worst, 10), max(digits - 2, 1))
+    facts["Standard errors"] = "clustered" if variance.groups else variance.cov_type
+    options = {
+        "Conditional": variance.conditional,
+        "Regression-adjusted": variance.adjust,
+        "Sampling weights": first.match.study.weights_name,
+    }
+    facts |= {name: "yes" for name, is_used in options.items() if is_used}
+    if fit.studies.outer:
+        facts[f"{fit.studies.outer[0].capitalize()}s"] = fixed(len(studies), 0)
+    return facts | {"Cautions": fixed(len(fit.estimate.cautions), 0)}
+
+
+def _notes(fits: dict[str, Fit], labels: Labels) -> list[str]:
+    """Give each caution once, after the names of the results that have it."""
+    holders: dict[tuple[str, str], list[str]] = {}
+    for name, fit in fits.items():
+        for caution in fit.estimate.cautions:
+            holders.setdefault((finding_of(caution, labels), caution.advice), []).append(name)
+    return [
+        Advised(f"{'; '.join(names)}: {finding}", advice)
+        for (finding, advice), names in holders.items()
+    ]

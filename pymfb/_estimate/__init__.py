@@ -1,0 +1,1 @@
+"""An estimate as a value that stands alone, and the tables that are read from it."""

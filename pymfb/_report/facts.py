@@ -1,0 +1,186 @@
+"""The facts of one match, in the words that summaries and methods paragraphs share."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from pymfb._balance.balance import largest_differences
+from pymfb._matching.geometry import PROPENSITY
+from pymfb._matching.match import Match, Pairing
+from pymfb._matrix import Mask
+from pymfb._report.cells import brief, fixed
+from pymfb._report.labels import Labels, relabel
+from pymfb._study.learned import Learning
+from pymfb._study.study import Study
+
+ESTIMANDS = {
+    "ATE": "average effect in the whole sample",
+    "ATT": "average effect on the treated",
+    "ATC": "average effect on the controls",
+    "matched sample": "average effect in the matched sample",
+    "target population": "average effect in the target population",
+}
+SCALES = {
+    "sample": "sample SDs",
+    "pooled": "pooled SDs",
+    "treated": "treated SDs",
+    "control": "control SDs",
+    "raw": "raw units",
+}
+
+
+def estimand_words(match: Match) -> str:
+    treatment, words = match.study.treatment, ESTIMANDS[match.method.estimand]
+    if match.method.estimand == "ATT" and len(treatment.levels) > 2:
+        words += f" ({treatment.levels[treatment.group_of('ATT')[0]]})"
+    return words
+
+
+def _tolerance_words(match: Match, columns: Mask) -> str:
+    tol = match.problem.tol[columns]
+    low, high = brief(tol.min()), brief(tol.max())
+    span = low if low == high else f"{low} to {high}"
+    return f"{span} {SCALES[match.problem.plan.scale]}"
+
+
+def expansion_words(match: Match) -> str | None:
+    roles = match.study.basis.roles
+    counts = {"hinges and steps": roles.count("bend"), "products": roles.count("product")}
+    return " and ".join(f"{n:,} {what}" for what, n in counts.items() if n) or None
+
+
+def fit_words(learning: Learning, labels: Labels) -> list[str]:
+    """Give the learners' out-of-fold R-squared, in one phrase for each outcome and arm."""
+    phrases = []
+    for outcome, by_learner in zip(
+        relabel(learning.outcomes, labels), learning.r_squared, strict=True
+    ):
+        for arm, values in zip(learning.arms, by_learner.T, strict=True):
+            pairs = zip(learning.learners, values, strict=True)
+            fits = ", ".join(f"{name} {fixed(value, 2) or 'undefined'}" for name, value in pairs)
+            phrases.append(f"{outcome} in the {arm} arm: {fits}")
+    return phrases
+
+
+def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
+    problem = match.problem
+    study, plan, treatment = problem.study, problem.plan, problem.study.treatment
+    name = relabel([treatment.name], labels)[0]
+    estimand = f"the {estimand_words(match)}"
+    if plan.estimand:
+        estimand = f"{plan.estimand}, {estimand}"
+    before, after = largest_differences(match)
+    worst = np.array(study.basis.names)[study.basis.shown][before.argmax()].item()
+    # A polynomial's first column is its variable, in other units.
+    worst = relabel([re.sub(r"^poly\((\w+), \d+\)\[1\]$", r"\1", worst)], labels)[0]
+    precision = max(digits - 1, 1)
+
+    def largest(values: np.ndarray) -> str:
+        return brief(float(values.max()) if values.max() > 1e-12 * before.max() else 0, precision)
+
+    imbalance = f"{largest(before)} before ({worst}), {largest(after)} after"
+    if problem.target_means is not None:
+        imbalance += f", {largest(match.imbalances[:, study.basis.shown])} from the target"
+    facts = [
+        [
+            "Treatment",
+            f"{name} = {', '.join(treatment.levels[:-1])} (control: {treatment.levels[-1]})",
+        ],
+        ["Estimand", estimand],
+        ["Units", treatment.tally(treatment.sizes)],
+        ["Units matched", treatment.tally(match.size.kept)],
+        ["Effective sizes", treatment.tally(match.effective_sizes, style=",.1f")],
+        *match.method.facts(match.size, _proof(match)),
+        ["Tolerance", _tolerance_fact(match)],
+        ["Largest imbalance", imbalance],
+        ["Largest KS", _hole_fact(match, labels)],
+    ]
+    if study.weights_name:
+        facts.insert(2, ["Sampling weights", relabel([study.weights_name], labels)[0]])
+    if added := expansion_words(match):
+        facts.append(["Expansion", f"{added}, balanced softly; no outcome was read for them"])
+    if study.learning:
+        facts += _learning_facts(study.learning, labels)
+    if plan.target:
+        facts.append(["Target", "the whole sample" if plan.target == "sample" else "outside means"])
+    if study.fine:
+        facts.append(["Fine balance", ", ".join(_fine_words(study, labels))])
+    if study.exact:
+        facts.append(["Exact strata", ", ".join(relabel(study.exact, labels))])
+    if match.pairing:
+        facts += _pairing_facts(match.pairing, precision, labels)
+    elif match.ratio:
+        facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
+    return facts
+
+
+def _hole_fact(match: Match, labels: Labels) -> str:
+    hole = match.hole
+    name = relabel([hole.name], labels)[0]
+    return f"{hole.distance:.3f} after ({name}), between whole distributions"
+
+
+def _fine_words(study: Study, labels: Labels) -> list[str]:
+    within = {name: f" (counts within {most:,})" for name, most in study.deviations.items()}
+    return [relabel([name], labels)[0] + within.get(name, "") for name in study.fine]
+
+
+def _pairing_facts(pairing: Pairing, precision: int, labels: Labels) -> list[list[str]]:
+    facts = [["Pairs", f"{pairing.note} (mean {brief(float(pairing.distance.mean()), precision)})"]]
+    if pairing.bound is not None:
+        total = brief(float(pairing.distance.sum()), precision + 2)
+        facts.append(["Total distance", f"{total}, {closeness_words(pairing, precision + 2)}"])
+    if pairing.calipers:
+        facts.append(["Calipers", ", ".join(caliper_words(pairing, labels))])
+    return facts
+
+
+def closeness_words(pairing: Pairing, precision: int) -> str:
+    total, bound = float(pairing.distance.sum()), pairing.bound or 0
+    if total <= bound * (1 + 1e-6) + 1e-9:
+        return "proved least"
+    share = brief(100 * (1 - bound / total), 2)
+    return f"proved within {share}% of the least (bound {brief(bound, precision)})"
+
+
+def caliper_words(pairing: Pairing, labels: Labels) -> list[str]:
+    return [
+        f"{c.width:g} {'SDs of' if c.name == PROPENSITY else 'in'} {relabel([c.name], labels)[0]}"
+        for c in pairing.calipers
+    ]
+
+
+def _tolerance_fact(match: Match) -> str:
+    problem = match.problem
+    basis, firm = problem.study.basis, problem.penalty == 0
+    how = {"auto": " (automatic)", "tune": " (tuned by the bootstrap)"}.get(
+        str(problem.plan.tol), ""
+    )
+    parts = []
+    for columns, manner, what in (
+        (firm, how, "basis columns"),
+        (~firm & basis.shown, " (soft)", "basis columns"),
+        (~firm & basis.has_role("score"), " (soft)", "scores"),
+    ):
+        if columns.any():
+            parts.append(f"{_tolerance_words(match, columns)}{manner}, on {columns.sum():,} {what}")
+    return "; ".join(parts)
+
+
+def _learning_facts(learning: Learning, labels: Labels) -> list[list[str]]:
+    outcomes = ", ".join(relabel(learning.outcomes, labels))
+    how = f"cross-fitted in {learning.folds.max() + 1} folds, with the propensity score"
+    return [
+        ["Learned scores", f"the design read the outcome ({outcomes}); {how}"],
+        ["Out-of-fold R2", "; ".join(fit_words(learning, labels))],
+    ]
+
+
+def _proof(match: Match) -> str:
+    gap = match.bound - match.objective
+    if not gap:
+        return "proved optimal"
+    share = brief(100 * gap / match.bound, 2)
+    return f"feasible, not proved optimal: bound {match.bound:,}, gap {gap:,} ({share}%)"

@@ -1,0 +1,46 @@
+"""Find where the matched arms' distributions differ most, although their means may agree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymfb._formula.columns import Levels
+from pymfb._matrix import Floats
+from pymfb._monitor import Monitor
+from pymfb._study.distributions import widest_gaps
+from pymfb._study.study import Study
+from pymfb._study.variables import Variable, own_variables
+
+
+@dataclass(frozen=True)
+class Hole:
+    """The Kolmogorov-Smirnov distance between the matched arms in one variable."""
+
+    name: str
+    distance: float
+    is_number: bool
+
+
+def widest_hole(study: Study, weights: Floats) -> Hole:
+    """Find the variable of greatest distance from the control arm, under each arm's `weights`."""
+    contrasts, variables = weights[:-1] - weights[-1], list(own_variables(study))
+    holes = Monitor().map(lambda each: _hole(each, weights, contrasts), variables, len(study.data))
+    return max(holes, key=lambda hole: hole.distance, default=Hole("no variable", 0.0, False))
+
+
+def _hole(variable: Variable, weights: Floats, contrasts: Floats) -> Hole:
+    values = variable.values
+    if isinstance(values, Levels):
+        gaps = [np.abs(np.bincount(values.codes, row)).max() for row in contrasts]
+        return Hole(variable.name, float(max(gaps)), is_number=False)
+    if (gap := np.isnan(values)).any():
+        values, weights = values[~gap], weights[:, ~gap]
+        if not weights.sum(axis=1).all():
+            return Hole(variable.name, 0.0, is_number=False)
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        contrasts = weights[:-1] - weights[-1]
+    if variable.is_binary:
+        return Hole(variable.name, float(np.abs(contrasts @ values).max()), is_number=False)
+    return Hole(variable.name, float(widest_gaps(values, contrasts).max()), is_number=True)

@@ -1,0 +1,158 @@
+"""Each caution is a record, which reaches the warning, the summary, the paper and the file."""
+
+import re
+import warnings
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymfb import compare, datasets, load, match, mfb, pool
+from pymfb._cautions import Code
+from tests.studies import ROOT
+
+PYTHON = re.compile(r"\w=|\w\(\)|quantiles\(|time_limit|\.str\.")
+CLUSTERS = {"cov_type": "cluster", "groups": "g"}
+
+
+def study(seed=0):
+    data, rows = datasets.simulate(300, seed=seed), np.arange(300)
+    return data.assign(g=rows % 60, half=rows % 2, gap=data["x3"].mask(rows < 9), arm=rows % 3)
+
+
+def fit(terms="x1", outcome="y", changes=None, **options):
+    return mfb(f"{outcome} ~ treat | {terms}", study().assign(**changes or {}), **options)
+
+
+def filled(values):
+    return values.fillna(0)
+
+
+def apart(shift):
+    return {"x1": lambda d: d["x1"] + shift * d["treat"]}
+
+
+MAKERS = {
+    "formula": lambda: fit("x1*x1"),
+    "spelling": lambda: fit("x1 + s", changes={"s": ["a", "A ", "b"] * 100}),
+    "dropped_rows": lambda: fit("gap"),
+    "filled_rows": lambda: fit("filled(gap)"),
+    "zero_weights": lambda: fit(sampling_weights="arm"),
+    "clusters_left_out": lambda: fit("flexible(. - gap)", **CLUSTERS),
+    "unused_option": lambda: mfb("y ~ arm | x1", study(), control=0, treated=2),
+    "overlap": lambda: fit(changes=apart(4), tol="soft"),
+    "distribution": lambda: fit(changes={"x1": lambda d: d["x3"] * (1 + 9 * d["treat"])}, tol=0.5),
+    "wider_tolerance": lambda: mfb("y ~ treat | x1 + x2", study()[:24], method="profile", seed=1),
+    "borrowed_scale": lambda: fit(
+        "x1 + c", changes={"c": lambda d: d["half"] * (1 - d["treat"])}, scale="treated", tol=2
+    ),
+    "units_left_out": lambda: fit(method="cardinality", caliper={"x3": 0.01}, tol=0.3),
+    "out_of_time": lambda: fit(method="cardinality", distance="rank", time_limit=1e-9, tol=5),
+    "no_match": lambda: fit(changes={"half": lambda d: d["half"] * d["treat"]}, by="half"),
+    "bias": lambda: fit("x1 + x2", tol=0.3),
+    "few_units": lambda: mfb("y ~ treat | x1", study()[:20], tol=0.5),
+    "few_clusters": lambda: fit(cov_type="cluster", groups="arm"),
+    "few_events": lambda: fit(outcome="I(x3 > 1.65)"),
+    "no_variation": lambda: fit(outcome="c", changes={"c": 7.0}),
+    "outcome_balanced": lambda: match("~ treat | x1 + y", study(), tol=2).estimate(
+        np.exp(study()["y"].to_numpy())
+    ),
+    "not_learned": lambda: fit("learned(x1)").design.estimate("x2"),
+    "split_clusters": lambda: fit("learned(x1)").design.estimate("y", **CLUSTERS),
+    "worst_correlation": lambda: fit(
+        changes={"g": np.arange(300)}, estimand="ATT", conditional=True, **CLUSTERS
+    ),
+    "different_targets": lambda: pool(
+        [fit(method="profile", target={"x1": mean}) for mean in (0, 0.02)]
+    ),
+}
+
+
+def squeezed(text):
+    return " ".join(str(text).split())
+
+
+def test_the_docs_list_each_code_once_and_each_is_tested():
+    listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs" / "cautions.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(get_args(Code)) == sorted(MAKERS)
+
+
+@pytest.mark.parametrize("code", MAKERS)
+def test_a_caution_reaches_every_reader(code, tmp_path):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        res = MAKERS[code]()
+    caution = next(each for each in res.cautions if each.code == code)
+    assert {str(each) for each in res.cautions} <= {str(each.message) for each in seen}
+    assert squeezed(caution) in squeezed(res.summary())
+    assert caution.finding in res.methods_text()
+    papers = [res.summary(), compare({"A": res})]
+    for text in [res.methods_text(), res.summary().compact(), *(p.as_csv() for p in papers)]:
+        assert squeezed(caution.finding) in squeezed(text).replace('""', '"')
+        assert caution.advice not in squeezed(text)
+        assert not PYTHON.search(str(text))
+    res.save(tmp_path / "r")
+    assert load(tmp_path / "r").cautions == res.cautions
+    if code != "different_targets":
+        assert pool([res, res]).cautions == res.cautions
+
+
+def test_a_sound_study_has_none():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        res = fit("poly(x1, 2) + x2", ratio="efficient")
+    assert res.cautions == res.design.cautions == []
+
+
+def test_a_design_has_its_own_and_a_later_estimate_warns_only_of_the_new():
+    design = match("~ treat | x1 + x2 + gap", study(), tol=0.3)
+    assert [caution.code for caution in design.cautions] == ["dropped_rows"]
+    with pytest.warns(Warning) as seen:
+        res = design.estimate("y")
+    assert [str(each.message) for each in seen] == [str(res.cautions[1])]
+
+
+def test_subgroups_and_imputations_say_where():
+    def imputation(seed, shift):
+        data = study(seed).assign(x1=lambda d: d["x1"] + shift * d["treat"] * d["half"])
+        return mfb("y ~ treat | x1", data, by="half", tol="soft")
+
+    each = [imputation(0, 4), imputation(1, 5), imputation(2, 0)]
+    (caution,) = [c for c in pool(each).cautions if c.code == "overlap"]
+    assert caution.finding.startswith("In half[1]: ")
+    assert caution.finding.endswith("(In 2 of 3 imputations.)")
+    figures = [re.search(r"\d\.\d+", res.cautions[0].finding)[0] for res in each[:2]]
+    assert "\N{EN DASH}".join(sorted(figures)) in caution.finding
+
+
+def test_findings_take_the_papers_labels():
+    text = fit("x1 + x2 + gap", tol=0.3).methods_text(labels={"y": "Pay", "gap": "Tenure"})
+    assert "bias the effect on Pay by" in text
+    assert "Missing in Tenure: 9" in text
+
+
+def test_one_targets_rows_are_one_target_however_each_imputation_transforms_them():
+    rng, target = np.random.default_rng(0), study(5)
+    imputed = [{"x1": study()["x1"].mask(study().index < 30, rng.normal(size=300))} for _ in "abc"]
+    fits = [fit("poly(x1, 2) + x2", changes=c, method="profile", target=target) for c in imputed]
+    assert "different_targets" not in [caution.code for caution in pool(fits).cautions]
+    fits[0] = fit("poly(x1, 2) + x2", changes=imputed[0], method="profile", target=target[:250])
+    assert "different_targets" in [caution.code for caution in pool(fits).cautions]
+
+
+def test_a_cluster_column_that_cannot_or_should_not_be_balanced_is_no_caution():
+    data = study()[["y", "treat", "x1", "g"]]
+    whole = mfb("y ~ treat | flexible(.)", data.assign(g=data.g + 100 * data.treat), **CLUSTERS)
+    assert "g was not among the covariates" in squeezed(whole.summary())
+    for res in (whole, mfb("y ~ treat | flexible(. - g)", data, **CLUSTERS)):
+        assert "clusters_left_out" not in [caution.code for caution in res.cautions]
+
+
+@pytest.mark.parametrize("terms", ["flexible(.)", "."])
+def test_a_balanced_outcome_is_known_by_its_values(terms):
+    data = study()[["treat", "x1", "x2"]]
+    design = match(f"~ treat | {terms}", data)
+    for values in (data["x2"].to_numpy(), pd.Series(3 - data["x2"], name="s"), data.x2.values > 0):
+        assert design.estimate(values).cautions[-1].code in ("outcome_balanced", "no_variation")
+    assert not design.estimate(study()["y"]).cautions[len(design.cautions) :]
