@@ -17,13 +17,13 @@ from pymfb._cautions import Caution, warn
 from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import snapshot
 from pymfb._keywords import InferenceKeywords, taking
-from pymfb._matching import closeness, geometry, pairs, rematch
-from pymfb._matching.match import Match, Problem
-from pymfb._matching.split import Split
-from pymfb._matching.verify import adopted
 from pymfb._monitor import Monitor
 from pymfb._options import choice, read_digits, read_inference, whole_number
+from pymfb._pairs import closeness, geometry, pairs, rematch
 from pymfb._parts import Parts
+from pymfb._problem.match import Match, Problem
+from pymfb._problem.split import Split
+from pymfb._problem.verify import adopted
 from pymfb._report import summaries
 from pymfb._report.formats import Summary
 from pymfb._results import Results

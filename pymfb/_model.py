@@ -28,13 +28,13 @@ from pymfb._keywords import (
     taking,
 )
 from pymfb._learning.learners import default_learners, own_learners
-from pymfb._matching.choose import find_design
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split, match_each
 from pymfb._matrix import Mask
 from pymfb._methods import METHODS, read_plan
 from pymfb._monitor import Monitor
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split, match_each
 from pymfb._results import Results
+from pymfb._routes.choose import find_design
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.learned import Lesson, add_scores

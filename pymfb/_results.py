@@ -19,10 +19,10 @@ from pymfb._errors import OptionError
 from pymfb._estimate import means, ratios, together
 from pymfb._estimate.value import Estimate
 from pymfb._estimates import REFUSED, Estimates
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._options import column_names, fraction, numbers, read_digits
 from pymfb._parts import Parts
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position

@@ -14,9 +14,9 @@ from pymfb import _options as options
 from pymfb._balance import balance
 from pymfb._balance.describe import describe
 from pymfb._errors import OptionError
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._parts import Parts
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._report import plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize, sparse
 
 from pymfb._matrix import Matrix
-from pymfb._solve.convex import Convex
 from pymfb._solve.program import Program
+from pymfb._solve.relaxed.convex import Convex
 
 
 def program(seed, n=40, cap=3, most_copies=3, width=0.05, weighted=False, shift=0.3):

@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 
 import pymfb
 from pymfb import InfeasibleError, OptionError, datasets, match, mfb
-from pymfb._matching import closeness, verify
-from pymfb._solve import closest, pricing
+from pymfb._pairs import closeness
+from pymfb._problem import verify
+from pymfb._solve.pairs import closest, pricing
 from tests.checks import check
 from tests.oracles import directions, standardised, tiny_study
 from tests.studies import study

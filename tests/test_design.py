@@ -6,7 +6,7 @@ import pytest
 from scipy import spatial, stats
 
 from pymfb import DataError, InfeasibleError, OptionError, PymfbWarning, datasets, match
-from pymfb._solve import transport
+from pymfb._solve.pairs import transport
 from tests import oracles
 from tests.checks import check
 

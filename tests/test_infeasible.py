@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from pymfb import InfeasibleError, match
-from pymfb._solve.interior import Point
-from pymfb._solve.relaxation import Relaxation
+from pymfb._solve.relaxed.interior import Point
+from pymfb._solve.relaxed.relaxation import Relaxation
 from tests import oracles
 from tests.checks import check
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from pymfb import SolverError, load, match, mfb
-from pymfb._matching.scales import Moments
 from pymfb._methods import METHODS
 from pymfb._methods.balance import Balance
 from pymfb._methods.base import Pool, Promise
 from pymfb._methods.profile import Profile
+from pymfb._problem.scales import Moments
 from pymfb._study.study import Study
 
 

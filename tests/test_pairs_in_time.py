@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pymfb import PymfbWarning, SolverError, _monitor, match
-from pymfb._solve import closest, pricing
+from pymfb._solve.pairs import closest, pricing
 from tests.test_closest import DESIGNS, check_pairs, literal, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")

@@ -9,7 +9,7 @@ import pulp
 import pytest
 
 from pymfb import InfeasibleError, SolverError, datasets, match, mfb
-from pymfb._solve import general
+from pymfb._solve.outside import general
 from tests.checks import check, same
 
 FORMULA = "y ~ treat | x1 + x2"

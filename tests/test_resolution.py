@@ -9,7 +9,7 @@ from scipy import stats
 
 from pymfb import InfeasibleError, PymfbWarning, SolverError, datasets, match
 from pymfb._matching import find, infeasible
-from pymfb._solve.attempts import Attempts
+from pymfb._solve.whole.attempts import Attempts
 from pymfb._study.distributions import widest_gaps
 from tests.checks import check
 

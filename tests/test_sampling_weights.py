@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from pymfb import DataError, InfeasibleError, OptionError, PymfbWarning, datasets, load, match, mfb
-from pymfb._matching.verify import fault
+from pymfb._problem.verify import fault
 from r_bridge import RError, compare_matchit
 from tests.checks import same
 from tests.r import need, rscript

@@ -7,11 +7,11 @@ import pytest
 
 from pymfb._matrix import Matrix
 from pymfb._monitor import Monitor
-from pymfb._solve import screening
-from pymfb._solve.interior import solve_interior
-from pymfb._solve.newton import Iterate, NewtonSystem, Residuals
-from pymfb._solve.smoothing import sharpened
-from pymfb._solve.starting import starting_point
+from pymfb._solve.relaxed import screening
+from pymfb._solve.relaxed.interior import solve_interior
+from pymfb._solve.relaxed.newton import Iterate, NewtonSystem, Residuals
+from pymfb._solve.relaxed.smoothing import sharpened
+from pymfb._solve.relaxed.starting import starting_point
 from tests.solver_cases import best_multiple, convex, soft_quadratic_program
 
 

@@ -8,10 +8,10 @@ from scipy import optimize
 
 from pymfb._matrix import Matrix
 from pymfb._monitor import Monitor
-from pymfb._solve import relaxation, screening
-from pymfb._solve.interior import solve_interior
 from pymfb._solve.program import Cut
-from pymfb._solve.relaxation import Relaxation
+from pymfb._solve.relaxed import relaxation, screening
+from pymfb._solve.relaxed.interior import solve_interior
+from pymfb._solve.relaxed.relaxation import Relaxation
 from tests.solver_cases import (
     best_multiple,
     counts_at,

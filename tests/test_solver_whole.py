@@ -8,15 +8,15 @@ import pytest
 
 from pymfb._matrix import Matrix, indicators
 from pymfb._monitor import Monitor
-from pymfb._solve import rounding
-from pymfb._solve.diving import settle_outliers
-from pymfb._solve.exhaustive import branch
 from pymfb._solve.merging import merge, sort_keys
-from pymfb._solve.relaxation import Relaxation
-from pymfb._solve.rounding import round_counts
-from pymfb._solve.search import Search
-from pymfb._solve.swaps import polish, repair
-from pymfb._solve.tabu import TabuSearch
+from pymfb._solve.relaxed.relaxation import Relaxation
+from pymfb._solve.whole import rounding
+from pymfb._solve.whole.diving import settle_outliers
+from pymfb._solve.whole.exhaustive import branch
+from pymfb._solve.whole.rounding import round_counts
+from pymfb._solve.whole.search import Search
+from pymfb._solve.whole.swaps import polish, repair
+from pymfb._solve.whole.tabu import TabuSearch
 from tests.solver_cases import assert_valid, counts_at, largest_size, program, quadratic_program
 
 

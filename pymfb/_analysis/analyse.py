@@ -13,9 +13,9 @@ from pymfb._balance.remarks import match_cautions, split_cautions
 from pymfb._estimate.value import Estimate
 from pymfb._inference.effect import ArmMeans, Estimator, Sample
 from pymfb._inference.events import added_variance
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._matrix import Floats, Ints, Mask
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._study.outcomes import Outcomes, require_known
 from pymfb._threads import one_thread
 

@@ -11,11 +11,11 @@ from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Analysis
 from pymfb._analysis.tables import tidy
 from pymfb._inference.holdout import holdout_errors
-from pymfb._matching import tuning
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._monitor import Monitor
 from pymfb._parts import by_arm
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
+from pymfb._routes import tuning
 
 
 def tolerance_path(analysis: Analysis, tols: Sequence[float] | None, alpha: float) -> pd.DataFrame:

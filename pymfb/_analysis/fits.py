@@ -13,11 +13,11 @@ import numpy as np
 from pymfb._cautions import Caution
 from pymfb._estimate.value import Estimate
 from pymfb._lazy import lazy
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._matrix import Ints
 from pymfb._options import Inference
 from pymfb._parts import Parts, across_copies
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._study.outcomes import Outcomes, read_groups
 from pymfb._study.study import Study
 

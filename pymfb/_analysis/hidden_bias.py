@@ -12,10 +12,10 @@ from pymfb._analysis.analyse import estimator_of
 from pymfb._analysis.fits import Analysis
 from pymfb._errors import DataError, OptionError
 from pymfb._inference import sensitivity as bounds
-from pymfb._matching.pairs import all_pairs
-from pymfb._matching.rematch import rematch
 from pymfb._monitor import Monitor
 from pymfb._options import choice
+from pymfb._pairs.pairs import all_pairs
+from pymfb._pairs.rematch import rematch
 from pymfb._parts import Parts, by_arm
 
 MODELS = {"rosenbaum": "Rosenbaum's bounds", "marginal": "marginal sensitivity model"}

@@ -7,13 +7,13 @@ import pandas as pd
 
 from pymfb._cautions import warn
 from pymfb._errors import OptionError
-from pymfb._matching.match import Match
-from pymfb._matching.scales import Moments
 from pymfb._matching.weighting import sides_in_weight, sides_of
 from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._parts import by_arm
-from pymfb._solve.relaxation import Relaxation
+from pymfb._problem.match import Match
+from pymfb._problem.scales import Moments
+from pymfb._solve.relaxed.relaxation import Relaxation
 from pymfb._study.basis import Basis
 from pymfb._study.distributions import ks_distances
 

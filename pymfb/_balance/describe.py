@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pymfb._formula.columns import Levels
-from pymfb._matching.match import Match
-from pymfb._matching.scales import Moments, variance_divisors
 from pymfb._matrix import Floats, Mask
 from pymfb._parts import by_arm
+from pymfb._problem.match import Match
+from pymfb._problem.scales import Moments, variance_divisors
 from pymfb._study.basis import MISSING_LEVEL
 from pymfb._study.distributions import widest_gaps
 from pymfb._study.variables import Variable

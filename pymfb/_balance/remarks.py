@@ -8,10 +8,10 @@ import numpy as np
 
 from pymfb._cautions import Caution
 from pymfb._errors import listing
-from pymfb._matching.match import Match
 from pymfb._matching.soft import overlap_caution
-from pymfb._matching.split import Split
 from pymfb._parts import across_subgroups
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 
 _LARGE_DISTANCE = 0.1
 _CHANCE = 0.01  # that any variable of two like samples is warned of

@@ -14,7 +14,7 @@ from pymfb._cautions import Caution, warn
 from pymfb._design import Design
 from pymfb._errors import OptionError, listing
 from pymfb._estimate.value import Estimate
-from pymfb._matching.match import Problem
+from pymfb._problem.match import Problem
 from pymfb._results import Results, fit_of
 
 _PLAN = ("method", "estimand", "target", "tol", "scale", "ratio", "replace", "distance", "caliper")

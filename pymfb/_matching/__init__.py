@@ -1,1 +1,1 @@
-"""From a study to a verified match, and what can be read off a match without an outcome."""
+"""Write a problem as programs, and solve them for its largest verified counts."""

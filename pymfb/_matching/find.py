@@ -10,19 +10,19 @@ import numpy as np
 from pymfb._cautions import Caution
 from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
-from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
 from pymfb._matching.resolution import finest_tolerance
 from pymfb._matching.strata import Guess, StrataBuilder
-from pymfb._matching.verify import fault, verified
 from pymfb._matching.weighting import Fractions, sides_of, with_most_weight
 from pymfb._matrix import Floats
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
-from pymfb._solve.general import solve_with_pulp
-from pymfb._solve.relaxation import Relaxation
-from pymfb._solve.search import Patience, Search, Solution
-from pymfb._solve.swaps import repair
+from pymfb._problem.match import Match, Problem
+from pymfb._problem.verify import fault, verified
+from pymfb._solve.outside.general import solve_with_pulp
+from pymfb._solve.relaxed.relaxation import Relaxation
+from pymfb._solve.whole.search import Patience, Search, Solution
+from pymfb._solve.whole.swaps import repair
 
 # A match with less than this share of the fractional size is limited by rounding, not by the data.
 # In a very small one a couple of units would be such a share, so that many are always excused.

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import InfeasibleError, listing
-from pymfb._matching.match import Problem
 from pymfb._matching.programs import Side
 from pymfb._matrix import Floats, Mask
 from pymfb._methods.base import Pool
 from pymfb._monitor import Monitor
-from pymfb._solve.exhaustive import least_whole_imbalance
-from pymfb._solve.relaxation import Relaxation
+from pymfb._problem.match import Problem
+from pymfb._solve.relaxed.relaxation import Relaxation
+from pymfb._solve.whole.exhaustive import least_whole_imbalance
 
 _ANY_IMBALANCE = 1e4  # in standard deviations: no mean of up to 10**8 rows is further off
 _MOST_ROWS_FOR_WHOLE = 200

@@ -15,11 +15,11 @@ import pandas as pd
 from scipy import sparse
 
 from pymfb._formula.columns import Levels
-from pymfb._matching.match import Problem
 from pymfb._matching.twins import Constrained, constrained_columns
 from pymfb._matrix import Floats, Ints, Mask, Matrix, each_block, indicators
 from pymfb._methods.base import Pool
 from pymfb._monitor import Monitor
+from pymfb._problem.match import Problem
 from pymfb._solve.merging import Merged, merge, sort_keys
 from pymfb._solve.program import Program
 

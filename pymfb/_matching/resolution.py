@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matching.match import Problem
 from pymfb._matching.programs import Side
 from pymfb._matrix import Floats
+from pymfb._problem.match import Problem
 
 # Swapping two units moves each of K standardised sums by about 1.4. The best of many swaps keeps
 # lowering their errors until these are about a third of sqrt(K), and a search needs twice that room

@@ -9,26 +9,60 @@ match like any other.
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from pymfb._cautions import Caution
-from pymfb._errors import SolverError, listing
+from pymfb._errors import OptionError, SolverError, listing
 from pymfb._matching.find import find_match, find_widening, relax
-from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Side
-from pymfb._matching.scales import automatic_tolerances
-from pymfb._matching.verify import fault
+from pymfb._matrix import Floats, Mask
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
-from pymfb._solve.attempts import make_whole
-from pymfb._solve.relaxation import Relaxation, Spread
+from pymfb._options import Plan
+from pymfb._problem.match import Match, Problem
+from pymfb._problem.scales import automatic_tolerances, tolerances_by_name
+from pymfb._problem.verify import fault
+from pymfb._solve.relaxed.relaxation import Relaxation, Spread
+from pymfb._solve.whole.attempts import make_whole
+from pymfb._study.basis import Basis
+from pymfb._study.study import Study
 
 _WIDEST_ROOM = 1.0  # in standard deviations
 _ROOM_TRIED = (1, 2, 4, 8, 16)  # multiples of the usual room, before a full search
 _ROUNDING_STEPS = 200
 _POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
+# The variance of the outcome that soft balance expects from all columns of a role together, as a
+# multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
+_SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
+_SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to explain.
+
+
+def penalties(plan: Plan, study: Study) -> Floats:
+    """Give each soft column its penalty, and zero to the columns that are held to a tolerance."""
+    basis = study.basis
+    firm = ~np.isnan(tolerances_by_name(plan, basis))
+    if isinstance(plan.tol, float) or plan.tol == "tune":
+        firm = common_columns(basis, f"tol={plan.tol!r}")
+    elif plan.tol != "soft":
+        firm |= basis.has_role("term")
+    sizes, signal = Counter(basis.roles), _SIGNAL
+    if sizes["score"] and not sizes["bend"]:
+        signal = signal | {"covariate": _SIGNAL_BESIDE_SCORES}
+    return np.where(firm, 0.0, [sizes[role] / signal[role] for role in basis.roles])
+
+
+def common_columns(basis: Basis, what: str) -> Mask:
+    """Mark the columns that one common tolerance holds."""
+    held = basis.has_role("term", "score")
+    if not held.any():
+        raise OptionError(
+            f"{what} does not apply to flexible() alone, which is balanced softly. To hold some "
+            "terms to a tolerance, write them beside it, as in 'age + flexible(.)'."
+        )
+    return held
 
 
 def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:

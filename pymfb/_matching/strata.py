@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymfb._matching.match import Problem
 from pymfb._matching.programs import Builder, Columns, Comparison, Side, Tally
 from pymfb._matrix import Floats, Ints, Matrix, indicators
 from pymfb._methods.base import Pool
 from pymfb._monitor import Monitor
+from pymfb._problem.match import Problem
 from pymfb._solve.merging import Merged
 
 _TRACE = 1e-9  # of a count, so that a stratum from which nothing is chosen has means too

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymfb._matching.match import Problem
 from pymfb._matrix import Floats, Ints, Mask, Matrix, blocks
+from pymfb._problem.match import Problem
 
 _WIDEST_WHOLE_SD = 50
 

@@ -17,14 +17,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._matching.match import Match, Problem
 from pymfb._matching.programs import Builder, Side, Weighing
 from pymfb._matching.strata import Guess, StrataBuilder
 from pymfb._matrix import Floats
 from pymfb._methods.base import WEIGHT_ROUND_OFF
 from pymfb._monitor import Monitor
-from pymfb._solve.heaviest import heaviest
-from pymfb._solve.relaxation import Relaxation, Spread
+from pymfb._problem.match import Match, Problem
+from pymfb._solve.relaxed.relaxation import Relaxation, Spread
+from pymfb._solve.whole.heaviest import heaviest
 
 Fractions = Callable[[Side, Relaxation, float], Spread]
 

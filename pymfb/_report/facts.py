@@ -7,9 +7,9 @@ import re
 import numpy as np
 
 from pymfb._balance.balance import largest_differences
-from pymfb._matching.geometry import PROPENSITY
-from pymfb._matching.match import Match, Pairing
 from pymfb._matrix import Mask
+from pymfb._pairs.geometry import PROPENSITY
+from pymfb._problem.match import Match, Pairing
 from pymfb._report.cells import brief, fixed
 from pymfb._report.labels import Labels, relabel
 from pymfb._study.learned import Learning

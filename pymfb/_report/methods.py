@@ -10,8 +10,8 @@ import numpy as np
 
 from pymfb._analysis.fits import Combined, Fit, StudyFit
 from pymfb._balance.balance import largest_differences
-from pymfb._matching.match import Match
 from pymfb._parts import across_copies
+from pymfb._problem.match import Match
 from pymfb._report.cells import brief
 from pymfb._report.facts import (
     SCALES,

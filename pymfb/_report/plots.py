@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymfb._errors import PymfbError
 from pymfb._formula.columns import Levels
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._report.cells import brief
 from pymfb._report.facts import SCALES
 from pymfb._report.labels import Labels, blocks, level_label, readable

@@ -15,9 +15,9 @@ from pymfb._cautions import Caution
 from pymfb._estimate.together import wald_tests
 from pymfb._estimate.value import Estimate
 from pymfb._inference.events import scarcity
-from pymfb._matching.match import Match
-from pymfb._matching.split import Split
 from pymfb._parts import Parts, across_copies, across_subgroups, outline, spanned
+from pymfb._problem.match import Match
+from pymfb._problem.split import Split
 from pymfb._report.cells import Advised, Number, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary

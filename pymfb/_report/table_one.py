@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from pymfb._balance.describe import WHEN
-from pymfb._matching.match import Match
 from pymfb._options import choice, column_names
+from pymfb._problem.match import Match
 from pymfb._report.cells import Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary

@@ -9,8 +9,8 @@ import numpy as np
 from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Analysis, StudyFit, Variance
 from pymfb._cautions import warn
-from pymfb._matching.split import Split
 from pymfb._matrix import Floats
+from pymfb._problem.split import Split
 from pymfb._storage.kinds import require
 from pymfb._study.outcomes import Outcomes
 

@@ -15,12 +15,11 @@ from scipy import sparse
 from pymfb._analysis.fits import Combined, Fit, StudyFit, Variance
 from pymfb._cautions import Caution, Code
 from pymfb._formula.columns import Levels
-from pymfb._matching.geometry import Caliper
-from pymfb._matching.match import Match, Pairing, Problem
-from pymfb._matching.scales import Moments
-from pymfb._matching.split import Split
 from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._options import Plan
+from pymfb._problem.match import Caliper, Match, Pairing, Problem
+from pymfb._problem.scales import Moments
+from pymfb._problem.split import Split
 from pymfb._storage import agreement, archive, estimates
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (

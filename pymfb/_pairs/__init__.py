@@ -1,0 +1,1 @@
+"""Distances and calipers, and a match's pairs: arbitrary, re-matched or the closest."""

@@ -1,0 +1,58 @@
+"""Solve by the route that the tolerance calls for, and name an option that alone prevents it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pymfb._errors import InfeasibleError, SolverError
+from pymfb._matching.soft import penalties
+from pymfb._methods import METHODS
+from pymfb._monitor import Monitor
+from pymfb._options import Plan
+from pymfb._pairs.closeness import find_closest
+from pymfb._pairs.geometry import calipers_of
+from pymfb._problem.match import Match, Problem
+from pymfb._problem.scales import Moments, tolerances
+from pymfb._routes.tuning import tune
+from pymfb._study.study import Study
+from pymfb._threads import one_thread
+
+
+@one_thread()
+def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
+    start = monitor.elapsed
+    try:
+        found = _solve(_problem(study, plan), monitor)
+    except InfeasibleError as error:
+        if obstacle := _obstacle(study, plan, monitor):
+            error.args = (f"{obstacle}\n{error}",)
+        raise
+    return replace(found, seconds=monitor.elapsed - start)
+
+
+def _problem(study: Study, plan: Plan) -> Problem:
+    moments = Moments.of(study.basis.matrix, study)
+    tol = tolerances(METHODS[plan.method](study, plan), moments)
+    return Problem(study, plan, moments, tol, penalties(plan, study), calipers_of(study, plan))
+
+
+def _solve(problem: Problem, monitor: Monitor) -> Match:
+    if problem.plan.tol == "tune":
+        return tune(problem, monitor)
+    return find_closest(problem, monitor, widen=problem.plan.tol == "auto")
+
+
+def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
+    """See if a match exists with a free ratio, with replacement, or with both."""
+    if plan.caliper is not None:
+        return None
+    plan = replace(plan, solver="auto", time_limit=None)
+    for change in METHODS[plan.method](study, plan).freer_options():
+        try:
+            _solve(_problem(study, replace(plan, distance=None, **change)), monitor)
+        except (InfeasibleError, SolverError):
+            continue
+        given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)
+        remedy = " and ".join(f"{name}={value!r}" for name, value in change.items())
+        return f"Only {given} makes a match impossible: with {remedy} there is one."
+    return None

@@ -1,0 +1,1 @@
+"""The route through PuLP to another solver, and when that one is believed."""

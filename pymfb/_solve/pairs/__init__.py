@@ -1,0 +1,1 @@
+"""The closest pairs: for given counts, or among all that balance."""

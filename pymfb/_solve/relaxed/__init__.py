@@ -1,0 +1,1 @@
+"""The relaxation: fractional counts, and the bounds that their prices prove."""

@@ -1,0 +1,1 @@
+"""From fractions to whole counts, and the search for the largest size."""
