@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymfb._learning.kernel import KernelRidge
+from pymfb._learning.logistic import fit_logistic
 from pymfb._learning.own import OwnEstimator, not_an_estimator
 from pymfb._learning.pieces import evaluate
 from pymfb._learning.selection import MOST_ROWS, select
@@ -93,15 +94,12 @@ class Propensity:
     """
 
     def fit(self, covariates: Floats, treated: Floats) -> Propensity:
-        from sklearn.linear_model import LogisticRegression
-
         self._terms = select(covariates[:MOST_ROWS], treated[:MOST_ROWS], rounds=2)
         columns = np.hstack([evaluate(self._terms, covariates), covariates])
         sd = columns.std(axis=0)
         sd[len(self._terms) :] *= covariates.shape[1] ** 0.5 / _PLAIN_SIGNAL
         self._mean, self._unit = columns.mean(axis=0), np.where(sd > 0, sd, np.inf)
-        model = LogisticRegression(solver="newton-cholesky")
-        self._model = model.fit((columns - self._mean) / self._unit, treated)
+        self._model = fit_logistic((columns - self._mean) / self._unit, treated, ridge=1)
         return self
 
     def predict(self, covariates: Floats) -> Floats:

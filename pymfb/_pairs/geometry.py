@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import native
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import factors_of, variables_of
+from pymfb._learning.logistic import fit_logistic
 from pymfb._matrix import Floats
 from pymfb._options import Plan
 from pymfb._problem.match import Caliper
@@ -23,7 +24,6 @@ DISTANCES = {
     "propensity": "propensity logit",
 }
 PROPENSITY = "the propensity score's logit"
-_NEWTON_STEPS = 50
 _RIDGE = 1e-6  # It keeps the logit finite where a level is found in one arm only.
 _SPARE_BITS = 4  # A column whose numbers all end in so many zeros was never rounded.
 
@@ -33,7 +33,8 @@ def points_of(study: Study, distance: str, covariates: Basis | None = None) -> F
     values = (covariates or study.basis.only(study.basis.shown)).matrix.to_array()
     points = _whitened(values, ranked=distance == "rank")
     if distance == "propensity":
-        return _log_odds(points, study.treatment.members(0).astype(np.float64))[:, None]
+        model = fit_logistic(points, 1.0 * study.treatment.members(0), _RIDGE, tol=1e-12)
+        return model.decision_function(points)[:, None]
     return points
 
 
@@ -81,29 +82,6 @@ def _widened(data: pd.DataFrame, names: list[str]) -> pd.DataFrame:
                 values = np.where(values == np.floor(values), values, decimals)
             data.isetitem(k, values[places])
     return data
-
-
-def _log_odds(points: Floats, treated: Floats) -> Floats:
-    """Fit a logistic regression by Newton's method, halving any step that overshoots."""
-    design = np.column_stack([np.ones(len(points)), points])
-    slopes = np.zeros(design.shape[1])
-
-    def loss(slopes: Floats) -> float:
-        logit = design @ slopes
-        return float(
-            (np.logaddexp(0, logit) - treated * logit).sum() + _RIDGE * slopes @ slopes / 2
-        )
-
-    for _ in range(_NEWTON_STEPS):
-        p = special.expit(design @ slopes)
-        hessian = (design.T * (p * (1 - p))) @ design + _RIDGE * np.eye(len(slopes))
-        step = np.linalg.solve(hessian, (treated - p) @ design - _RIDGE * slopes)
-        while loss(slopes + step) > loss(slopes) + 1e-9:
-            step /= 2
-        slopes += step
-        if np.abs(step).max() < 1e-10:
-            break
-    return design @ slopes
 
 
 def _whitened(values: Floats, ranked: bool) -> Floats:
