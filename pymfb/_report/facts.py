@@ -109,11 +109,26 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         facts.append(["Fine balance", ", ".join(_fine_words(study, labels))])
     if study.exact:
         facts.append(["Exact strata", ", ".join(relabel(study.exact, labels))])
+    if settings := _settings(match):
+        facts.append(["Computed with", ", ".join(settings)])
     if match.pairing:
         facts += _pairing_facts(match.pairing, precision, labels)
     elif match.ratio:
         facts.append(["Pairs", "arbitrary: the groups are balanced, the pairs are not close"])
     return facts
+
+
+def _settings(match: Match) -> list[str]:
+    """Name what else one would need to repeat the match, where it is not the default."""
+    plan, engine = match.problem.plan, match.study.engine
+    solver = plan.solver if isinstance(plan.solver, str) else type(plan.solver).__name__
+    settings = {
+        f"seed {plan.seed}": plan.seed,
+        f"the solver {solver}": solver != "auto",
+        f"a time limit of {plan.time_limit or 0:g} s": plan.time_limit,
+        f"{engine}'s transforms": engine != "formulaic",
+    }
+    return [words for words, is_set in settings.items() if is_set]
 
 
 def _hole_fact(match: Match, labels: Labels) -> str:
