@@ -1,8 +1,9 @@
 """Risks that rest on few events.
 
 An arm with no events has no residuals, and so seems to have no error. Its variance is therefore
-raised by that of three more events and three more non-events, after the rule of three. They fade
-to none at 40 events, where the plain interval misses on its weak side less than 5% of the time.
+raised by that of three more events and three more non-events, after the rule of three, and by the
+factor 1 + 3/n for an arm of few units. The three fade to none at 40 events, where the plain
+interval misses on its weak side less than 5% of the time.
 
 `sizes` are the effective numbers of units behind the risks. They are NaN for a mean that is no
 risk, and infinite for a risk that is known without error.
@@ -39,7 +40,7 @@ def added_variance(risks: Floats, sizes: Floats) -> Floats:
     added, seen = _ADDED_EVENTS * scarcity(risks, sizes), np.clip(risks, 0, 1)
     n = np.where(added > 0, sizes, 1)
     padded = (n * seen + added) / (n + 2 * added)
-    return (padded * (1 - padded) - seen * (1 - seen)) / n
+    return (padded * (1 - padded) * (1 + added / n) - seen * (1 - seen)) / n
 
 
 @dataclass(frozen=True)
