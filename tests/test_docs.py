@@ -9,9 +9,9 @@ from tests.studies import ROOT, study
 from vignettes import build, draws
 
 
-def outline(text):
-    """A page without its digits and spacing, which vary with the platform and the clock."""
-    return re.sub(r"[-\d.,\s]+", " ", text)
+def words(text):
+    """A page with its numbers, but without its spacing and its timings."""
+    return re.sub(r"[\d.]+ s(econds)?\b", "some seconds", text).split()
 
 
 @pytest.mark.parametrize("page", build.PAGES, ids=lambda page: page.name)
@@ -31,7 +31,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     assert fresh.count("```text") == text.count("```text") > 0
     assert all((tmp_path / file).exists() for file in re.findall(r"!\[.*\]\((.*)\)", text))
     if page.name.startswith(("README", "1", "2", "5")):
-        assert outline(fresh) == outline(text)
+        assert words(fresh) == words(text)
 
 
 def test_links_lead_somewhere():

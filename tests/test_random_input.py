@@ -1,4 +1,4 @@
-"""Whatever the frame and the formula, the answer is a verified match or a PymfbError."""
+"""Random studies that make sense always get a match. Any others get one or a PymfbError."""
 
 import numpy as np
 import pandas as pd
@@ -51,15 +51,43 @@ def random_fit(seed):
         return None
 
 
-@pytest.mark.parametrize("start", range(0, 400, 50))
-def test_random_frames_and_formulas(start, tmp_path):
-    fits = [res for seed in range(start, start + 50) if (res := random_fit(seed)) is not None]
-    assert len(fits) >= 5
+def sensible_fit(seed):
+    """Draw untidy columns of every kind, but only terms and options that suit them."""
+    rng, n = np.random.default_rng(seed), 120
+
+    def pick(choices):
+        return choices[rng.integers(len(choices))]
+
+    numbers, factors = COLUMNS[:5], [*COLUMNS[5:7], *COLUMNS[8:10]]
+    kinds = {"a": numbers, "b": numbers, "c": factors, "d": [*COLUMNS[:10], COLUMNS[11]]}
+    data = pd.DataFrame({name: pick(kind)(rng, n) for name, kind in kinds.items()})
+    # Gaps come in runs of five rows, and so in both arms.
+    data = data.mask(np.repeat(rng.random((n // 5, 4)) < pick([0, 0.04]), 5, axis=0))
+    data = data.assign(t=np.arange(n) % 5 < 2, y=pick(COLUMNS[:7])(rng, n), g=np.arange(n) % 40)
+    terms = ["a", "poly(a, 2)", "I(a^2)", "a*b", "bs(b, df=4)", "scale(b)", "I(a > b)", "C(c)", "d"]
+    options = pick(OPTIONS[0]) | pick([{"tol": 0.3}, {"tol": "soft"}]) | pick(OPTIONS[3][:3])
+    options |= pick([{}, {"cov_type": "cluster", "groups": "g"}])
+    data.index = rng.integers(99, size=n)
+    return mfb(f"y ~ t | {pick(terms)} + {pick(terms)}", data, **options)
+
+
+def check_fit(res, folder):
+    check(res.design)
+    assert np.isfinite(res.params).all()
+    res.save(folder / "r")
+    for report in ("summary", "balance_summary"):
+        text = str(getattr(res, report)())
+        assert text == str(getattr(load(folder / "r"), report)())
+        assert max(map(len, text.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_a_sensible_study_is_never_refused(seed, tmp_path):
+    check_fit(sensible_fit(seed), tmp_path)
+
+
+def test_any_other_gets_a_match_or_a_clear_error(tmp_path):
+    fits = [res for seed in range(400) if (res := random_fit(seed)) is not None]
+    assert len(fits) >= 125  # The rest have text for numbers, an arm of one unit, and the like.
     for res in fits:
-        check(res.design)
-        assert np.isfinite(res.params).all()
-        res.save(tmp_path / "r")
-        for report in ("summary", "balance_summary"):
-            text = str(getattr(res, report)())
-            assert text == str(getattr(load(tmp_path / "r"), report)())
-            assert max(map(len, text.splitlines())) <= 80
+        check_fit(res, tmp_path)
