@@ -59,12 +59,12 @@ class Design(BalanceViews):
     @property
     def subgroups(self) -> dict[str, Design]:
         """With ``by=``, the design of each subgroup that was matched."""
-        return {level: Design(Split.whole(m)) for level, m in self._by_subgroup.matches.items()}
+        return {level: Design(Split.whole(m)) for level, m in self._by_subgroup().matches.items()}
 
     @property
     def unmatched(self) -> dict[str, str]:
         """With ``by=``, the reason why each other subgroup has no match."""
-        return dict(self._by_subgroup.unmatched)
+        return dict(self._by_subgroup().unmatched)
 
     @property
     def method(self) -> str:
@@ -382,7 +382,6 @@ class Design(BalanceViews):
     def _splits(self) -> list[Split]:
         return [self._split]
 
-    @property
     def _by_subgroup(self) -> Split:
         if not self._study.by:
             raise AttributeError("Only a design with by= has subgroups.")

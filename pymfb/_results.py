@@ -149,23 +149,23 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     @property
     def subgroups(self) -> dict[str, Results[DesignT]]:
         """With ``by=``, the result of each subgroup that was matched."""
-        levels = self._by_subgroup.estimate.subgroups
+        levels = self._by_subgroup().estimate.subgroups
         return {level: Results(self._fit.subgroup(level), self._make_design) for level in levels}
 
     @property
     def unmatched(self) -> dict[str, str]:
         """With ``by=``, the reason why each other subgroup has no match."""
-        return dict(self._by_subgroup.studies.first.split.unmatched)
+        return dict(self._by_subgroup().studies.first.split.unmatched)
 
     @property
     def imputations(self) -> list[Results[DesignT]]:
         """After `pool`, the result of each imputed data set."""
-        return [Results(member, self._make_design) for member in self._combined.members.values()]
+        return [Results(member, self._make_design) for member in self._combined().members.values()]
 
     @property
     def missing_information(self) -> pd.Series:
         """After `pool`, the share of the information about each effect that missing values cost."""
-        estimate = self._combined.estimate
+        estimate = self._combined().estimate
         shares = estimate.effects.missing_information
         return pd.Series(shares, estimate.names, name="missing_information", copy=True)
 
@@ -348,13 +348,11 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     def _splits(self) -> list[Split]:
         return [study.split for study in self._fit.studies.items.values()]
 
-    @property
     def _by_subgroup(self) -> Fit:
         if not self._fit.estimate.by:
             raise AttributeError("Only a result with by= has subgroups.")
         return self._fit
 
-    @property
     def _combined(self) -> Combined:
         if not isinstance(self._fit, Combined):
             raise AttributeError("Only the result of pool() has imputations.")

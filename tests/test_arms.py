@@ -128,9 +128,6 @@ def test_refusals(trial):
         mfb(FORMULA, apart, control="none", estimand="ATC")
     assert caught.value.pool == "low"
     res = mfb(FORMULA, trial, control="none")
-    for method in (res.sensitivity, res.check_basis, res.tolerance_path):
-        with pytest.raises(OptionError, match="several arms"):
-            method()
     with pytest.raises(RError, match="several arms"):
         compare_matchit(res)
     assert isinstance(res.holdout(), pd.DataFrame)

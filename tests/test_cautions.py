@@ -43,7 +43,13 @@ MAKERS = {
     "unused_option": lambda: mfb("y ~ arm | x1", study(), control=0, treated=2),
     "overlap": lambda: fit(changes=apart(4), tol="soft"),
     "distribution": lambda: fit(changes={"x1": lambda d: d["x3"] * (1 + 9 * d["treat"])}, tol=0.5),
-    "wider_tolerance": lambda: mfb("y ~ treat | x1 + x2", study()[:24], method="profile", seed=1),
+    "wider_tolerance": lambda: mfb(
+        "y ~ t | x",
+        {"t": [1] * 100 + [0] * 200, "x": [0] * 66 + [1] * 34 + [0, 5] * 100, "y": np.arange(300)},
+        estimand="ATT",
+        ratio=1,
+        scale="treated",
+    ),
     "borrowed_scale": lambda: fit(
         "x1 + c", changes={"c": lambda d: d["half"] * (1 - d["treat"])}, scale="treated", tol=2
     ),

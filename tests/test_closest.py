@@ -194,7 +194,7 @@ def test_units_with_no_partner_are_counted_and_the_smallest_caliper_is_named():
 
 
 def test_the_verifier_checks_every_pair_against_the_caliper(data):
-    found = match("~ treat | x1", data, method="cardinality", caliper={"x2": 0.3})._match
+    found = match("~ treat | x1", data, method="cardinality", caliper={"x2": 0.3})._split.first
     assert verify.fault(found) is None
     (caliper,) = found.pairing.calipers
     moved = caliper.values + (np.arange(len(data)) == found.pairing.match[-1])

@@ -51,7 +51,7 @@ def test_the_search_stops_soon_after_the_limit_and_says_so(clock, monkeypatch, f
     data, options = small(1, 60, 150), USUAL | {"estimand": "ATE", "ratio": 2}
     whole = match(FORMULA, data, **options)
     steps = next(clock)
-    with pytest.warns(PymfbWarning, match="time_limit ended the search for close pairs"):
+    with pytest.warns(PymfbWarning, match="close pairs was stopped.*longer time_limit"):
         found = match(FORMULA, data, time_limit=steps / 3, **options)
     assert next(clock) - steps < steps / 3 + 20
     assert found.distance_bound <= whole.total_distance < found.total_distance

@@ -241,8 +241,8 @@ def test_the_verifier_measures_imbalance_in_the_weighted_sd():
     means = [np.average(data.x, weights=design.weights * arm) for arm in (data.t, ~data.t)]
     gap = np.ptp(means) / np.cov(data.x, aweights=data.w) ** 0.5
     for factor in (0.9999, 1.0001):
-        problem = replace(design._match.problem, tol=np.array([factor * gap]))
-        assert (fault(replace(design._match, problem=problem)) is None) == (factor > 1)
+        problem = replace(design._split.first.problem, tol=np.array([factor * gap]))
+        assert (fault(replace(design._split.first, problem=problem)) is None) == (factor > 1)
 
 
 @pytest.mark.parametrize("seed", range(8))

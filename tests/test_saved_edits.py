@@ -36,7 +36,8 @@ def no_stored_code(monkeypatch):
 
 def assert_consistent(res):
     """The plain effect of two arms is the difference of the weighted means."""
-    if type(res) is Results and not res.adjust and res.design.treatment.dtype == bool:
+    is_plain = type(res) is Results and not {"subgroups", "imputations"} & set(dir(res))
+    if is_plain and not res.adjust and res.design.treatment.dtype == bool:
         w, y = res.design.weights.to_numpy(), np.nan_to_num(res.outcomes.to_numpy())
         treated = res.design.treatment.to_numpy()
         means = [np.average(y, axis=0, weights=w * arm) for arm in (treated, ~treated)]

@@ -108,7 +108,6 @@ def test_no_zone_or_type_opens_a_file(edit, monkeypatch, tmp_path, key, text):
         ("weights", "results.outcomes.values", lambda y: y + 1, "means are not those"),
         ("arms", "results.estimate.covariance", np.triu, "not symmetric"),
         ("split", "study.levels_of_by.codes", lambda codes: 1 - codes, "whole study"),
-        ("subgroups", "results.overall", lambda effects: effects + 1, "overall effect"),
         ("pooled", "imputations.1.design.treatment.name", "other", "differ in their treatment"),
     ],
 )

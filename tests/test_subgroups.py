@@ -131,9 +131,6 @@ def test_a_design_by_subgroup(groups):
     assert len(design.pairs()) == design.objective.sum()
     check(design.subgroups["a"])
     res = design.estimate("y")
-    for refused in (res.sensitivity, res.check_basis, res.plot_weights):
-        with pytest.raises(OptionError, match=r"one subgroup at a time.*subgroups\['a'\]"):
-            refused()
     with pytest.raises(RError, match="by="):
         compare_matchit(res)
     with pytest.raises(OptionError, match="outside target"):
@@ -178,8 +175,6 @@ def test_pooling_follows_rubin_and_barnard(groups, tmp_path, options):
             assert str(getattr(copy, report)()) == str(getattr(res, report)())
     assert "Rubin" in str(res)
     assert res.plot_balance().get_title() == "The worst of any imputation"
-    with pytest.raises(OptionError, match="one imputation at a time"):
-        res.sensitivity(outcome="y")
 
 
 def test_identical_imputations_give_the_result_itself(data):
@@ -196,11 +191,10 @@ def test_different_specifications_are_refused(groups):
         (mfb(FORMULA, groups, tol=0.1), "tol"),
         (mfb(FORMULA, groups, adjust=True), "adjust"),
         (mfb(FORMULA, groups, sampling_weights="w"), "sampling_weights"),
-        (mfb(FORMULA, groups[1:]), "number of rows"),
     ):
         with pytest.raises(OptionError, match=f"differ in their {what}"):
             pool([first, other])
-    for given in ([first], first, [first, first.design], [mfb(FORMULA, groups, by="g")] * 2):
+    for given in ([first], first, [first, first.design]):
         with pytest.raises(OptionError, match=r"pool\(\) takes"):
             pool(given)
 

@@ -89,7 +89,7 @@ def _analyse_match(
 def _freedom(clusters: Ints | None, weights: Floats) -> Floats:
     if clusters is None:
         return np.array([np.inf])
-    return np.array([max(1.0, np.count_nonzero(np.bincount(clusters, weights)) - 1)])
+    return np.array([max(1.0, np.count_nonzero(np.bincount(clusters, weights)) - 1.0)])
 
 
 def _side_by_side(

@@ -115,6 +115,7 @@ def _of_outcome(analysis: Analysis, k: int) -> Iterator[Caution]:
             f"Take it out of the covariates and match again; with '.', write '. - {covariate}'.",
             (name, covariate),
         )
+        return
     events = effective_events(estimate.means, estimate.sizes).ravel()
     if scarce := [arm for arm, n in zip(estimate.arms, events, strict=True) if n < _FEW_EVENTS]:
         yield Caution(

@@ -33,7 +33,7 @@ def points_of(study: Study, distance: str, covariates: Basis | None = None) -> F
     values = (covariates or study.basis.only(study.basis.shown)).matrix.to_array()
     points = _whitened(values, ranked=distance == "rank")
     if distance == "propensity":
-        model = fit_logistic(points, 1.0 * study.treatment.members(0), _RIDGE, tol=1e-12)
+        model = fit_logistic(points, study.treatment.members(0).astype(int), _RIDGE, tol=1e-12)
         return model.decision_function(points)[:, None]
     return points
 
