@@ -6,6 +6,7 @@ use_directory_urls: false
 strict: true
 exclude_docs: |
   /hooks.py
+  /completed.py
   __pycache__/
 hooks: [website/hooks.py]
 extra_css: [style.css]
@@ -17,6 +18,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [website/completed.py]
             docstring_style: numpy
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
@@ -48,6 +50,7 @@ nav:
       - docs/distances.md
       - docs/extensions.md
       - docs/inference.md
+      - docs/cautions.md
       - docs/tables.md
       - docs/r-bridge.md
       - docs/saving.md

@@ -34,6 +34,12 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         assert words(fresh) == words(text)
 
 
+def test_the_table_of_options_is_current():
+    text = build.REFERENCE.read_text("utf-8")
+    assert build.with_options(text) == text, "Run make vignettes."
+    assert build.with_options(text.replace("| `seed` |", "| `sead` |")) == text
+
+
 def test_links_lead_somewhere():
     for page in [*build.PAGES, ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)

@@ -1,7 +1,7 @@
 """Run the Python blocks of Markdown pages, and write their output and figures back.
 
 The output of a block goes into the text block that follows it. A figure that a block leaves open
-goes to the file of the image that follows it.
+goes to the file of the image that follows it. The API reference gets its table of options.
 """
 
 from __future__ import annotations
@@ -19,9 +19,12 @@ import pandas as pd
 from matplotlib import pyplot
 
 from pymfb import PymfbWarning
+from pymfb._keywords import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
+REFERENCE = ROOT / "docs" / "api.md"
+_OPTIONS_HEADER = "| Option | Default | Values | Meaning |\n"
 _BLOCK = re.compile(
     r"(?P<source>```python\n(?P<code>(?:(?!```).*\n)*)```\n)"
     r"(?:\n```text\n(?:(?!```).*\n)*```\n)?"
@@ -52,7 +55,23 @@ def render(page: Path, figures: Path) -> str:
         return _BLOCK.sub(run, page.read_text("utf-8"))
 
 
+def with_options(text: str) -> str:
+    """Return the API reference with its table of options as they are declared today."""
+
+    def prose(words: str) -> str:
+        return re.sub(r'``(.*?)``|("[^"]*")', lambda code: f"`{code[1] or code[2]}`", words)
+
+    rows = ["|---|---|---|---|\n"]
+    for name, option in OPTIONS.items():
+        default = repr(option.default).replace("'", '"')
+        values = prose(option.accepted.strip("{}"))
+        rows.append(f"| `{name}` | `{default}` | {values} | {prose(option.meaning)} |\n")
+    before, after = re.split(re.escape(_OPTIONS_HEADER) + r"(?:\|.*\n)*", text)
+    return before + _OPTIONS_HEADER + "".join(rows) + after
+
+
 if __name__ == "__main__":
+    REFERENCE.write_text(with_options(REFERENCE.read_text("utf-8")), "utf-8")
     for path in map(Path, sys.argv[1:]) if sys.argv[1:] else PAGES:
         print(path.name, flush=True)
         path.write_text(render(path, path.parent), "utf-8")
