@@ -300,3 +300,18 @@ def test_cardinality_names_the_caliper_that_leaves_one_pair():
     data = pd.DataFrame({"treat": [1, 1, 0, 0], "x": [0, 1, 0, 1], "c": [0, 20, 2.5, 9]})
     with pytest.raises(InfeasibleError, match=r"caliper. The smallest .* caliper={'c': 2.5}.$"):
         match("~ treat | x", data, method="cardinality", caliper={"c": 1})
+
+
+@pytest.mark.parametrize("fault", ["separated arms", "a level in one arm"])
+def test_the_propensity_distance_lets_no_warning_of_scikit_learns_out(fault):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 3)), columns=["a", "b", "c"])
+    data["t"] = data["a"] > 0.3
+    if fault == "a level in one arm":
+        data["a"] = np.where(data["t"] & (data["b"] > 0), "rare", "common")
+    options = {"estimand": "ATT", "ratio": 1, "tol": 5, "distance": "propensity"}
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        pairs = match("~ t | a + b + c", data, **options).pairs()
+    assert [each.message for each in heard if each.category is not pymfb.PymfbWarning] == []
+    assert np.isfinite(pairs["distance"]).all()

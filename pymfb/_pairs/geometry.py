@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -33,7 +35,11 @@ def points_of(study: Study, distance: str, covariates: Basis | None = None) -> F
     values = (covariates or study.basis.only(study.basis.shown)).matrix.to_array()
     points = _whitened(values, ranked=distance == "rank")
     if distance == "propensity":
-        model = fit_logistic(points, study.treatment.members(0).astype(int), _RIDGE, tol=1e-12)
+        # Where the arms are separated, scikit-learn warns as it changes to another method. Its
+        # advice is about settings that our users do not have.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"sklearn\.")
+            model = fit_logistic(points, study.treatment.members(0).astype(int), _RIDGE, tol=1e-12)
         return model.decision_function(points)[:, None]
     return points
 
