@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
     monitor.start_solve()
     patience: Patience = "persistent" if _persists(problem) else "full"
-    match = _search(problem, *relax(problem, monitor), monitor, patience)
+    match = _search(_Programs.of(problem, monitor), patience)
     return verified(with_most_weight(match, monitor))
 
 
@@ -46,71 +46,63 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     one_sd = problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
     widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
     monitor.start_solve()
-    sides, relaxed = relax(problem, monitor)
-    monitor.stage = "bounding the size"
-    bounds = monitor.map(lambda r: r.rough_bound or r.bound, relaxed, len(problem.study.data))
+    programs = _Programs.of(problem, monitor)
+    monitor.stage, n = "bounding the size", len(problem.study.data)
+    bounds = monitor.map(lambda r: r.rough_bound or r.bound, programs.relaxed, n)
     sizes = [problem.method.fixed_size or bound for bound in bounds]
     if problem.method.solved == "shared":
         sizes = [min(sizes)] * len(sizes)
     if min(sizes) >= 1:
-        finest = np.minimum(finest_tolerance(problem, sides, sizes), widest)
+        finest = np.minimum(finest_tolerance(problem, programs.sides, sizes), widest)
         if (finest > _WORTH_WIDENING * problem.tol).any():
             problem = replace(problem, tol=np.maximum(problem.tol, finest))
-            sides = [side.at(problem.tol) for side in sides]
-            relaxed = [Relaxation(side.program, monitor) for side in sides]
-    return _widen(problem, (sides, relaxed), problem.tol, widest, monitor)
+            programs = _Programs.at(problem, programs.sides, problem.tol, monitor)
+    return _widen(programs, problem.tol, widest)
 
 
 def find_widening(problem: Problem, room: Floats, widest: Floats, monitor: Monitor) -> Match:
     monitor.start_solve()
-    return _widen(problem, relax(problem, monitor), room, widest, monitor)
+    return _widen(_Programs.of(problem, monitor), room, widest)
 
 
-def _widen(
-    problem: Problem,
-    start: tuple[list[Side], list[Relaxation]],
-    room: Floats,
-    widest: Floats,
-    monitor: Monitor,
-) -> Match:
+def _widen(programs: _Programs, room: Floats, widest: Floats) -> Match:
     """Solve, doubling the part `room` of each tolerance, up to `widest`, while it is too fine.
 
     It is too fine when fractional counts meet it but whole ones fail to, or fall far short of their
     size. A lack of overlap or of time is never a reason to widen it. The default effort settles
     the tolerance, and only then does a time limit buy more.
     """
-    first, (sides, relaxed) = problem, start
+    first, problem, monitor = programs.problem, programs.problem, programs.monitor
     while True:
         more = np.clip(widest - room, 0, room)
         can_widen = (more > 0.01 * room).any()
         try:
-            if can_widen:
-                match = _search(problem, sides, relaxed, monitor, "provisional")
-            else:
-                match = _last_search(problem, sides, relaxed, monitor)
+            match = _search(programs, "provisional") if can_widen else _last_search(programs)
         except (InfeasibleError, SolverError):
-            fractions_can = min(r.bound for r in relaxed) >= (problem.method.fixed_size or 1)
-            if not (can_widen and fractions_can) or monitor.expired:
+            if not (can_widen and programs.have_fractions) or monitor.expired:
                 raise
         else:
-            if not (can_widen and _falls_short(match, relaxed)) or monitor.expired:
+            if not (can_widen and _falls_short(match, programs.relaxed)) or monitor.expired:
                 break
         problem, room = replace(problem, tol=problem.tol + more), room + more
-        sides, relaxed = relax(problem, monitor)
-    match = with_most_weight(_use_time_left(match, sides, relaxed, monitor), monitor)
+        programs = _Programs.of(problem, monitor)
+    if match.status != "optimal" and _has_time_left(problem, monitor):
+        with suppress(SolverError):
+            longer = _search(programs, "persistent")
+            if longer.objective >= match.objective:
+                match = longer
+    match = with_most_weight(match, monitor)
     return verified(replace(match, cautions=_widening_cautions(first, problem)))
 
 
-def _last_search(
-    problem: Problem, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
-) -> Match:
+def _last_search(programs: _Programs) -> Match:
     """Search at the widest tolerance. If the usual effort finds nothing, use any time left."""
     try:
-        return _search(problem, sides, relaxed, monitor, "frugal")
+        return _search(programs, "frugal")
     except SolverError:
-        if not _has_time_left(problem, monitor):
+        if not _has_time_left(programs.problem, programs.monitor):
             raise
-    return _search(problem, sides, relaxed, monitor, "persistent")
+    return _search(programs, "persistent")
 
 
 def _has_time_left(problem: Problem, monitor: Monitor) -> bool:
@@ -129,17 +121,6 @@ def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
     bounds = [relaxation.bound for relaxation in relaxed]
     possible = sum(bounds) if match.method.solved == "apart" else min(bounds)
     return match.objective + _EXCUSED_UNITS <= _ACCEPTABLE_SHARE * possible
-
-
-def _use_time_left(
-    match: Match, sides: list[Side], relaxed: list[Relaxation], monitor: Monitor
-) -> Match:
-    if match.status != "optimal" and _has_time_left(match.problem, monitor):
-        with suppress(SolverError):
-            longer = _search(match.problem, sides, relaxed, monitor, "persistent")
-            if longer.objective >= match.objective:
-                return longer
-    return match
 
 
 def _widening_cautions(first: Problem, last: Problem) -> list[Caution]:
@@ -162,6 +143,30 @@ def relax(
     return sides, [Relaxation(side.program, monitor) for side in sides]
 
 
+@dataclass(frozen=True)
+class _Programs:
+    """A problem's programs, and their relaxations, which serve one search after another."""
+
+    problem: Problem
+    sides: list[Side]
+    relaxed: list[Relaxation]
+    monitor: Monitor
+
+    @classmethod
+    def of(cls, problem: Problem, monitor: Monitor) -> _Programs:
+        return cls(problem, *relax(problem, monitor), monitor)
+
+    @classmethod
+    def at(cls, problem: Problem, sides: list[Side], tol: Floats, monitor: Monitor) -> _Programs:
+        sides = [side.at(tol) for side in sides]
+        return cls(problem, sides, [Relaxation(side.program, monitor) for side in sides], monitor)
+
+    @property
+    def have_fractions(self) -> bool:
+        """Whether fractional counts can meet them."""
+        return min(r.bound for r in self.relaxed) >= (self.problem.method.fixed_size or 1)
+
+
 def _spare_larger_pools(problem: Problem, relaxed: list[Relaxation], monitor: Monitor) -> None:
     """Bound only roughly a program that plainly does not limit a shared size."""
     if problem.method.solved == "shared" and len(relaxed) > 1:
@@ -172,21 +177,15 @@ def _spare_larger_pools(problem: Problem, relaxed: list[Relaxation], monitor: Mo
                 relaxation.settle_for_subsample()
 
 
-def _search(
-    problem: Problem,
-    sides: list[Side],
-    relaxed: list[Relaxation],
-    monitor: Monitor,
-    patience: Patience,
-) -> Match:
-    if not problem.method.rescales_strata:
-        return _search_programs(problem, sides, relaxed, monitor, patience)
+def _search(programs: _Programs, patience: Patience) -> Match:
+    if not programs.problem.method.rescales_strata:
+        return _search_programs(programs, patience)
     try:
-        if match := _mended(_search_programs(problem, sides, relaxed, monitor, patience), monitor):
+        if match := _mended(_search_programs(programs, patience), programs.monitor):
             return match
     except InfeasibleError:
         # That whole units miss a tangent to the balance proves nothing of the balance itself.
-        if min(each.bound for each in relaxed) < (problem.method.fixed_size or 1):
+        if not programs.have_fractions:
             raise
     raise SolverError(
         "No match was found that stays balanced once its weights are rescaled in each stratum, "
@@ -202,19 +201,16 @@ def _mended(first: Match, monitor: Monitor) -> Match | None:
             break
         guess = Guess.at(problem, match.counts)
         sides = StrataBuilder(problem, monitor).sides_at(guess, counted=True)
-        sides = [side.at(share * problem.tol) for side in sides]
-        relaxed = [Relaxation(side.program, monitor) for side in sides]
-        match = _swapped(match, sides, relaxed) or _search_programs(
-            problem, sides, relaxed, monitor, "provisional"
-        )
+        programs = _Programs.at(problem, sides, share * problem.tol, monitor)
+        match = _swapped(match, programs) or _search_programs(programs, "provisional")
     return None if fault(match) else replace(match, bound=max(first.bound, match.objective))
 
 
-def _swapped(match: Match, sides: list[Side], relaxed: list[Relaxation]) -> Match | None:
+def _swapped(match: Match, programs: _Programs) -> Match | None:
     """Bring a match within these programs by a few swaps, at the same size."""
     counts, size = match.counts.copy(), match.objective
     rng = np.random.default_rng(match.problem.plan.seed)
-    for side, each in zip(sides, relaxed, strict=True):
+    for side, each in zip(programs.sides, programs.relaxed, strict=True):
         start, spread = side.merged.gather(counts), each.spread(size)
         found = repair(side.program, size, start, spread, _MENDING_STEPS, rng, each.monitor)
         if found is None:
@@ -223,14 +219,9 @@ def _swapped(match: Match, sides: list[Side], relaxed: list[Relaxation]) -> Matc
     return replace(match, counts=counts)
 
 
-def _search_programs(
-    problem: Problem,
-    sides: list[Side],
-    relaxed: list[Relaxation],
-    monitor: Monitor,
-    patience: Patience,
-) -> Match:
-    plan = problem.plan
+def _search_programs(programs: _Programs, patience: Patience) -> Match:
+    problem, plan, monitor = programs.problem, programs.problem.plan, programs.monitor
+    sides, relaxed = programs.sides, programs.relaxed
     _spare_larger_pools(problem, relaxed, monitor)
     groups = [[r] for r in relaxed] if problem.method.solved == "apart" else [relaxed]
     solutions = []
