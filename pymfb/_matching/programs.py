@@ -133,10 +133,11 @@ class Builder:
         self.cells = np.zeros(len(self.basis), dtype=np.int64)
         if self.factors:
             self.cells = Levels.crossed(self.factors, "").codes
-        self.near = [(self.study.fine[name], n) for name, n in self.study.deviations.items()]
+        near = [(self.study.fine[name], n) for name, n in self.study.deviations.items()]
+        self.tallied = [(factor, 0) for factor in self.factors] + near  # With their deviations.
         self.kinds = self.cells  # Units of different kinds are never merged.
-        if self.near:
-            self.kinds = Levels.crossed([*self.factors, *(f for f, _ in self.near)], "").codes
+        if near:
+            self.kinds = Levels.crossed([factor for factor, _ in self.tallied], "").codes
         if self.study.is_weighted:
             self.kinds = self.study.unit_weights.view(np.int64)
             if self.factors:
@@ -154,21 +155,18 @@ class Builder:
     def _one_pool(self, pool: Pool) -> Side:
         """Choose from one pool, for focal units or for a goal that is fixed."""
         focal, members = self.treatment.members(*pool.focal), self.treatment.members(pool.arm)
-        required = [np.bincount(f.codes[focal], minlength=len(f.labels)) for f in self.factors]
         usable = members
-        for factor, frequency in zip(self.factors, required, strict=True):
-            usable = usable & (frequency > 0)[factor.codes]
+        for factor in self.factors:
+            is_required = np.bincount(factor.codes[focal], minlength=len(factor.labels)) > 0
+            usable = usable & is_required[factor.codes]
         # With nothing left, the solver still needs rows to show that nothing can work.
         merged = self._merge(pool, usable if usable.any() else members)
         examples = merged.examples
         cap = np.ones(len(examples), dtype=np.int64)
         if pool.reused:
             cap *= self._focal_in_stratum(focal, examples)
-        tallies = [
-            Tally(pool.arm, factor.codes[examples], None, frequency)
-            for factor, frequency in zip(self.factors, required, strict=True)
-        ]
-        for factor, deviation in self.near:
+        tallies = []
+        for factor, deviation in self.tallied:
             frequency = np.bincount(factor.codes[focal], minlength=len(factor.labels))
             width = deviation * self.problem.method.share_of_deviation
             tallies.append(Tally(pool.arm, factor.codes[examples], None, frequency, width))
@@ -196,7 +194,7 @@ class Builder:
                 zero = np.zeros(len(self.kept.columns))
                 comparisons.append(Comparison(pool.arm, contrast, pool.per_size, zero))
             if k:
-                for factor, deviation in [*((f, 0) for f in self.factors), *self.near]:
+                for factor, deviation in self.tallied:
                     none, codes = np.zeros(len(factor.labels), np.int64), factor.codes[examples]
                     slack = deviation * pool.per_size
                     tallies.append(Tally(pool.arm, codes, contrast, none, slack=slack))
