@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pymfb._errors import SolverError
 from pymfb._lazy import lazy
-from pymfb._matrix import Ints, indicators
+from pymfb._matrix import Ints
 from pymfb._solve.highs import minimise
 from pymfb._solve.pairs.neighbours import Edges, check_time
 from pymfb._solve.pairs.pairwise import Pairwise
@@ -194,16 +194,14 @@ class Closest:
         if not n:
             return None, True
         check_time(self.monitor)
-        ends = np.column_stack([edges.focal, problem.n_focal + edges.pool])
-        units, places = np.unique(ends, return_inverse=True)
-        flows = sum(indicators(end, len(units)).T for end in places.reshape(n, 2).T)
+        units, by_edge = edges.incidence(problem.n_focal)
         unit = np.where(self.program.whole, 1.0, self.program.magnitude)
         sums = sparse.diags_array(1 / unit) @ problem.rows.take(units).to_sparse().T
         low, high = (np.append(side / unit, 0 * units) for side in self.program.limits(size))
         outcome = minimise(
             np.append(edges.distance, 0 * units),
             sparse.block_array(
-                [[None, sums], [flows, sparse.diags_array(-1.0 * problem.degrees[units])]]
+                [[None, sums], [by_edge.T, sparse.diags_array(-1.0 * problem.degrees[units])]]
             ),
             (low, high),
             (np.zeros(n + len(units)), np.append(np.ones(n), problem.cap[units])),

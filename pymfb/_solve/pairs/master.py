@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymfb._errors import SolverError
-from pymfb._matrix import Floats, Ints, Mask
+from pymfb._matrix import Floats, Ints, Mask, indicators
 from pymfb._solve.highs import new_solver
 from pymfb._solve.pairs.neighbours import Edges, check_time
 from pymfb._solve.pairs.pairwise import Pairwise
@@ -89,8 +89,8 @@ class Master:
         """Add those that are new, and count them."""
         edges = edges.without(self.edges)
         self.add_units(self.n_focal + edges.pool)
-        ends = self._row_of[np.column_stack([edges.focal, self.n_focal + edges.pool]).ravel()]
-        matrix = _incidence(ends, np.ones(len(ends)), 2, self._solver.getNumRow())
+        ends, n_rows = (edges.focal, self.n_focal + edges.pool), self._solver.getNumRow()
+        matrix = sum(indicators(self._row_of[end], n_rows).T for end in ends)
         columns = self._add_columns(edges.distance, np.ones(len(edges.distance)), matrix)
         self._edge_columns = np.append(self._edge_columns, columns)
         self.edges = Edges.joined([self.edges, edges])
@@ -125,7 +125,7 @@ class Master:
 
     def _loosen(self, units: Ints) -> None:
         rows, signs = np.repeat(self._row_of[units], 2), np.tile([1.0, -1.0], len(units))
-        matrix = _incidence(rows, signs, 1, self._solver.getNumRow())
+        matrix = indicators(rows, self._solver.getNumRow(), signs).T
         costs, caps = np.full(len(rows), self._penalty), np.full(len(rows), np.inf)
         self._slacks = np.append(self._slacks, self._add_columns(costs, caps, matrix))
 
@@ -138,8 +138,3 @@ class Master:
         entries = by_column.nnz, by_column.indptr[:-1], by_column.indices, by_column.data
         self._solver.addCols(n, cost, np.zeros(n), 1.0 * cap, *entries)
         return first + np.arange(n)
-
-
-def _incidence(rows: Ints, values: Floats, per_column: int, n_rows: int) -> sparse.csc_array:
-    starts = np.arange(0, len(rows) + 1, per_column)
-    return sparse.csc_array((values, rows, starts), shape=(n_rows, len(starts) - 1))

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pymfb._errors import SolverError
-from pymfb._matrix import Floats, Ints, Mask
+from pymfb._matrix import Floats, Ints, Mask, indicators
 from pymfb._monitor import Monitor
 
 _BLOCK_PAIRS = 1 << 20  # 8 MB of distances
@@ -50,6 +51,12 @@ class Edges:
         """Leave out repeated pairs, and those among the `others`."""
         keys, first = np.unique((self.focal << 32) + self.pool, return_index=True)
         return self.take(first[~np.isin(keys, (others.focal << 32) + others.pool)])
+
+    def incidence(self, n_focal: int) -> tuple[Ints, sparse.csr_array]:
+        """List the units that have pairs, focal ones first, and give each pair a row of its two."""
+        units, ends = np.unique(np.append(self.focal, n_focal + self.pool), return_inverse=True)
+        first, second = ends.reshape(2, -1)
+        return units, indicators(first, len(units)) + indicators(second, len(units))
 
     @classmethod
     def joined(cls, parts: list[Edges]) -> Edges:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymfb._matrix import Floats, Ints
+from pymfb._matrix import Floats
 from pymfb._solve.pairs.neighbours import Edges, check_time, ranks
 from pymfb._solve.pairs.pairwise import Pairwise
 
@@ -79,17 +79,14 @@ class _FirstOrder:
     """The program of `Master` on fixed pairs, and on the `units` that have any."""
 
     def __init__(self, problem: Pairwise, edges: Edges, limits: tuple[Floats, Floats]) -> None:
-        ends: Ints = np.column_stack([edges.focal, problem.n_focal + edges.pool]).ravel()
-        self.units, ends = np.unique(ends, return_inverse=True)
+        self.units, self.by_edge = edges.incidence(problem.n_focal)
         self.distance, self.limits, self.monitor = edges.distance, limits, problem.space.monitor
         self.rows, self.cap = problem.rows.take(self.units), problem.cap[self.units]
         self.degree, n = 1.0 * problem.degrees[self.units], len(self.units)
-        entries = np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)
-        self.by_edge = sparse.csr_array(entries, (len(edges.focal), n))
         self.by_unit = sparse.csr_array(self.by_edge.T)
         # Each step is one over the sum of its row or column (Pock and Chambolle 2011).
         self.count_step = 1 / (self.degree + 1)
-        self.dual_step = 1 / (np.bincount(ends) + self.degree)
+        self.dual_step = 1 / (self.by_edge.sum(axis=0) + self.degree)
         gram = self.rows.gram(np.ones(n))
         diagonal = np.maximum(np.diag(gram), n * problem.program.magnitude**2)
         self.metric, self.pull = gram + np.diag(_RIDGE * diagonal), _INNER_PULL * diagonal
