@@ -90,14 +90,12 @@ class Search:
     def at(self, size: int) -> Solution:
         """Find counts at one given size."""
         self.monitor.stage, self.monitor.bound = "finding whole counts", size
-        for effort in self._efforts():
-            if size > self.ceiling or self._excludes(size):
-                break
-            if self._attempt(size, effort):
-                return self._solution(size)
-        if size > self.ceiling or self._excludes(size):
+        if size > self.ceiling:
             return self._solution(bound=0)
-        return self._solution(bound=size)
+        for effort in self._efforts():
+            if self._excludes(size) or self._attempt(size, effort):
+                break
+        return self._solution(bound=0 if self._excludes(size) else size)
 
     def largest(self, ceiling: int | None = None) -> Solution:
         """Descend from the bound in growing strides to a first match, then climb back."""
