@@ -114,11 +114,7 @@ def warn_of_lost_terms(
 def _warn_of_squares(
     piece: str, aliases: Aliases, products: Callable[[str], list[list[str]]]
 ) -> None:
-    bare = skeleton(piece).replace("**", "^^")
-    cuts = [at for at, char in enumerate(bare) if char in "*:"]
-    factors = [
-        piece[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(piece)], strict=True)
-    ]
+    factors = split(piece, "*:")
     seen: set[str] = set()
     for factor in factors:
         if factor.startswith("(") and factor.endswith(")") and not skeleton(factor).strip():

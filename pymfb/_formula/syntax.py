@@ -147,9 +147,9 @@ def _operators(code: str) -> Iterator[tuple[int, int]]:
         raise FormulaError("The formula opens a bracket that it never closes.")
 
 
-def split(code: str, separator: str) -> list[str]:
-    """Split at a separator that stands outside all brackets."""
-    cuts = [at for at, depth in _operators(code) if not depth and code[at] == separator]
+def split(code: str, separators: str) -> list[str]:
+    """Split at any of the separators that stands outside all brackets. A power is none."""
+    cuts = [at for at, char in enumerate(skeleton(code).replace("**", "^^")) if char in separators]
     return [code[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(code)], strict=True)]
 
 
