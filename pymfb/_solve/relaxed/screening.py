@@ -99,8 +99,6 @@ def solve_screened(
         model_error[core] = 0.0
         misplaced = model_error > _MISPLACED
         n_misplaced = int(np.count_nonzero(misplaced))
-        if p.cost and _leaves_value_alone(p, model_error, change):
-            n_misplaced = 0
         is_exact = not n_misplaced and not damping
         if is_exact or (p.cost < 0 and _has_settled(p, point, last_t, unclipped + change)):
             new_y[core] = point.y
@@ -148,12 +146,6 @@ def _restrict(p: Convex, core: Mask, y: Floats, response: Floats, prices: Floats
         hessian=p.rows.gram(hessian_weights) if hessian_weights.any() else None,
         start=prices,
     )
-
-
-def _leaves_value_alone(p: Convex, model_error: Floats, change: Floats) -> bool:
-    """Of a linear problem only the value matters, and rows that score about zero do not move it."""
-    value_error = (p.curvature * (p.mass * model_error)) @ np.abs(change)
-    return bool(value_error < _NEGLIGIBLE_VALUE / len(change))
 
 
 def _has_settled(p: Convex, point: Point, last_t: float, unclipped: Floats) -> bool:
