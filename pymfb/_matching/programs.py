@@ -23,6 +23,8 @@ from pymfb._problem.match import Problem
 from pymfb._solve.merging import Merged, merge, sort_keys
 from pymfb._solve.program import Program
 
+_WIDEST_BAND = 0.25
+
 
 @dataclass(frozen=True)
 class Side:
@@ -65,6 +67,12 @@ class Weighing:
     means: Floats
     origin: Floats
     band: Floats | None
+
+
+def weight_band(problem: Problem, sd: float, mean: float, n_chosen: float) -> float:
+    """Give a mean weight the automatic tolerance, and at least what one swap moves it by."""
+    tol = max(problem.method.automatic_tolerance(), 1 / max(n_chosen, 10))
+    return float(np.clip(sd * tol / mean, 1e-12, _WIDEST_BAND))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymfb._matching.programs import Builder, Columns, Comparison, Side, Tally
+from pymfb._matching.programs import Builder, Columns, Comparison, Side, Tally, weight_band
 from pymfb._matrix import Floats, Ints, Matrix, indicators
 from pymfb._methods.base import Pool
 from pymfb._monitor import Monitor
@@ -22,7 +22,6 @@ from pymfb._solve.merging import Merged
 
 _TRACE = 1e-9  # of a count, so that a stratum from which nothing is chosen has means too
 _ROUND_OFF = 1e-13  # The solver would magnify a column that holds nothing else.
-_WIDEST_BAND = 0.25
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class StrataBuilder(Builder):
             if self.counted:
                 dense.append(1.0 * own)
                 parts.append(Columns.totals(pool.arm, total))
-                bands[pool.arm] = self._band(weight[own], shares[own].sum())
+                bands[pool.arm] = weight_band(self.problem, weight[own].std(), 1, shares[own].sum())
                 tail.append(indicators(codes, n_strata, own * excess))
                 last.append(self._held(pool, codes[own], excess[own], shares[own]))
             dense.append(own * weight)
@@ -112,11 +111,6 @@ class StrataBuilder(Builder):
             last.append(replace(tally.columns(), whole=np.full(n_strata, self.counted)))
         rows = Matrix(np.column_stack(dense), sparse.csr_array(sparse.hstack(tail, format="csr")))
         return self._assembled(merged, rows, cap, cells, pools, parts + last, weight)
-
-    def _band(self, weight: Floats, n_chosen: float) -> float:
-        """Give a mean weight the automatic tolerance, and at least what one swap moves it by."""
-        tol = max(self.problem.method.automatic_tolerance(), 1 / max(n_chosen, 10))
-        return float(np.clip(weight.std() * tol, 1e-12, _WIDEST_BAND))
 
     def _held(self, pool: Pool, codes: Ints, excess: Floats, shares: Floats) -> Columns:
         """Limit each stratum's weight beyond the typical: to that tolerance, and one unit's."""

@@ -17,7 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._matching.programs import Builder, Side, Weighing
+from pymfb._matching.programs import Builder, Side, Weighing, weight_band
 from pymfb._matching.strata import Guess, StrataBuilder
 from pymfb._matrix import Floats
 from pymfb._methods.base import WEIGHT_ROUND_OFF
@@ -168,9 +168,7 @@ def _weighing_of(problem: Problem, counts: Floats, last: Weighing) -> Weighing:
         if own.sum() <= 0:
             continue
         means[pool.arm] = own @ weights / own.sum()
-        # The mean weight gets the automatic tolerance, and at least what one swap moves it by.
-        spread = weights.std() * max(problem.method.automatic_tolerance(), 1 / max(own.sum(), 10))
-        band[pool.arm] = np.clip(spread / means[pool.arm], 1e-12, 0.25)
+        band[pool.arm] = weight_band(problem, weights.std(), means[pool.arm], own.sum())
     heavy = counts * study.unit_weights
     origin = study.basis.matrix.total(heavy / heavy.sum()) if heavy.any() else last.origin
     return replace(last, means=means, origin=origin, band=band)
