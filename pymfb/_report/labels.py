@@ -52,7 +52,7 @@ def readable(name: str, power: int, labels: Labels) -> str:
         if (label := _own_label(spelt, labels)) is not None:
             return label + ("" if power == 1 or spelt[0] == "I" else _raised(power))
     if power > 1 or not re.search(r"[(\[:]", name):
-        return relabel([name], labels)[0] + (_raised(power) if power > 1 else "")
+        return label_of(name, labels) + (_raised(power) if power > 1 else "")
     parts = []
     for part in re.split(r":(?![^(\[]*[)\]])", name):
         if inner := re.fullmatch(r"I\((.*)\)", part):
@@ -60,10 +60,10 @@ def readable(name: str, power: int, labels: Labels) -> str:
         part = re.sub(r"^(?:C|factor)\(([^(),]+)\)(?=\[)", r"\1", part)
         if level := re.fullmatch(r"([^(\[]+)\[(.*)\]", part):
             parts.append(
-                f"{relabel([level[1]], labels)[0]} = {level_label(level[1], level[2], labels)}"
+                f"{label_of(level[1], labels)} = {level_label(level[1], level[2], labels)}"
             )
         else:
-            parts.append(re.sub(r"\^(\d+)", lambda m: _raised(m[1]), relabel([part], labels)[0]))
+            parts.append(re.sub(r"\^(\d+)", lambda m: _raised(m[1]), label_of(part, labels)))
     return " \N{MULTIPLICATION SIGN} ".join(parts)
 
 

@@ -98,7 +98,7 @@ def target_of_rows(
     probe = np.random.default_rng(0).random(n)
     before = basis.matrix.total(probe)
     after = both.matrix.total(np.append(probe, np.zeros(len(frame))))[order]
-    size = np.sqrt(np.diag(basis.matrix.gram(probe)) * n)
+    size = np.sqrt(basis.matrix.total_of_squares(probe) * n)
     if (changed := np.abs(after - before) > 1e-9 * size).any():
         raise DataError(
             f"{basis.terms[changed.argmax()]} depends on all the rows at once, so it cannot be "
