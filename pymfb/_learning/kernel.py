@@ -14,15 +14,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pymfb._learning.ridge import least_gcv
 from pymfb._learning.selection import MOST_ROWS
 from pymfb._matrix import Floats, blocks
 
 _ROUNDS = 4
-_LANDMARKS = 200  # The fit is a sum of kernels at this many rows, so its cost is linear in n.
+# The fit is a sum of kernels at a third of the rows, but within these numbers of them.
+_FEWEST_LANDMARKS, _MOST_LANDMARKS = 80, 200
+_WORTH_A_ROUND = 0.98  # of the error before it
 _LENGTH = 2.0  # of the kernel, where the root mean square distance from the centre is one
-_FARTHEST = 6.0  # in standard deviations
+_FARTHEST = 4.0  # in standard deviations
 _PENALTIES = np.logspace(-9, 1, 31)  # as shares of the greatest eigenvalue
-_CAUTION = 1.2  # Plain GCV undersmooths, so each degree of freedom is counted a little more.
+_CAUTION = 1.4
 
 
 @dataclass(frozen=True)
@@ -39,21 +42,24 @@ class _Fit:
 class KernelRidge:
     """A regressor in the manner of scikit-learn. The rows must come in random order."""
 
-    def fit(self, covariates: Floats, y: Floats) -> KernelRidge:
+    def fit(self, covariates: Floats, y: Floats, weights: Floats | None = None) -> KernelRidge:
         covariates, y = covariates[:MOST_ROWS], y[:MOST_ROWS]
+        weights = np.ones(len(y)) if weights is None else weights[:MOST_ROWS]
+        self._limits = y.min(), y.max()
         sd = covariates.std(axis=0)
         self._mean, self._sd = covariates.mean(axis=0), np.where(sd > 0, sd, np.inf)
         z = self._standardised(covariates)
-        fits, stretch = [], np.eye(z.shape[1])
-        for _ in range(_ROUNDS):
-            fit, gradients = _fit(z, y, stretch)
-            fits.append(fit)
+        self._best, gradients = _fit(z, y, weights, np.eye(z.shape[1]))
+        for _ in range(_ROUNDS - 1):
             strengths, directions = np.linalg.eigh(gradients.T @ gradients)
             kept = strengths > 1e-8 * strengths.max()
             if not kept.any():
                 break
             stretch = directions[:, kept] * np.sqrt(strengths[kept] / strengths.max())
-        self._best = min(fits, key=lambda fit: fit.error)
+            fit, gradients = _fit(z, y, weights, stretch)
+            if fit.error > _WORTH_A_ROUND * self._best.error:
+                break
+            self._best = fit
         return self
 
     def predict(self, covariates: Floats) -> Floats:
@@ -61,37 +67,35 @@ class KernelRidge:
         points = self._standardised(covariates) @ best.stretch
         runs = blocks(len(points), len(best.landmarks))
         parts = [_matern(points[rows], best.landmarks)[0] @ best.slopes for rows in runs]
-        return best.intercept + np.concatenate(parts)
+        return np.clip(best.intercept + np.concatenate(parts), *self._limits)
 
     def _standardised(self, covariates: Floats) -> Floats:
         return np.clip((covariates - self._mean) / self._sd, -_FARTHEST, _FARTHEST)
 
 
-def _fit(z: Floats, y: Floats, stretch: Floats) -> tuple[_Fit, Floats]:
+def _fit(z: Floats, y: Floats, weights: Floats, stretch: Floats) -> tuple[_Fit, Floats]:
     """Fit in one metric. Also give the fit's gradient at each row, up to a common factor."""
     spread = float(np.sqrt((z @ stretch).var(axis=0).sum()))
     stretch = stretch / (_LENGTH * (spread or 1))
     points = z @ stretch
-    landmarks = points[:_LANDMARKS]
+    landmarks = points[: np.clip(len(y) // 3, _FEWEST_LANDMARKS, _MOST_LANDMARKS)]
     kernel, decay = _matern(points, landmarks)
-    roughness = kernel[:_LANDMARKS] + 1e-8 * np.eye(len(landmarks))
-    means, centred = kernel.mean(axis=0), y - y.mean()
+    roughness = kernel[: len(landmarks)] + 1e-8 * np.eye(len(landmarks))
+    means, level = weights @ kernel / weights.sum(), np.average(y, weights=weights)
     kernel -= means
+    kernel *= np.sqrt(weights)[:, None]
+    centred = (y - level) * np.sqrt(weights)
 
     # One decomposition gives the residual sum of squares at every penalty.
     values, vectors = linalg.eigh(kernel.T @ kernel, roughness, check_finite=False)
-    values, along = np.maximum(values, 0), vectors.T @ (centred @ kernel)
-    penalties = max(values.max(), 1e-12) * _PENALTIES[:, None]
-    explained = along**2 * (values + 2 * penalties) / (values + penalties) ** 2
-    freedom = len(y) - 1 - _CAUTION * (values / (values + penalties)).sum(axis=1)
-    errors = np.abs(centred @ centred - explained.sum(axis=1)) / np.maximum(freedom, 1e-9) ** 2
-    best = int(np.where(freedom > 0, errors, np.inf).argmin())
-    slopes = vectors @ (along / (values + penalties[best]))
+    along, total = vectors.T @ (centred @ kernel), float(centred @ centred)
+    along, error = least_gcv(values, along, total, len(y), _PENALTIES, _CAUTION)
+    slopes = vectors @ along
 
     decay *= slopes
     gradients = (decay @ landmarks - decay.sum(axis=1)[:, None] * points) @ stretch.T
-    intercept = float(y.mean() - means @ slopes)
-    return _Fit(stretch, landmarks, slopes, intercept, float(errors[best])), gradients
+    intercept = float(level - means @ slopes)
+    return _Fit(stretch, landmarks, slopes, intercept, error), gradients
 
 
 def _matern(points: Floats, landmarks: Floats) -> tuple[Floats, Floats]:
