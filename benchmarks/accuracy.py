@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -18,6 +19,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from benchmarks import truths
 from benchmarks.truths import Truth
 from pymfb import PymfbError, datasets, mfb
+from tests.studies import study
 from vignettes import draws
 
 Interval = tuple[float, float, float]  # The estimate, and its 95% limits.
@@ -80,6 +82,7 @@ PUBLISHED = ["acic2016", "acic2017", "ihdp"]
 SIMULATIONS: dict[str, tuple[Callable[[int], Truth], int, bool]] = {
     "kang-schafer": (truths.kang_schafer, 100, True),
     **{shape: (partial(truths.smooth, shape), 40, True) for shape in truths.SHAPES},
+    "sites": (truths.many_sites, 20, True),
     "simulate-200": (partial(truths.simulated, 200), 600, False),
     "simulate-1000": (partial(truths.simulated, 1000), 400, False),
     "simulate-4000": (partial(truths.simulated, 4000), 250, False),
@@ -87,13 +90,13 @@ SIMULATIONS: dict[str, tuple[Callable[[int], Truth], int, bool]] = {
 }
 
 
-def compare(study: Callable[[int], Truth], methods: list[str], seed: int) -> list[dict[str, Any]]:
+def compare(draw: Callable[[int], Truth], methods: list[str], seed: int) -> list[dict[str, Any]]:
     """Run each method on one draw. The time is the processor's, on one thread."""
-    truth, rows = study(seed), []
+    truth, rows = draw(seed), []
     for name in methods:
         start = time.process_time()
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), joblib.parallel_config(n_jobs=1):
                 warnings.simplefilter("ignore")
                 estimate, low, high = (METHODS | VARIANTS)[name](truth)
         except PymfbError:
@@ -125,6 +128,44 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     return table.round(4)
 
 
+def acic2019(track: str, methods: list[str], count: int | None, n_jobs: int) -> None:
+    """Print each design's figures, and then the methods' errors beside BART's or the oracle's."""
+    designs, tables = truths.designs_of_2019(track), {}
+    for name in designs.index:
+        draw = partial(compare, partial(truths.acic2019, name), methods)
+        rows = draws.run(draw, count or {"low": 20, "high": 2}[track], n_jobs, name)
+        tables[name] = summarise(rows)
+        print(name, tables[name].to_string(), flush=True)
+    table = pd.concat(tables, names=["design"])
+    by_method = table["rmse"].unstack()
+    if track == "low":
+        ratios = np.exp(np.log(by_method.div(designs["bart_rmse"], axis=0)).mean())
+    else:
+        ratios = by_method.div(designs["oracle_rmse"], axis=0).mean()
+    print(table.groupby("method")[["coverage", "length"]].mean().assign(rmse_ratio=ratios))
+
+
+REAL = {
+    "lalonde": ("re78 ~ treat | learned(.)", "ATT"),
+    "nsw_cps": ("re78 ~ treat | learned(.)", "ATT"),
+    "nhefs": (
+        "wt82_71 ~ qsmk | learned(sex, race, age, C(education), smokeintensity, smokeyrs, "
+        "C(exercise), C(active), wt71)",
+        "ATE",
+    ),
+}
+
+
+def reseeded(seed: int) -> list[dict[str, Any]]:
+    """Fit each real study with one seed."""
+    rows = []
+    for name, (formula, estimand) in REAL.items():
+        with joblib.parallel_config(n_jobs=1):
+            res = mfb(formula, study(name), estimand=estimand, seed=seed)
+        rows.append({"study": name, "effect": res.params.iloc[0], "error": res.bse.iloc[0]})
+    return rows
+
+
 def alarms(seed: int) -> list[dict[str, Any]]:
     """See what check_basis says of a right basis, and of one that has only the sign of x1."""
     data, rows = datasets.simulate(1000, seed=seed), []
@@ -138,7 +179,11 @@ def main() -> None:
     """Print a table for each study."""
     options = draws.parser(__doc__)
     options.set_defaults(draws=None)
-    options.add_argument("parts", nargs="*", default=[*PUBLISHED, *SIMULATIONS, "check-basis"])
+    options.add_argument(
+        "parts",
+        nargs="*",
+        default=[*PUBLISHED, "acic2019-low", "acic2019-high", *SIMULATIONS, "seeds", "check-basis"],
+    )
     options.add_argument("--methods", nargs="*", choices=[*METHODS, *VARIANTS])
     given = options.parse_args()
     with draws.backend(given.dask):
@@ -148,16 +193,25 @@ def main() -> None:
                 rows = draws.run(alarms, given.draws or 500, given.n_jobs, part)
                 print(100 * rows.drop(columns="draw").groupby("basis").mean())
                 continue
+            if part == "seeds":
+                rows = draws.run(reseeded, given.draws or 20, given.n_jobs, part).groupby("study")
+                table = rows["effect"].agg(["min", "max", "std"])
+                print(table.assign(in_errors=table["std"] / rows["error"].mean()), flush=True)
+                continue
+            if part.startswith("acic2019") and truths.KNOWN.exists():
+                methods = given.methods or ["learned", "DoubleML"]
+                acic2019(part.removeprefix("acic2019-"), methods, given.draws, given.n_jobs)
+                continue
             if part in SIMULATIONS:
-                study, count, with_rivals = SIMULATIONS[part]
+                source, count, with_rivals = SIMULATIONS[part]
             elif truths.KNOWN.exists():
-                study, with_rivals = partial(truths.published, part), True
+                source, with_rivals = partial(truths.published, part), True
                 count = len(truths.instances(part))
             else:
                 print("Skipped: the folder PYMFB_STUDIES has no 'known' in it.")
                 continue
             methods = given.methods or (list(METHODS) if with_rivals else ["learned"])
-            draw = partial(compare, study, methods)
+            draw = partial(compare, source, methods)
             rows = draws.run(draw, given.draws or count, given.n_jobs, part)
             print(summarise(rows).to_string(), flush=True)
 

@@ -50,6 +50,31 @@ def published(benchmark: str, number: int) -> Truth:
     return Truth(data, row["estimand"], row["truth"], unit, conditional=True)
 
 
+def designs_of_2019(track: str) -> pd.DataFrame:
+    """List ACIC 2019's designs of the "low" or the "high" dimension, by name."""
+    table = _table("acic2019/truth.csv")
+    table = table.set_index(table["file"].str.removesuffix(".csv.gz").rename("design"))
+    return table[table["track"] == track]
+
+
+def acic2019(design: str, number: int) -> Truth:
+    """Read one replication of a design."""
+    data = _table(f"acic2019/{design}.csv.gz")
+    own = data[data["replication"] == data["replication"].unique()[number]]
+    effect = designs_of_2019(design.rstrip("0123456789")).loc[design, "ate"]
+    return Truth(own.drop(columns="replication"), "ATE", effect)
+
+
+def many_sites(seed: int) -> Truth:
+    """Draw 2,400 rows from 120 sites, each of which moves both treatment and outcome."""
+    rng, n = np.random.default_rng([5, seed]), 2400
+    site, x = rng.integers(120, size=n), rng.standard_normal(n)
+    quality = rng.uniform(-1.7, 1.7, 120)[site]
+    z = rng.random(n) < special.expit(0.8 * quality + 0.4 * x)
+    y = z + x + 2 * quality + rng.standard_normal(n)
+    return Truth(pd.DataFrame({"x": x, "site": np.char.mod("s%d", site), "z": z, "y": y}), "ATE", 1)
+
+
 def kang_schafer(seed: int) -> Truth:
     """Draw Kang and Schafer's (2007) design, in which only transforms of the causes are seen."""
     rng = np.random.default_rng([2, seed])
