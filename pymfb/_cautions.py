@@ -36,6 +36,8 @@ Code = Literal[
     "outcome_balanced",
     "not_learned",
     "split_clusters",
+    "learners_disagree",
+    "seed",
     "worst_correlation",
     "different_targets",
 ]

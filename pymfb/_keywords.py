@@ -134,6 +134,15 @@ class LearningKeywords(TypedDict, total=False):
         "Takes the place of the default learners of ``learned()``: a regressor, or for a 0/1 "
         "outcome a classifier.",
     )]
+    propensity_learner: Annotated[Any, Option(
+        None, "scikit-learn classifier",
+        "Takes the place of the logistic regression by which ``learned()`` predicts the treatment.",
+    )]
+    repeats: Annotated[int | str, Option(
+        "auto", '"auto" or int',
+        'How many splits into folds ``learned()`` averages. "auto" goes on until another seed '
+        "would move the effect by about a tenth of its standard error, for at most 20 splits.",
+    )]
 
 
 class InferenceKeywords(TypedDict, total=False):

@@ -13,6 +13,7 @@ import pandas as pd
 from pymfb import _options
 from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Variance
+from pymfb._analysis.repeats import find_learned
 from pymfb._cautions import Caution, listening, warn
 from pymfb._design import Design
 from pymfb._errors import FormulaError, OptionError
@@ -24,10 +25,11 @@ from pymfb._keywords import (
     DesignKeywords,
     InferenceKeywords,
     Keywords,
+    LearningKeywords,
     check_names,
     taking,
 )
-from pymfb._learning.learners import default_learners, own_learners
+from pymfb._learning.learners import default_learners, own_learners, propensity_learner
 from pymfb._matrix import Mask
 from pymfb._methods import METHODS, read_plan
 from pymfb._monitor import Monitor
@@ -37,7 +39,7 @@ from pymfb._results import Results
 from pymfb._routes.choose import find_design
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
-from pymfb._study.learned import Lesson, add_scores
+from pymfb._study.learned import Lesson
 from pymfb._study.matrices import from_matrices
 from pymfb._study.outcomes import evaluate_outcomes, group_columns, mind_clusters
 from pymfb._study.reading import read_study, with_term_names
@@ -193,11 +195,13 @@ class MatchingForBalance:
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
 
             def find(study: Study, rows: Mask | slice) -> Match:
-                study = self._learn(study, rows, plan, given.get("learner"), variance, monitor)
-                return find_design(study, plan, monitor)
+                if self._formula.learned is None:
+                    return find_design(study, plan, monitor)
+                lesson = self._lesson(study, rows, plan, given, variance)
+                return find_learned(study, plan, lesson, monitor)
 
             split = match_each(self._study, find)
-            monitor.stage = "estimating the effect"
+            monitor.prefix, monitor.stage = "", "estimating the effect"
             fit = analyse(split, self._outcomes, variance)
         self._warn(fit.estimate.cautions)
         return Results(fit, Design)
@@ -244,36 +248,40 @@ class MatchingForBalance:
         for name, twin in (("groups", "cov_kwds"), ("cov_kwds", "groups")):
             if name in options and twin not in options:
                 given.pop(twin, None)
-        if given.get("learner") is not None and not self._formula.learned:
-            raise OptionError(
-                "learner= applies to a learned() term, and the formula has none. Add one, as in "
-                "'y ~ treat | learned(.)'."
-            )
+        _options.repeats(given)
+        for name in () if self._formula.learned else LearningKeywords.__annotations__:
+            if given.get(name) is not None and str(given[name]) != OPTIONS[name].default:
+                raise OptionError(
+                    f"{name}= applies to a learned() term, and the formula has none. Add one, as "
+                    "in 'y ~ treat | learned(.)'."
+                )
         return given
 
-    def _learn(
+    def _lesson(
         self,
         study: Study,
         rows: Mask | slice,
         plan: _options.Plan,
-        learner: Any,
+        given: Mapping[str, Any],
         variance: Variance,
-        monitor: Monitor,
-    ) -> Study:
-        """Give the study of these `rows` its learned scores, if the formula asks for them."""
-        bundle = self._formula.learned
-        if bundle is None:
-            return study
-        lesson = Lesson(
+    ) -> Lesson:
+        """Say what the study of these `rows` is to learn."""
+        assert self._formula.learned
+        learners, weights = default_learners(plan.seed, len(study.treatment.arms)), None
+        if given.get("learner") is not None:
+            learners = own_learners(given["learner"], plan.seed)
+        if study.is_weighted:
+            weights = study.unit_weights / study.unit_weights.mean()
+        return Lesson(
+            self._formula.learned,
             self._outcomes.names,
             self._outcomes.values[rows],
             arms=[pool.arm for pool in METHODS[plan.method](study, plan).pools],
-            learners=(
-                default_learners(plan.seed) if learner is None else own_learners(learner, plan.seed)
-            ),
+            learners=learners,
+            propensity=propensity_learner(given.get("propensity_learner"), plan.seed),
+            repeats=_options.repeats(given),
             clusters=None if variance.clusters is None else variance.clusters[rows],
+            weights=weights,
             lottery=study.lottery(np.arange(len(study.data)), plan.seed),
             seed=plan.seed,
         )
-        basis, learning = add_scores(study.basis, bundle, study.treatment, lesson, monitor)
-        return dataclasses.replace(study, basis=basis, learning=learning)

@@ -36,7 +36,7 @@ class Monitor:
         self, time_limit: float | None = None, progress: bool | None = False, elapsed: float = 0.0
     ) -> None:
         self.time_limit = time_limit
-        self.stage = "reading the data"
+        self.prefix, self.stage = "", "reading the data"
         self.best: int | None = None
         self.bound: int | None = None
         self._start = time.monotonic() - elapsed
@@ -137,9 +137,9 @@ class Monitor:
         if self.stopped:
             raise KeyboardInterrupt
 
-    def map(self, job: Callable[[T], R], items: Sequence[T], n_rows: int) -> list[R]:
-        """Run independent jobs, side by side if the data is large enough to repay threads."""
-        if len(items) < 2 or n_rows < _PARALLEL_ROWS:
+    def map(self, job: Callable[[T], R], items: Sequence[T], n_rows: int | None) -> list[R]:
+        """Run independent jobs side by side, unless `n_rows` are too few to repay threads."""
+        if len(items) < 2 or (n_rows is not None and n_rows < _PARALLEL_ROWS):
             return [job(item) for item in items]
         with self._noting_interrupts(defer=True):
             if _CORES.acquire(blocking=False):
@@ -203,7 +203,7 @@ class Monitor:
     def _paint(self) -> None:
         width, pause = 0, max(0.05, QUIET_SECONDS - self.elapsed)
         while not self._stopped.wait(pause):
-            parts = [f"pymfb: {self.stage}"]
+            parts = [f"pymfb: {self.prefix}{self.stage}"]
             if self.bound is not None:
                 parts += [f"best {self.best:,}" if self.best else "no match yet"]
                 parts += [f"bound {self.bound:,}"]

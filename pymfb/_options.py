@@ -134,6 +134,14 @@ def ratio(value: Any) -> str | int | None:
     return None if value is None else whole_number("ratio", value, 1)
 
 
+def repeats(given: Mapping[str, Any]) -> int | None:
+    """Read ``repeats=``. None stands for "auto"."""
+    value = given.get("repeats")
+    if isinstance(value, str):
+        choice("repeats", value, ["auto"])
+    return None if isinstance(value, str | None) else whole_number("repeats", value, 1, 1000)
+
+
 def deviations(fine: Any) -> dict[str, int]:
     """Read ``fine=`` as how far each column's counts may differ."""
     if not isinstance(fine, Mapping):

@@ -7,10 +7,13 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.linear_model import LinearRegression
 
 from pymfb import compare, datasets, load, match, mfb, pool
 from pymfb._cautions import Code
 from tests.studies import ROOT
+from tests.test_repeats import curved
 
 PYTHON = re.compile(r"\w=|\w\(\)|quantiles\(|time_limit|\.str\.")
 CLUSTERS = {"cov_type": "cluster", "groups": "g"}
@@ -64,8 +67,18 @@ MAKERS = {
     "outcome_balanced": lambda: match("~ treat | x1 + y", study(), tol=2).estimate(
         np.exp(study()["y"].to_numpy())
     ),
-    "not_learned": lambda: fit("learned(x1)").design.estimate("x2"),
-    "split_clusters": lambda: fit("learned(x1)").design.estimate("y", **CLUSTERS),
+    "not_learned": lambda: fit("learned(x1)", repeats=1).design.estimate("x2"),
+    "split_clusters": lambda: fit("learned(x1)", repeats=1).design.estimate("y", **CLUSTERS),
+    "learners_disagree": lambda: curved(
+        learner=[LinearRegression(), ExtraTreesRegressor(3, min_samples_leaf=2)]
+    ),
+    "seed": lambda: fit(
+        "learned(x1)",
+        outcome="c",
+        changes={"c": lambda d: d["x1"] ** 2},
+        learner=ExtraTreesRegressor(1, max_depth=2),
+        repeats=2,
+    ),
     "worst_correlation": lambda: fit(
         changes={"g": np.arange(300)}, estimand="ATT", conditional=True, **CLUSTERS
     ),

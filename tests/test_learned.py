@@ -28,7 +28,7 @@ from tests.checks import check
 from tests.test_soft import PAIRINGS
 
 FORMULA = "y ~ treat | learned(x1, x2, region)"
-QUICK = {"learner": LinearRegression()}
+QUICK = {"learner": LinearRegression(), "repeats": 2}
 
 
 def scores(res):
@@ -37,8 +37,9 @@ def scores(res):
 
 def test_no_units_outcome_enters_its_own_score(data):
     moved = data.assign(y=data["y"] + 50 * (data.index == 7))
-    before, after = (scores(mfb(FORMULA, frame)) for frame in (data, moved))
+    before, after = (scores(mfb(FORMULA, frame, repeats=3)) for frame in (data, moved))
     assert before.loc[7].equals(after.loc[7])
+    before, after = (scores(mfb(FORMULA, frame, repeats=1)) for frame in (data, moved))
     assert (before != after).any(axis=1).sum() == 240  # All of the four other folds.
 
 
@@ -55,7 +56,7 @@ def test_folds_keep_clusters_whole(data):
 
 
 def test_scores_follow_the_seed_and_not_the_order_or_the_backend(data):
-    options = {"estimand": "ATT"}
+    options = {"estimand": "ATT", "repeats": 2}
     first = scores(mfb(FORMULA, data, **options))
     with joblib.parallel_config(backend="threading", n_jobs=2):
         backward = scores(mfb(FORMULA, data[::-1].reset_index(drop=True), **options))
@@ -76,7 +77,7 @@ def test_the_folds_run_in_joblibs_backend(data):
             return super().configure(*args, **kwargs)
 
     with joblib.parallel_config(backend=Counting(), n_jobs=2):
-        mfb(FORMULA, data, **QUICK)
+        mfb(FORMULA, data, **QUICK | {"repeats": 1})
     assert Counting.calls == 2
 
 
@@ -109,7 +110,11 @@ def test_several_outcomes_binary_ones_and_missing_covariates(data):
     data = data.assign(high=data["y"] > 1, x2=data["x2"].where(data.index % 9 > 0))
     data["region"] = data["region"].where(data.index % 11 > 0)
     res = mfb(
-        "y + high ~ treat | learned(x1, x2, region)", data, missing="indicator", estimand="ATC"
+        "y + high ~ treat | learned(x1, x2, region)",
+        data,
+        missing="indicator",
+        estimand="ATC",
+        repeats=2,
     )
     assert res.nobs == 300
     assert {"x2[(missing)]", "region[(missing)]"} < set(res.balance_table().index)
@@ -121,7 +126,8 @@ def test_several_outcomes_binary_ones_and_missing_covariates(data):
 
 
 def test_the_report_says_what_was_read_and_how_well(data):
-    res = mfb(FORMULA, data, estimand="ATT", learner=[LinearRegression(), KNeighborsRegressor()])
+    learners = [LinearRegression(), KNeighborsRegressor()]
+    res = mfb(FORMULA, data, estimand="ATT", learner=learners, repeats=1)
     controls = data[data["treat"] == 0]
     errors = controls["y"] - scores(res)["learned[y, control, LinearRegression]"][controls.index]
     fit = f"LinearRegression {1 - (errors**2).mean() / controls['y'].var(ddof=0):.2f}"
@@ -173,7 +179,7 @@ def test_refusals(data):
 @pytest.mark.parametrize("terms", ["learned(married)", "learned(one)", "learned(big, one, x1)"])
 def test_degenerate_covariates_and_outcomes(data, terms):
     data = data.assign(one=1, big=1e15 + 1e9 * data["x2"], exact=2 * data["x1"], flat=3.0)
-    res = mfb(f"y + exact + flat ~ treat | {terms}", data, estimand="ATT")
+    res = mfb(f"y + exact + flat ~ treat | {terms}", data, estimand="ATT", repeats=2)
     check(res.design)
     assert res.params["flat:treat"] == pytest.approx(0, abs=1e-9)
 

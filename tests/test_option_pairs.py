@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
+from sklearn.naive_bayes import GaussianNB
 
 from pymfb import OptionError, _keywords, datasets, mfb
 from tests.studies import ROOT
@@ -40,6 +41,8 @@ OPTIONS = {
     "seed": ({"seed": 3}, "seed 3"),
     "progress": ({"progress": False}, ""),
     "learned()": ({"learner": Ridge()}, "Learned scores .* Ridge"),
+    "repeats": ({"repeats": 2}, "2 splits into 5 folds"),
+    "propensity_learner": ({"propensity_learner": GaussianNB()}, "score by GaussianNB"),
     "flexible()": ({"flexible": True}, "hinges and steps"),
     "adjust": ({"adjust": True}, "regression-adjusted"),
     "cov_type": ({"cov_type": "HC1"}, "Standard error HC1"),
@@ -82,6 +85,8 @@ def fit(options):
     if options.get("replace") is False and options.keys().isdisjoint({"method", "control"}):
         data["t"] = np.where(rows // 8 % 4 == 0, *("ab" if "estimand" in options else "ba"))
         options = {"estimand": "ATT"} | options
+    if options.keys() & {"learner", "repeats", "propensity_learner"}:
+        options = {"learner": Ridge(), "repeats": 2} | options
     terms = "x1" + " + learned(x2)" * ("learner" in options)
     terms += " + flexible(x2)" * options.pop("flexible", False)
     usual = {"treated": "b"} if "control" not in options else {}

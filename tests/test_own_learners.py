@@ -23,7 +23,7 @@ CLUSTERED = {"cov_type": "cluster", "groups": "age"}
 
 
 def scores(data, learner, terms="learned(x1, x2, region)", outcome="y", **options):
-    res = mfb(f"{outcome} ~ treat | {terms}", data, learner=learner, **options)
+    res = mfb(f"{outcome} ~ treat | {terms}", data, learner=learner, repeats=1, **options)
     return res.design.basis.filter(like=f"learned[{outcome}").to_numpy()
 
 
@@ -191,7 +191,9 @@ def test_an_interrupt_that_a_learner_swallows_ends_the_fits(data):
         def fit(self, x, y):
             fits.append(len(x))
             with contextlib.suppress(KeyboardInterrupt):
-                signal.raise_signal(signal.SIGINT)
+                if len(fits) == 1:
+                    signal.raise_signal(signal.SIGINT)
+                time.sleep(0.3)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -199,4 +201,4 @@ def test_an_interrupt_that_a_learner_swallows_ends_the_fits(data):
             scores(data, Deaf(0))
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(fits) == 1
+    assert len(fits) <= 4  # Of ten, on two threads.

@@ -9,8 +9,10 @@ from scipy import linalg
 
 from pymfb._analysis.cautions import estimate_cautions
 from pymfb._analysis.fits import Analysis, StudyFit, Variance
+from pymfb._analysis.learners_error import learners_covariance
 from pymfb._balance.remarks import match_cautions, split_cautions
 from pymfb._estimate.value import Estimate
+from pymfb._inference.averaged import AveragedEstimator
 from pymfb._inference.effect import ArmMeans, Estimator, Sample
 from pymfb._inference.events import added_variance
 from pymfb._matrix import Floats, Ints, Mask
@@ -34,13 +36,10 @@ def sample_of(match: Match) -> Sample:
 
 
 def estimator_of(match: Match, variance: Variance) -> Estimator:
-    return Estimator(
-        sample_of(match),
-        variance.cov_type,
-        variance.clusters,
-        variance.adjust,
-        variance.conditional,
-    )
+    options = variance.cov_type, variance.clusters, variance.adjust, variance.conditional
+    if match.repeats:
+        return AveragedEstimator(sample_of(match), [*map(sample_of, match.splits)], *options)
+    return Estimator(sample_of(match), *options)
 
 
 @one_thread()
@@ -51,15 +50,15 @@ def analyse(split: Split, outcomes: Outcomes, variance: Variance) -> StudyFit:
     is_risk = ((outcomes.values == 0) | (outcomes.values == 1) | unused).all(axis=0)
     if not split.study.by:
         return StudyFit.of(_analyse_match(split.first, outcomes, variance, is_risk)[0])
-    analyses, scores = {}, []
+    analyses, arms = {}, []
     for level, match in split.matches.items():
         rows = split.rows(level)
         clusters = None if variance.clusters is None else variance.clusters[rows]
         own = Outcomes(outcomes.names, outcomes.values[rows]), replace(variance, clusters=clusters)
         analyses[level], found = _analyse_match(match, *own, is_risk)
-        scores.append(found.scores)
+        arms.append(found)
     estimates = {level: analysis.estimate for level, analysis in analyses.items()}
-    estimate = _side_by_side(split, variance, estimates, scores)
+    estimate = _side_by_side(split, variance, estimates, arms)
     return StudyFit(split, outcomes, variance, analyses, estimate)
 
 
@@ -68,6 +67,8 @@ def _analyse_match(
 ) -> tuple[Analysis, ArmMeans]:
     estimator, treatment = estimator_of(match, variance), match.study.treatment
     found = estimator(outcomes.values)
+    if (of_learners := learners_covariance(match, outcomes, estimator)) is not None:
+        found = replace(found, allowances=found.allowances | {"learners": of_learners})
     sizes = np.where(is_risk, estimator.sizes(found), np.nan)
     estimate = Estimate(
         outcomes=outcomes.names,
@@ -75,13 +76,15 @@ def _analyse_match(
         estimand=match.method.estimand,
         arms=treatment.arms,
         means=found.means[None],
-        covariance=found.covariance + np.diag(added_variance(found.means, sizes).ravel()),
+        covariance=found.covariance
+        + found.allowance
+        + np.diag(added_variance(found.means, sizes).ravel()),
         df=_freedom(variance.clusters, match.weights),
         bias=found.bias[None],
         sizes=sizes[None],
         cautions=[*match.study.cautions, *match_cautions(match)],
     )
-    analysis = Analysis(match, outcomes, variance, estimate)
+    analysis = Analysis(match, outcomes, variance, estimate, found.allowances)
     cautions = estimate.cautions + estimate_cautions(analysis, estimator)
     return replace(analysis, estimate=replace(estimate, cautions=cautions)), found
 
@@ -93,10 +96,10 @@ def _freedom(clusters: Ints | None, weights: Floats) -> Floats:
 
 
 def _side_by_side(
-    split: Split, variance: Variance, estimates: dict[str, Estimate], scores: list[Floats]
+    split: Split, variance: Variance, estimates: dict[str, Estimate], arms: list[ArmMeans]
 ) -> Estimate:
     """Join the subgroups' estimates. They are correlated if clusters span them."""
-    each = list(estimates.values())
+    each, scores = list(estimates.values()), [found.scores for found in arms]
     means, bias, sizes, df = (
         np.concatenate([getattr(estimate, name) for estimate in each])
         for name in ("means", "bias", "sizes", "df")
@@ -109,16 +112,17 @@ def _side_by_side(
         n = variance.clusters.max() + 1
         stacked = np.vstack([np.pad(own, [(0, 0), (0, n - own.shape[1])]) for own in scores])
         covariance = np.nan_to_num(stacked) @ np.nan_to_num(stacked).T
+        covariance += linalg.block_diag(*(found.allowance for found in arms))
     np.fill_diagonal(covariance, variances)
     joined = replace(each[0], means=means, covariance=covariance, df=df, bias=bias, sizes=sizes)
     cautions = split_cautions(split, {level: e.cautions for level, e in estimates.items()})
-    together = _together(split, variance, replace(joined, cautions=cautions), scores)
+    together = _together(split, variance, replace(joined, cautions=cautions), arms)
     return replace(
         joined, cautions=cautions, by=split.study.by, subgroups=list(estimates), together=together
     )
 
 
-def _together(split: Split, variance: Variance, joined: Estimate, scores: list[Floats]) -> Estimate:
+def _together(split: Split, variance: Variance, joined: Estimate, arms: list[ArmMeans]) -> Estimate:
     """Weight the subgroups by their shares of the population, which are estimates too."""
     population, shares = split.population, split.shares
     means = np.tensordot(shares, joined.means, axes=1)
@@ -126,8 +130,8 @@ def _together(split: Split, variance: Variance, joined: Estimate, scores: list[F
     total = np.zeros((means.size, clusters.max() + 1))
     for k, level in enumerate(split.matches):
         rows = np.flatnonzero(split.rows(level))
-        places = rows if variance.clusters is None else np.arange(scores[k].shape[1])
-        total[:, places] += shares[k] * scores[k]
+        places = rows if variance.clusters is None else np.arange(arms[k].scores.shape[1])
+        total[:, places] += shares[k] * arms[k].scores
         if not variance.conditional:
             mass = population[rows]
             if variance.clusters is not None:
@@ -135,10 +139,11 @@ def _together(split: Split, variance: Variance, joined: Estimate, scores: list[F
             total[:, places] += np.outer(joined.means[k] - means, mass)
     with np.errstate(divide="ignore"):
         sizes = 1 / np.tensordot(shares**2, 1 / joined.sizes, axes=1)
+    allowance = np.tensordot(shares**2, [found.allowance for found in arms], axes=1)
     return replace(
         joined,
         means=means[None],
-        covariance=total @ total.T + np.diag(added_variance(means, sizes).ravel()),
+        covariance=total @ total.T + allowance + np.diag(added_variance(means, sizes).ravel()),
         df=_freedom(variance.clusters, split.gathered(lambda match: match.weights)),
         bias=np.tensordot(shares, joined.bias, axes=1)[None],
         sizes=sizes[None],

@@ -18,6 +18,7 @@ _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 10
 _FEW_UNITS = 10
 _FEW_EVENTS = 5
+_LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
 _TRIAL_ROWS = 200
 _TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
 
@@ -36,8 +37,27 @@ def _of_learning(analysis: Analysis) -> Iterator[Caution]:
     learning, outcomes = analysis.match.study.learning, analysis.outcomes
     if learning is None:
         return
-    pairs = zip(outcomes.names, outcomes.values.T, strict=True)
-    if others := [name for name, y in pairs if not learning.has_read(y)]:
+    for k, name in enumerate(outcomes.names):
+        own = analysis.of_outcome(k)
+        if (share := own.allowed_for("learners").max()) > _LARGE_DISAGREEMENT:
+            yield Caution(
+                "learners_disagree",
+                f"Learners that predict {name} about equally well give different effects, so none "
+                f"may have learned it fully. That makes up {share**2:.0%} of the variance, and "
+                "some bias may remain.",
+                "Write beside learned() any terms that you know to matter.",
+                (name,),
+            )
+        if (share := own.allowed_for("seed").max()) > _LARGE_SEED_SHARE:
+            yield Caution(
+                "seed",
+                f"Another seed would move the effect on {name} by about {share:.2f} standard "
+                "errors, for which the interval allows.",
+                f"Average more splits, as with repeats={4 * learning.n_splits}.",
+                (name,),
+            )
+    read = learning.reads(outcomes.values)
+    if others := [name for k, name in enumerate(outcomes.names) if k not in read]:
         yield Caution(
             "not_learned",
             f"This design's scores were learned for {listing(learning.outcomes)}, and may miss "

@@ -13,7 +13,7 @@ import numpy as np
 from pymfb._cautions import Caution
 from pymfb._estimate.value import Estimate
 from pymfb._lazy import lazy
-from pymfb._matrix import Ints
+from pymfb._matrix import Floats, Ints
 from pymfb._options import Inference
 from pymfb._parts import Parts, across_copies
 from pymfb._problem.match import Match
@@ -45,16 +45,27 @@ class Variance:
 
 @dataclass(frozen=True)
 class Analysis:
-    """The estimate of one match."""
+    """The estimate of one match. Its covariance includes the `allowances` for learned scores."""
 
     match: Match
     outcomes: Outcomes
     variance: Variance
     estimate: Estimate
+    allowances: dict[str, Floats]
+
+    def allowed_for(self, source: str) -> Floats:
+        """Give each effect's standard deviation from one source, over its standard error."""
+        effects = self.estimate.effects
+        covariance = self.allowances.get(source, np.zeros_like(self.estimate.covariance))
+        own = replace(self.estimate, covariance=covariance).effects.errors
+        is_real = effects.errors > 1e-12 * np.abs(self.estimate.means).max()
+        return own / np.where(is_real, effects.errors, np.inf)
 
     def of_outcome(self, k: int) -> Analysis:
         outcome = Outcomes([self.outcomes.names[k]], self.outcomes.values[:, [k]])
-        return replace(self, outcomes=outcome, estimate=self.estimate.of_outcome(k))
+        own = slice(k, None, len(self.outcomes.names))
+        allowances = {source: each[own, own] for source, each in self.allowances.items()}
+        return Analysis(self.match, outcome, self.variance, self.estimate.of_outcome(k), allowances)
 
 
 @dataclass(frozen=True)

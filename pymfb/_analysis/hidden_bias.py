@@ -119,7 +119,11 @@ def _marginal(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     note = (
         "Gamma bounds the factor by which a unit's true odds of treatment differ from those used."
     )
+    shares = analysis.allowed_for("seed") ** 2 + analysis.allowed_for("learners") ** 2
+    allowed = shares * estimate.effects.errors**2
     return [
-        bounds.Marginal(estimator, arm, y, odds_share, estimate.df[0], sizes[[arm, -1]])
+        bounds.Marginal(
+            estimator, arm, y, odds_share, estimate.df[0], sizes[[arm, -1]], allowed[arm]
+        )
         for arm in range(len(sizes) - 1)
     ], note

@@ -129,7 +129,7 @@ def _specification(fit: StudyFit) -> dict[str, Any]:
         "sampling_weights": study.weights_name,
         "by": study.by,
         "matched subgroups": list(fit.split.matches),
-        "learners": learning.learners if learning else None,
+        "learners": (learning.learners, learning.propensity) if learning else None,
         **{k: getattr(variance, k) for k in ("adjust", "cov_type", "groups", "conditional")},
     }
 

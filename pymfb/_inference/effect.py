@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -56,12 +56,19 @@ class ArmMeans:
         Of ``means.ravel()``.
     scores : array, shape (A m, units or clusters)
         Their products sum to the covariance, apart from an outside target's share of it.
+    allowances : dict of arrays, shape (A m, A m)
+        What an interval must allow for beyond that covariance, by its source.
     """
 
     means: Floats
     bias: Floats
     covariance: Floats
     scores: Floats
+    allowances: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def allowance(self) -> Floats:
+        return sum(self.allowances.values(), np.zeros_like(self.covariance))
 
 
 class Estimator:

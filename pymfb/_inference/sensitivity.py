@@ -88,6 +88,7 @@ class Marginal:
     Bhattacharya 2019). Its standard error is the estimator's own, with the factors held fixed.
     `odds_share` is that part, as a share of each unit's weight. The effect is that of `arm`, and
     `sizes` are the effective numbers of units behind its risk and the control's, or NaN.
+    `allowance` is added to the variance at every gamma.
     """
 
     def __init__(
@@ -98,7 +99,9 @@ class Marginal:
         odds_share: Floats,
         df: float,
         sizes: Floats,
+        allowance: float = 0.0,
     ) -> None:
+        self._allowance = allowance
         self.estimator, self.n, self.sizes, self._pair = estimator, len(y), sizes, [arm, -1]
         self.reference = stats.t(df) if np.isfinite(df) else stats.norm()
         self._ranked = [_Ranked(own, y, odds_share) for own in estimator.sample.weights[self._pair]]
@@ -127,7 +130,7 @@ class Marginal:
             found = self.estimator(linearised[:, None])
             means, contrast = found.means[self._pair, 0], np.array([1, -1])
             variance = contrast @ found.covariance[np.ix_(self._pair, self._pair)] @ contrast
-            variance += added_variance(means, self.sizes).sum()
+            variance += added_variance(means, self.sizes).sum() + self._allowance
             self._seen[gamma, sign] = contrast @ means, np.sqrt(max(variance, 0))
         return self._seen[gamma, sign]
 

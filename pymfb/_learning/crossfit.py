@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+import multiprocessing
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymfb._errors import OptionError
+from pymfb._learning.folds import N_FOLDS
 from pymfb._learning.global_random import with_global_seed
-from pymfb._learning.learners import Learner, Propensity
+from pymfb._learning.learners import Learner
 from pymfb._learning.own import Columns, OwnEstimator
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._monitor import Monitor
@@ -18,13 +21,17 @@ from pymfb._threads import one_thread
 
 @dataclass(frozen=True)
 class Rows:
-    """Covariates of shape (n, p), with each row's arm and fold. The rows are in random order."""
+    """Covariates of shape (n, p), with each row's arm and fold. The rows are in random order.
+
+    Sampling `weights` have a mean of one.
+    """
 
     covariates: Floats
     arm: Ints
     folds: Ints
     columns: Columns
     clusters: Ints | None
+    weights: Floats | None
 
 
 @dataclass(frozen=True)
@@ -65,12 +72,15 @@ class _Job:
         estimator, name, y = self.learner.estimator, self.learner.name, self.y[train]
         if np.ptp(y) == 0:
             return np.full(len(test), y[0])
+        weights = None if self.rows.weights is None else self.rows.weights[train]
         if isinstance(estimator, OwnEstimator):
             clusters = None if self.rows.clusters is None else self.rows.clusters[train]
-            predicted = estimator.fit_predict(inputs[train], y, test, self.rows.columns, clusters)
+            extras = {"groups": clusters, "sample_weight": weights}
+            predicted = estimator.fit_predict(inputs[train], y, test, self.rows.columns, extras)
         else:
             try:
-                predicted = clone(estimator, safe=False).fit(inputs[train], y).predict(test)
+                model = clone(estimator, safe=False).fit(inputs[train], y, weights)
+                predicted = model.predict(test)
             except (ValueError, ArithmeticError, Warning) as error:
                 raise OptionError(
                     f"The learner {name} failed: {str(error).rstrip('.')}. Look for extreme values "
@@ -84,9 +94,8 @@ class _Job:
         return predicted
 
 
-def propensity_score(rows: Rows, monitor: Monitor) -> Floats:
+def propensity_score(rows: Rows, learner: Learner, monitor: Monitor) -> Floats:
     """Predict the probability of each arm but the last, as one column each."""
-    learner = Learner("of the propensity score", Propensity())
     tasks = [(learner, rows.covariates, 1.0 * (rows.arm == arm)) for arm in range(rows.arm.max())]
     return _run(rows, tasks, None, "the treatment", monitor)[:, :, 0].T
 
@@ -118,9 +127,7 @@ def _run(
     what: str,
     monitor: Monitor,
 ) -> Floats:
-    """Cross-fit each learner to its inputs and y, in whichever backend joblib is set to."""
-    import joblib
-
+    """Cross-fit each learner to its inputs and y."""
     held = [rows.folds == fold for fold in np.unique(rows.folds)]
     jobs, places = [], []
     out = np.empty((len(tasks), len(rows.folds), len(arms) if arms else 1))
@@ -130,19 +137,35 @@ def _run(
             for k, some in enumerate([arms] if together else [[arm] for arm in arms or ()]):
                 jobs.append(_Job(learner, inputs, y, rows, fold, some))
                 places.append(scores if together else scores[:, k : k + 1])
-    one_by_one = getattr(
-        joblib.parallel.get_active_backend()[0], "supports_return_generator", False
-    )
-    parallel = joblib.Parallel(return_as="generator" if one_by_one else "list")
-    monitor.stage = f"learning {what}, 0 of {len(jobs)} fits"
     again = []
-    results = parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)
-    for k, (predicted, repeatable) in enumerate(results):
-        monitor.check()  # A learner may have swallowed the interrupt, as MLPRegressor does.
+    for k, (predicted, repeatable) in enumerate(_results(jobs, f"learning {what}", monitor)):
         places[k][jobs[k].held] = predicted
         again += [] if repeatable else [k]
-        monitor.stage = f"learning {what}, {k + 1} of {len(jobs)} fits"
     for k in again:  # These shared NumPy's global random state with other threads.
         places[k][jobs[k].held] = jobs[k]()[0]
         monitor.check()
     return out
+
+
+def _results(jobs: list[_Job], stage: str, monitor: Monitor) -> list[tuple[Floats, bool]]:
+    """Run the jobs in the backend that the user has set, or else on the machine's cores."""
+    import joblib
+
+    done = itertools.count(1)
+    monitor.stage = f"{stage}, 0 of {len(jobs)} fits"
+
+    def counted(result: tuple[Floats, bool]) -> tuple[Floats, bool]:
+        monitor.check()  # A learner may have swallowed the interrupt, as MLPRegressor does.
+        monitor.stage = f"{stage}, {next(done)} of {len(jobs)} fits"
+        return result
+
+    backend, n_jobs = joblib.parallel.get_active_backend()
+    is_nested = backend.nesting_level or multiprocessing.parent_process()
+    if n_jobs is None and type(backend).__name__ == "LokyBackend" and not is_nested:
+        if any(isinstance(job.learner.estimator, OwnEstimator) for job in jobs):
+            # A user's estimator may not survive being sent to another process.
+            return monitor.map(lambda job: counted(job()), jobs, n_rows=None)
+        n_jobs = min(joblib.cpu_count(), N_FOLDS)
+    one_by_one = getattr(backend, "supports_return_generator", False)
+    parallel = joblib.Parallel(n_jobs, return_as="generator" if one_by_one else "list")
+    return [counted(each) for each in parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)]

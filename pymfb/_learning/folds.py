@@ -12,7 +12,7 @@ from pymfb._matrix import Floats, Ints
 N_FOLDS = 5
 
 
-def shuffled(covariates: Floats, arms: Ints, lottery: NDArray[Any], seed: int) -> Ints:
+def shuffled(covariates: Floats, arms: Ints, lottery: NDArray[Any], seed: list[int]) -> Ints:
     """Sort the rows by their content, with `lottery` for identical ones, and then shuffle them."""
     by_content = np.lexsort((lottery, -arms, *covariates.T))
     return by_content[np.random.default_rng(seed).permutation(len(arms))]

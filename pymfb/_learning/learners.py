@@ -12,6 +12,7 @@ from pymfb._learning.kernel import KernelRidge
 from pymfb._learning.logistic import fit_logistic
 from pymfb._learning.own import OwnEstimator, not_an_estimator
 from pymfb._learning.pieces import evaluate
+from pymfb._learning.ridge import Ridge
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._matrix import Floats
 
@@ -34,7 +35,7 @@ class Learner:
     reads_propensity: bool = False
 
 
-def default_learners(seed: int) -> list[Learner]:
+def default_learners(seed: int, n_arms: int) -> list[Learner]:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = HistGradientBoostingRegressor(
@@ -50,6 +51,7 @@ def default_learners(seed: int) -> list[Learner]:
         Learner("splines", Splines(), pooled=True, reads_propensity=True),
         Learner("boosted trees", trees, pooled=True, reads_propensity=True),
         Learner("kernel ridge", KernelRidge()),
+        Learner("ridge", Ridge(n_arms - 1), pooled=True),
     ]
 
 
@@ -67,16 +69,27 @@ def own_learners(given: Any, seed: int) -> list[Learner]:
     return learners
 
 
+def propensity_learner(given: Any, seed: int) -> Learner:
+    """Take the user's classifier, or else the default."""
+    if given is None:
+        return Learner("logistic regression", Propensity())
+    own = OwnEstimator.of(given, "propensity_learner", seed)
+    if not any(hasattr(each, "predict_proba") for each in (given, type(given))):
+        raise not_an_estimator(given, "propensity_learner")
+    return Learner(own.name, own)
+
+
 class Splines:
     """Least squares on the terms that forward selection finds. The rows come in random order."""
 
-    def fit(self, covariates: Floats, y: Floats) -> Splines:
+    def fit(self, covariates: Floats, y: Floats, weights: Floats | None = None) -> Splines:
         self._terms = select(covariates[:MOST_ROWS], y[:MOST_ROWS])
         columns = evaluate(self._terms, covariates)
-        means, sd = columns.mean(axis=0), columns.std(axis=0)
-        columns = (columns - means) / sd
-        self._slopes = np.linalg.lstsq(columns.T @ columns, (y - y.mean()) @ columns)[0] / sd
-        self._intercept = y.mean() - means @ self._slopes
+        means, sd = np.average(columns, 0, weights), columns.std(axis=0)
+        columns, level = (columns - means) / sd, np.average(y, weights=weights)
+        weighted = columns.T if weights is None else columns.T * weights
+        self._slopes = np.linalg.lstsq(weighted @ columns, weighted @ (y - level))[0] / sd
+        self._intercept = level - means @ self._slopes
         reach = _EXTRAPOLATION * np.ptp(y)
         self._limits = y.min() - reach, y.max() + reach
         return self
@@ -93,13 +106,13 @@ class Propensity:
     arms overlap poorly.
     """
 
-    def fit(self, covariates: Floats, treated: Floats) -> Propensity:
+    def fit(self, covariates: Floats, treated: Floats, weights: Floats | None = None) -> Propensity:
         self._terms = select(covariates[:MOST_ROWS], treated[:MOST_ROWS], rounds=2)
         columns = np.hstack([evaluate(self._terms, covariates), covariates])
         sd = columns.std(axis=0)
         sd[len(self._terms) :] *= covariates.shape[1] ** 0.5 / _PLAIN_SIGNAL
         self._mean, self._unit = columns.mean(axis=0), np.where(sd > 0, sd, np.inf)
-        self._model = fit_logistic((columns - self._mean) / self._unit, treated, ridge=1)
+        self._model = fit_logistic((columns - self._mean) / self._unit, treated, 1, weights=weights)
         return self
 
     def predict(self, covariates: Floats) -> Floats:

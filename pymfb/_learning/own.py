@@ -83,12 +83,13 @@ class OwnEstimator:
         return cls(name, option, model, seed, sklearn.get_config())
 
     def fit_predict(
-        self, train: Floats, y: Floats, test: Floats, columns: Columns, clusters: Ints | None
+        self, train: Floats, y: Floats, test: Floats, columns: Columns, extras: Mapping[str, Any]
     ) -> Floats:
         """Fit a fresh copy, and predict the mean of `y` in the rows `test`.
 
         It gets an array, unless its settings name a column. Code can want either form without
-        showing it, so if one fails the other is tried.
+        showing it, so if one fails the other is tried. `extras` are the training rows' ``groups``
+        and ``sample_weight``, each of which may be None.
         """
         import sklearn
 
@@ -104,7 +105,7 @@ class OwnEstimator:
             ]
             try:
                 with sklearn.config_context(**self.config):
-                    return self._attempt(inputs[0], np.array(y), inputs[1], clusters)
+                    return self._attempt(inputs[0], np.array(y), inputs[1], extras)
             except MemoryError:
                 raise
             except Exception as error:
@@ -120,13 +121,15 @@ class OwnEstimator:
             raise self._failure(named, f"Its columns are {listing(labels, 25)}. ") from named
         raise self._failure(errors["array"]) from errors["array"]
 
-    def _attempt(self, train: Any, y: Floats, test: Any, clusters: Ints | None) -> Floats:
+    def _attempt(self, train: Any, y: Floats, test: Any, extras: Mapping[str, Any]) -> Floats:
         from sklearn.base import clone, is_classifier
 
         model = clone(self.model, safe=False)
         if hasattr(model, "get_metadata_routing") and is_classifier(model):
             _check_binary(y)  # Its own complaint would be of labels and targets.
-        model.fit(train, y, **self._groups(clusters))
+        model.fit(
+            train, y, **self._groups(extras["groups"]), **self._weights(extras["sample_weight"])
+        )
         if not hasattr(model, "classes_"):
             return np.asarray(model.predict(test), dtype=np.float64).reshape(len(test))
         _check_binary(y)
@@ -145,6 +148,20 @@ class OwnEstimator:
         prefix, last = _last_step(self.model)
         return {f"{prefix}groups": clusters} if _splits_groups(getattr(last, "cv", None)) else {}
 
+    def _weights(self, weights: Floats | None) -> dict[str, Floats]:
+        """Give the arguments of `fit` that take sampling weights to an estimator that has them."""
+        from sklearn.utils.metadata_routing import get_routing_for_object
+        from sklearn.utils.validation import has_fit_parameter
+
+        if weights is None:
+            return {}
+        prefix, last = _last_step(self.model)
+        takes = has_fit_parameter(last, "sample_weight")
+        if self.config["enable_metadata_routing"] and (prefix or not takes):
+            prefix = ""
+            takes = bool(get_routing_for_object(self.model).consumes("fit", ["sample_weight"]))
+        return {f"{prefix}sample_weight": weights.copy()} if takes else {}
+
     def _failure(self, error: Exception, advice: str = "") -> OptionError:
         reason = _reason(error)
         if "groups" in reason and any(map(_splits_groups, _parts(self.model))):
@@ -160,9 +177,11 @@ class OwnEstimator:
 
 
 def not_an_estimator(given: Any, option: str) -> OptionError:
+    kind, example = "regressor or a list of them", "RandomForestRegressor()"
+    if option == "propensity_learner":
+        kind, example = "classifier that has predict_proba", "RandomForestClassifier()"
     return OptionError(
-        f"{option}={given!r} is not valid. Give a scikit-learn regressor or a list of them, "
-        f"as in {option}=RandomForestRegressor()."
+        f"{option}={given!r} is not valid. Give a scikit-learn {kind}, as in {option}={example}."
     )
 
 

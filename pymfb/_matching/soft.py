@@ -38,6 +38,7 @@ _POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 
 # multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
 _SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
 _SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to explain.
+_LEAST_MERIT = 1e-3
 
 
 def penalties(plan: Plan, study: Study) -> Floats:
@@ -51,7 +52,11 @@ def penalties(plan: Plan, study: Study) -> Floats:
     sizes, signal = Counter(basis.roles), _SIGNAL
     if sizes["score"] and not sizes["bend"]:
         signal = signal | {"covariate": _SIGNAL_BESIDE_SCORES}
-    return np.where(firm, 0.0, [sizes[role] / signal[role] for role in basis.roles])
+    penalty = np.array([sizes[role] / signal[role] for role in basis.roles])
+    if study.learning:  # A learner that predicts worse than the best is held less tightly.
+        merits = study.learning.merit_of_scores(len(study.treatment.levels))
+        penalty[basis.has_role("score")] /= np.maximum(merits, _LEAST_MERIT)
+    return np.where(firm, 0.0, penalty)
 
 
 def common_columns(basis: Basis, what: str) -> Mask:
@@ -67,28 +72,46 @@ def common_columns(basis: Basis, what: str) -> Mask:
 
 def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     """Settle the soft columns' tolerances, and solve. The others keep theirs, unless `widen`."""
-    study, plan, soft = problem.study, problem.plan, problem.penalty > 0
+    plan, soft = problem.plan, problem.penalty > 0
     sides, spreads = _best_fractions(problem, monitor)
-    n = len(study.data)
-    shares = np.sum(
-        [side.by_unit(s.counts, n) for side, s in zip(sides, spreads, strict=True)], axis=0
-    )
-    attained = np.abs(problem.imbalances(shares)).max(axis=0) / problem.scale
-
-    one_sd = problem.moments.unit("sample") if plan.scale == "raw" else 1.0
-    # Many columns need more room than few, since all their rounding errors must fit at once.
-    crowding = np.where(study.basis.has_role("score"), 1, max(1.0, soft.sum() ** 0.5 / 2))
-    room = automatic_tolerances(problem.method, problem.moments) * crowding
-    room = np.minimum(room, WIDEST_AUTOMATIC * one_sd)
     if plan.solver == "auto" and (problem.method.fixed_size or plan.ratio == "efficient"):
-        for growth in _ROOM_TRIED:
-            tol = np.where(soft, attained + growth * room, problem.tol)
-            if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
-                return match
-    tol = np.where(soft, attained + room, problem.tol)
-    room = np.where(soft, room, problem.tol if widen else 0)
-    widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * one_sd
+        match = rounded_within_room(problem, sides, spreads, monitor)
+        if match:
+            return match
+    tol = np.where(soft, _attained(problem, sides, spreads) + _room(problem), problem.tol)
+    room = np.where(soft, _room(problem), problem.tol if widen else 0)
+    widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * _one_sd(problem)
     return find_widening(replace(problem, tol=tol), room, widest, monitor)
+
+
+def rounded_within_room(
+    problem: Problem, sides: list[Side], spreads: list[Spread], monitor: Monitor
+) -> Match | None:
+    """Make fractions whole, with as little room as serves beyond what each soft column attains."""
+    attained, room = _attained(problem, sides, spreads), _room(problem)
+    for growth in _ROOM_TRIED:
+        tol = np.where(problem.penalty > 0, attained + growth * room, problem.tol)
+        if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
+            return match
+    return None
+
+
+def _attained(problem: Problem, sides: list[Side], spreads: list[Spread]) -> Floats:
+    n = len(problem.study.data)
+    shares = [side.by_unit(spread.counts, n) for side, spread in zip(sides, spreads, strict=True)]
+    return np.abs(problem.imbalances(np.sum(shares, axis=0))).max(axis=0) / problem.scale
+
+
+def _room(problem: Problem) -> Floats:
+    # Many columns need more room than few, since all their rounding errors must fit at once.
+    crowding = max(1.0, np.count_nonzero(problem.penalty) ** 0.5 / 2)
+    room = automatic_tolerances(problem.method, problem.moments)
+    room *= np.where(problem.study.basis.has_role("score"), 1, crowding)
+    return np.minimum(room, WIDEST_AUTOMATIC * _one_sd(problem))
+
+
+def _one_sd(problem: Problem) -> Floats | float:
+    return problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
 
 
 def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Spread]]:
@@ -148,10 +171,12 @@ def overlap_caution(match: Match) -> Caution | None:
     problem = match.problem
     basis = problem.study.basis
     watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
+    if learning := problem.study.learning:
+        merits = learning.merit_of_scores(len(problem.study.treatment.levels))
+        watched[basis.has_role("score")] &= merits > 0.1  # The others are hardly held.
     if not watched.any():
         return None
-    gaps = match.imbalances.max(axis=0) * problem.scale / problem.moments.unit("sample")
-    gaps = np.where(watched, gaps, 0)
+    gaps = np.where(watched, np.mean([_gaps(each) for each in match.splits], axis=0), 0)
     if gaps.max() <= _POOR_OVERLAP:
         return None
     worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
@@ -165,3 +190,7 @@ def overlap_caution(match: Match) -> Caution | None:
         "method='cardinality'.",
         tuple(names),
     )
+
+
+def _gaps(match: Match) -> Floats:
+    return match.imbalances.max(axis=0) * match.problem.scale / match.problem.moments.unit("sample")

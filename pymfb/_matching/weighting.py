@@ -74,6 +74,14 @@ def _sides_in_strata(problem: Problem, monitor: Monitor, soft: Fractions | None)
     return builder.sides_at(guess, counted=True)
 
 
+def sides_near(problem: Problem, counts: Floats, monitor: Monitor) -> list[Side]:
+    """Give the programs in whole units for fractional counts that are already known."""
+    if problem.method.rescales_strata:
+        return StrataBuilder(problem, monitor).sides_at(Guess.at(problem, counts), counted=True)
+    weighing = _weighing_of(problem, counts, _first_weighing(problem))
+    return Builder(problem, monitor).sides(weighing if problem.study.is_weighted else None)
+
+
 def sides_in_weight(problem: Problem, monitor: Monitor) -> list[Side]:
     """Give the programs whose size is the weight chosen, in average units of the pool."""
     return Builder(problem, monitor).sides(_first_weighing(problem))

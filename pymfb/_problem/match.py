@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -92,10 +92,21 @@ class Pairing:
 
 
 @dataclass(frozen=True)
+class Repeat:
+    """The learned scores of one split into folds, and the match that balanced them."""
+
+    scores: Floats
+    counts: Ints
+    ratio: int
+    tol: Floats
+
+
+@dataclass(frozen=True)
 class Match:
     """How often each unit is used, and what was proved of the objective.
 
     `cautions` are those that only the search could know. `_balance/remarks.py` finds the rest.
+    The counts are the average of those of `repeats`, if there are any.
     """
 
     problem: Problem
@@ -107,6 +118,7 @@ class Match:
     pairing: Pairing | None = None
     tuning: pd.DataFrame | None = None
     seconds: float | None = None
+    repeats: list[Repeat] = field(default_factory=list)
 
     @property
     def study(self) -> Study:
@@ -147,6 +159,17 @@ class Match:
     def imbalances(self) -> Floats:
         """Each pool's distance from its goal in each column, in units of the scale."""
         return np.abs(self.problem.imbalances(self.counts)) / self.problem.scale
+
+    @lazy
+    def splits(self) -> list[Match]:
+        """The matches of which this is the average, each on its own scores; or else itself."""
+        matches = []
+        for each in self.repeats:
+            study = replace(self.study, basis=self.study.basis.with_scores(each.scores))
+            moments = Moments.of(study.basis.matrix, study)
+            problem = replace(self.problem, study=study, moments=moments, tol=each.tol)
+            matches.append(Match(problem, each.counts, each.ratio, each.ratio, each.ratio, []))
+        return matches or [self]
 
     @lazy
     def hole(self) -> Hole:

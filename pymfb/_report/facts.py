@@ -102,7 +102,7 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
     if added := expansion_words(match):
         facts.append(["Expansion", f"{added}, balanced softly; no outcome was read for them"])
     if study.learning:
-        facts += _learning_facts(study.learning, labels)
+        facts += _learning_facts(match, study.learning, labels)
     if plan.target:
         facts.append(["Target", "the whole sample" if plan.target == "sample" else "outside means"])
     if study.fine:
@@ -173,20 +173,29 @@ def _tolerance_fact(match: Match) -> str:
     how = {"auto": " (automatic)", "tune": " (tuned by the bootstrap)"}.get(
         str(problem.plan.tol), ""
     )
-    parts = []
+    parts, is_averaged = [], bool(match.repeats)
     for columns, manner, what in (
         (firm, how, "basis columns"),
         (~firm & basis.shown, " (soft)", "basis columns"),
-        (~firm & basis.has_role("score"), " (soft)", "scores"),
+        (~firm & basis.has_role("score"), " (soft)", "averaged " * is_averaged + "scores"),
     ):
         if columns.any():
             parts.append(f"{_tolerance_words(match, columns)}{manner}, on {columns.sum():,} {what}")
     return "; ".join(parts)
 
 
-def _learning_facts(learning: Learning, labels: Labels) -> list[list[str]]:
+def split_words(match: Match, learning: Learning) -> str:
+    folds, n = f"{learning.folds.max() + 1} folds", learning.n_splits
+    if n == 1:
+        return f"one split into {folds}"
+    return (
+        f"{n} splits into {folds}, whose {'matches' if match.repeats else 'scores'} were averaged"
+    )
+
+
+def _learning_facts(match: Match, learning: Learning, labels: Labels) -> list[list[str]]:
     outcomes = ", ".join(relabel(learning.outcomes, labels))
-    how = f"cross-fitted in {learning.folds.max() + 1} folds, with the propensity score"
+    how = f"{split_words(match, learning)}; propensity score by {learning.propensity}"
     return [
         ["Learned scores", f"the design read the outcome ({outcomes}); {how}"],
         ["Out-of-fold R2", "; ".join(fit_words(learning, labels))],

@@ -20,9 +20,10 @@ from pymfb._report.facts import (
     estimand_words,
     expansion_words,
     fit_words,
+    split_words,
 )
 from pymfb._report.labels import Labels, finding_of, label_of, relabel
-from pymfb._report.summaries import equality_words, has_few_events, labelled
+from pymfb._report.summaries import allowance_words, equality_words, has_few_events, labelled
 
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
@@ -67,9 +68,11 @@ def _design_sentences(match: Match, labels: Labels) -> list[str]:
     if study.learning:
         fits = "; for ".join(fit_words(study.learning, labels))
         sentences.append(
-            f"The design used the outcome. In {study.learning.folds.max() + 1}-fold cross-fitting, "
-            "so that no unit's outcome entered its own score, we predicted it from the covariates "
-            f"by {_listed(None, study.learning.learners)}, and estimated the propensity score. "
+            "The design used the outcome. By cross-fitting, so that no unit's outcome entered its "
+            "own score, we predicted it from the covariates by "
+            f"{_listed(None, study.learning.learners)}, and estimated the propensity score by "
+            f"{study.learning.propensity}. With the seed {plan.seed} we made "
+            f"{split_words(match, study.learning)}. "
             f"The out-of-fold R-squared was, for {fits}."
         )
     sentences += _balance_sentences(match, labels)
@@ -121,7 +124,7 @@ def _balance_sentences(match: Match, labels: Labels) -> list[str]:
         columns = columns & np.isfinite(problem.tol)
         terms = list(dict.fromkeys(compress(basis.terms, columns & ~is_score)))
         if (columns & is_score).any():
-            terms.insert(0, "the learned scores")
+            terms.insert(0, f"the {'averaged ' * bool(match.repeats)}learned scores")
         if terms:
             low, high = (_rounded_up(end(problem.tol[columns])) for end in (min, max))
             span = low if low == high else f"{low} to {high}"
@@ -163,6 +166,8 @@ def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
     sentences = [
         f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
     ]
+    if allowed := allowance_words(fit):
+        sentences.append(f"That error allows for {allowed}.")
     if has_few_events(fit.estimate):
         sentences.append(
             "Where an arm had fewer than 40 effective events or non-events, its variance was "

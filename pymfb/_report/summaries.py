@@ -26,6 +26,7 @@ from pymfb._report.labels import Labels, finding_of, label_of, relabel
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _NOT_IN_COMPACT = ("Outcomes", "Pairs", "Estimated bias", "Out-of-fold R2", "Expansion")
 _MOST_BIASES = 4
+_ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' disagreement"}
 
 
 def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
@@ -93,6 +94,17 @@ def equality_words(estimate: Estimate) -> str:
         text = text if df else "no test, for want of two subgroups with standard errors"
         words.append(f"{outcome}: {text}" if len(tests) > 1 else text)
     return "; ".join(words)
+
+
+def allowance_words(fit: Fit) -> str:
+    """Say what the standard error allows for learned scores, at most, as shares of itself."""
+    words = []
+    for source, what in _ALLOWANCES.items():
+        parts = [part for part in fit.parts.items.values() if source in part.allowances]
+        if shares := [share for part in parts for share in part.allowed_for(source)]:
+            size = f"{'up to ' * (len(shares) > 1)}{max(shares):.2f} standard errors"
+            words.append(f"{what} ({size})")
+    return " and ".join(words)
 
 
 def has_few_events(estimate: Estimate) -> bool:
@@ -176,6 +188,8 @@ def _estimator_facts(fit: Fit, labels: Labels) -> list[list[str]]:
         kind += ", conditional: for the effect in these very units"
     if has_few_events(fit.estimate):
         kind += ", widened for few events"
+    if allowed := allowance_words(fit):
+        kind += f", allowing for {allowed}"
     adjusted = [["Estimator", "regression-adjusted difference in weighted means"]]
     return [*(adjusted if variance.adjust else []), ["Standard error", kind]]
 

@@ -22,7 +22,7 @@ from pymfb._threads import one_thread
 def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
     start = monitor.elapsed
     try:
-        found = _solve(_problem(study, plan), monitor)
+        found = _solve(problem_of(study, plan), monitor)
     except InfeasibleError as error:
         if obstacle := _obstacle(study, plan, monitor):
             error.args = (f"{obstacle}\n{error}",)
@@ -30,7 +30,7 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
     return replace(found, seconds=monitor.elapsed - start)
 
 
-def _problem(study: Study, plan: Plan) -> Problem:
+def problem_of(study: Study, plan: Plan) -> Problem:
     moments = Moments.of(study.basis.matrix, study)
     tol = tolerances(METHODS[plan.method](study, plan), moments)
     return Problem(study, plan, moments, tol, penalties(plan, study), calipers_of(study, plan))
@@ -49,7 +49,7 @@ def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     plan = replace(plan, solver="auto", time_limit=None)
     for change in METHODS[plan.method](study, plan).freer_options():
         try:
-            _solve(_problem(study, replace(plan, distance=None, **change)), monitor)
+            _solve(problem_of(study, replace(plan, distance=None, **change)), monitor)
         except (InfeasibleError, SolverError):
             continue
         given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)

@@ -61,6 +61,11 @@ def study(whole: Study) -> None:
     if learning:
         is_whole = learning.r_squared.size and set(learning.arms) <= set(whole.treatment.arms)
         require(is_whole, "the scores do not fit the arms")
+        n_scores = len(learning.owners(len(whole.treatment.arms)))
+        counts = {whole.basis.scores.shape[1], whole.basis.roles.count("score")}
+        require(counts == {n_scores}, "the scores do not fit the learners")
+        require(learning.n_splits, "there are no splits")
+        require(learning.merit_of_scores(2).max() <= 1, "a merit is above 1")
 
 
 def _factors(whole: Study) -> list[Levels]:
@@ -123,8 +128,16 @@ def match(found: Match) -> None:
     asked = {PROPENSITY: plan.caliper} if isinstance(plan.caliper, float) else plan.caliper or {}
     held = [(caliper.name, caliper.width) for caliper in found.problem.calipers]
     require(held == list(asked.items()), "the calipers are not those asked for")
-    reason = fault(found)
-    require(reason is None, f"the match is not valid: {reason}")
+    if found.repeats:
+        learning, scores = found.study.learning, found.study.basis.scores
+        require(learning and learning.n_splits == len(found.repeats) > 1, "the splits are off")
+        mean = np.mean([each.scores for each in found.repeats], axis=0)
+        slack = 1e-9 * np.abs(scores).max(axis=0)
+        require(_near(mean, scores, slack), "the scores are not the mean of the splits'")
+        require(plan.ratio == "efficient", "such matches cannot be averaged")
+    for each in [found, *(found.splits if found.repeats else [])]:
+        reason = fault(each)
+        require(reason is None, f"the match is not valid: {reason}")
 
 
 def split(divided: Split) -> None:

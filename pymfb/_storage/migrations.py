@@ -60,6 +60,13 @@ def _from_version_2(entry: dict[str, Any]) -> None:
         study["deviations"] = [[name, stretch * most] for name, most in study["deviations"]]
         study["data_cautions"], study["data_notes"] = _sorted_out(study["data_notes"])
     for design in designs:
+        design["repeats"] = []
+        if design["learning"] is not None:
+            design["learning"] |= {
+                "merits": None,
+                "propensity": "logistic regression",
+                "n_splits": 1,
+            }
         design["match_cautions"], _ = _sorted_out(design["match_notes"])  # The rest are found anew.
         if design["deviations"] and n_arms > 2 and plan["estimand"] is None:
             # Joint pools that are held less tightly could keep more than the old bound.

@@ -17,7 +17,7 @@ from pymfb._cautions import Caution, Code
 from pymfb._formula.columns import Levels
 from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._options import Plan
-from pymfb._problem.match import Caliper, Match, Pairing, Problem
+from pymfb._problem.match import Caliper, Match, Pairing, Problem, Repeat
 from pymfb._problem.scales import Moments
 from pymfb._problem.split import Split
 from pymfb._storage import agreement, archive, estimates
@@ -177,6 +177,9 @@ _STUDY = record(
             arms=many(TEXT, "arms learned"),
             folds=codes("rows", "rows"),
             r_squared=array(np.float64, "outcomes learned", "learners", "arms learned"),
+            merits=maybe(floats("outcomes learned", "learners", least=1e-300)),
+            propensity=TEXT,
+            n_splits=WHOLE,
         )
     ),
     weights_name=maybe(TEXT),
@@ -241,6 +244,15 @@ _MATCH = record(
         )
     ),
     tuning=maybe(_FRAME),
+    repeats=many(
+        record(
+            Repeat,
+            scores=floats("rows", "scores"),
+            counts=codes("rows", "rows"),
+            ratio=WHOLE,
+            tol=floats("columns", least=0, also=np.inf),
+        )
+    ),
 ).checked(agreement.match)
 
 _DESIGN = record(

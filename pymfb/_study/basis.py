@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal
 
@@ -87,6 +87,16 @@ class Basis:
             [*self.terms[:k], *[term] * len(names), *self.terms[k:]],
             [*self.roles[:k], *roles, *self.roles[k:]],
         )
+
+    @property
+    def scores(self) -> Floats:
+        return self.matrix.dense[:, self.has_role("score")[: self.matrix.n_dense]]
+
+    def with_scores(self, values: Floats) -> Basis:
+        dense = self.matrix.dense.copy()
+        dense[:, self.has_role("score")[: self.matrix.n_dense]] = values
+        dense.flags.writeable = False
+        return replace(self, matrix=Matrix(dense, self.matrix.sparse))
 
     def to_frame(self, index: pd.Index) -> pd.DataFrame:
         matrix, k = self.matrix, self.matrix.n_dense

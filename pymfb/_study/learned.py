@@ -22,6 +22,7 @@ from pymfb._study.treatment import Treatment
 
 _FEWEST_IN_ARM = 10
 _FEWEST_TO_FIT = 5
+_MERIT_POWER = 20  # A learner's merit halves with each 3.5% by which its squared error is larger.
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,14 @@ class Learning:
     values : array, shape (n, outcomes)
     learners, arms : lists of str
     folds : array, shape (n,)
+        Those of the first split.
     r_squared : array, shape (outcomes, learners, arms)
-        Out of fold, among the arm's own units.
+        Out of fold, among the arm's own units, averaged over the splits.
+    merits : array, shape (outcomes, learners), or None
+        1 for the learner that predicted best, and less for the others. Older files have none.
+    propensity : str
+        The learner of the propensity score.
+    n_splits : int
     """
 
     outcomes: list[str]
@@ -44,11 +51,26 @@ class Learning:
     arms: list[str]
     folds: Ints
     r_squared: Floats
+    merits: Floats | None
+    propensity: str
+    n_splits: int
 
-    def has_read(self, y: Floats) -> bool:
-        """Say if `y`, which may be NaN in unmatched rows, is one of the outcomes learned."""
-        known = ~np.isnan(y)
-        return any(np.array_equal(own[known], y[known]) for own in self.values.T)
+    def reads(self, outcomes: Floats) -> dict[int, int]:
+        """Find these outcomes among those learned. They may be NaN in unmatched rows."""
+        return {
+            k: j
+            for k, y in enumerate(outcomes.T)
+            for j, own in enumerate(self.values.T)
+            if ((own == y) | np.isnan(y)).all()
+        }
+
+    def owners(self, n_arms: int) -> Ints:
+        """Give the learner of each score, which is -1 for the propensity scores."""
+        return np.append(np.full(n_arms - 1, -1), np.indices(self.r_squared.shape)[1])
+
+    def merit_of_scores(self, n_arms: int) -> Floats:
+        merits = np.ones(self.r_squared.shape[:2]) if self.merits is None else self.merits
+        return np.append(np.ones(n_arms - 1), np.repeat(merits, len(self.arms)))
 
     def splits(self, clusters: Ints) -> bool:
         """Say if any cluster lies in more than one fold."""
@@ -58,56 +80,93 @@ class Learning:
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What to learn: the named outcomes, in which arms, by which learners, in which folds."""
+class Scores:
+    """One split's folds and predictions: the propensities, then by outcome, learner and arm."""
 
+    folds: Ints
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What to learn: the named outcomes, in which arms, by which learners, and how many times.
+
+    The `bundle` holds the covariates. `repeats` is None if it is automatic.
+    """
+
+    bundle: Bundle
     outcomes: list[str]
     values: Floats
     arms: list[int]
     learners: list[Learner]
+    propensity: Learner
+    repeats: int | None
     clusters: Ints | None
+    weights: Floats | None
     lottery: NDArray[Any]
     seed: int
 
+    def recorded(
+        self, basis: Basis, treatment: Treatment, splits: list[Scores]
+    ) -> tuple[Basis, Learning]:
+        """Add to the basis the mean scores of these splits."""
+        arms, learners = [treatment.arms[a] for a in self.arms], [j.name for j in self.learners]
+        names = [f"learned[propensity, {arm}]" for arm in treatment.arms[:-1]]
+        names = ["learned[propensity]"] if len(names) == 1 else names
+        names += [f"learned[{y}, {a}, {j}]" for y in self.outcomes for j in learners for a in arms]
+        values = np.mean([split.values for split in splits], axis=0)
+        r_squared = np.mean([self._r_squared(split, treatment) for split in splits], axis=0)
+        errors = np.log(np.maximum(np.nan_to_num(1 - r_squared, nan=1), 1e-12)).mean(axis=2)
+        merits = np.exp(_MERIT_POWER * (errors.min(axis=1, keepdims=True) - errors))
+        learning = Learning(
+            outcomes=self.outcomes,
+            values=self.values,
+            learners=learners,
+            arms=arms,
+            folds=splits[0].folds,
+            r_squared=r_squared,
+            merits=np.maximum(merits, 1e-300),
+            propensity=self.propensity.name,
+            n_splits=len(splits),
+        )
+        return basis.extended(values, names, self.bundle.name, ["score"] * len(names)), learning
 
-def add_scores(
-    basis: Basis, bundle: Bundle, treatment: Treatment, lesson: Lesson, monitor: Monitor
-) -> tuple[Basis, Learning]:
-    """Add the propensity score, and each learner's prediction of each outcome in each arm."""
-    names = basis.columns_of(bundle.terms)
-    order = shuffled(basis.values(sorted(names)), treatment.codes, lesson.lottery, lesson.seed)
+    def _r_squared(self, split: Scores, treatment: Treatment) -> Floats:
+        shape = len(self.outcomes), len(self.learners), len(self.arms)
+        predicted = split.values[:, len(treatment.arms) - 1 :].T.reshape(*shape, -1)
+        r_squared = np.full(shape, np.nan)
+        for k, j, a in np.ndindex(shape):
+            own = treatment.members(self.arms[a])
+            y, w = self.values[own, k], None if self.weights is None else self.weights[own]
+            if np.ptp(y):
+                fits = predicted[k, j, a, own], np.average(y, weights=w)
+                error, variance = (np.average((y - fit) ** 2, weights=w) for fit in fits)
+                r_squared[k, j, a] = 1 - error / variance
+        return r_squared
+
+
+def learn(
+    basis: Basis, treatment: Treatment, lesson: Lesson, split: int, monitor: Monitor
+) -> Scores:
+    """Deal the folds of this split, and predict the arms and each outcome in each arm."""
+    names, seed = basis.columns_of(lesson.bundle.terms), [lesson.seed, split]
+    order = shuffled(basis.values(sorted(names)), treatment.codes, lesson.lottery, seed)
     # Clusters are numbered afresh, so that no splitter sees the order of the rows in their codes.
     clusters = None if lesson.clusters is None else pd.factorize(lesson.clusters[order])[0]
+    weights = None if lesson.weights is None else lesson.weights[order]
     folds = deal_folds(treatment.codes[order], clusters)
     covariates = basis.values(names)[order]
     labels = Columns(names, _factors(basis, names, covariates), _table)
-    rows = crossfit.Rows(covariates, treatment.codes[order], folds, labels, clusters)
+    rows = crossfit.Rows(covariates, treatment.codes[order], folds, labels, clusters, weights)
     _check_sizes(rows, treatment.arms)
-    arms, ys = lesson.arms, lesson.values[order]
-    propensity = crossfit.propensity_score(rows, monitor)
-    scores = crossfit.outcome_scores(rows, ys, propensity, lesson.learners, arms, monitor)
-
-    columns = {
-        f"learned[propensity, {arm}]": p
-        for arm, p in zip(treatment.arms, propensity.T, strict=False)
-    }
-    if len(columns) == 1:
-        columns = {"learned[propensity]": propensity[:, 0]}
-    arm_names = [treatment.arms[arm] for arm in arms]
-    r_squared = np.full((len(lesson.outcomes), len(lesson.learners), len(arms)), np.nan)
-    for k, j, a in np.ndindex(r_squared.shape):
-        name = f"learned[{lesson.outcomes[k]}, {arm_names[a]}, {lesson.learners[j].name}]"
-        columns[name] = scores[k, j, :, a]
-        own = rows.arm == arms[a]
-        if variance := ys[own, k].var():
-            r_squared[k, j, a] = 1 - np.mean((ys[own, k] - columns[name][own]) ** 2) / variance
-    back = np.argsort(order)
-    values = np.column_stack(list(columns.values()))[back]
-    learners = [learner.name for learner in lesson.learners]
-    return (
-        basis.extended(values, list(columns), bundle.name, ["score"] * len(columns)),
-        Learning(lesson.outcomes, lesson.values, learners, arm_names, folds[back], r_squared),
+    monitor.prefix = f"split {split + 1}, " if split else ""
+    propensity = crossfit.propensity_score(rows, lesson.propensity, monitor)
+    scores = crossfit.outcome_scores(
+        rows, lesson.values[order], propensity, lesson.learners, lesson.arms, monitor
     )
+    values = np.column_stack([propensity, *scores.swapaxes(2, 3).reshape(-1, len(order))])
+    back = np.argsort(order)
+    return Scores(folds[back], values[back])
 
 
 def _factors(basis: Basis, names: list[str], values: Floats) -> dict[str, dict[str, int]]:
