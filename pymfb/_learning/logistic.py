@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
+
+import numpy as np
 
 from pymfb._matrix import Floats, Ints
 
 
 def fit_logistic(
-    columns: Floats,
+    columns: Any,
     arms: Floats | Ints,
     ridge: float,
     tol: float = 1e-4,
@@ -19,3 +22,13 @@ def fit_logistic(
 
     model = LogisticRegression(C=1 / ridge, solver="newton-cholesky", tol=tol)
     return model.fit(columns, arms, weights)
+
+
+def log_odds(columns: Any, arms: Ints, ridge: float, weights: Floats | None = None) -> Floats:
+    """Fit to full precision, and give each row's log odds of each arm, up to a common shift."""
+    # Where the arms are separated, scikit-learn warns as it changes to another method. Its advice
+    # is about settings that our users do not have.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"sklearn\.")
+        odds = fit_logistic(columns, arms, ridge, 1e-12, weights).decision_function(columns)
+    return odds if odds.ndim == 2 else np.column_stack([np.zeros(len(odds)), odds])

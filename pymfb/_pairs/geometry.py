@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -12,7 +10,7 @@ from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import native
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import factors_of, variables_of
-from pymfb._learning.logistic import fit_logistic
+from pymfb._learning.logistic import log_odds
 from pymfb._matrix import Floats
 from pymfb._options import Plan
 from pymfb._problem.match import Caliper
@@ -35,12 +33,7 @@ def points_of(study: Study, distance: str, covariates: Basis | None = None) -> F
     values = (covariates or study.basis.only(study.basis.shown)).matrix.to_array()
     points = _whitened(values, ranked=distance == "rank")
     if distance == "propensity":
-        # Where the arms are separated, scikit-learn warns as it changes to another method. Its
-        # advice is about settings that our users do not have.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"sklearn\.")
-            model = fit_logistic(points, study.treatment.members(0).astype(int), _RIDGE, tol=1e-12)
-        return model.decision_function(points)[:, None]
+        return log_odds(points, study.treatment.members(0).astype(int), _RIDGE)[:, 1:]
     return points
 
 
