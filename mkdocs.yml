@@ -46,6 +46,7 @@ nav:
   - Manual:
       - docs/data.md
       - docs/matching.md
+      - docs/overlap.md
       - docs/learning.md
       - docs/distances.md
       - docs/extensions.md

@@ -78,14 +78,15 @@ class Design(BalanceViews):
 
     @property
     def ratio(self) -> int | None:
-        """M, the number of matches of each focal unit. None for profile matching."""
+        """M, the number of matches of each focal unit. None for profile matching and the ATO."""
         return self._matches.stack(lambda match: match.ratio)
 
     @property
     def objective(self) -> int:
         """M; the treated units kept, for cardinality; or the pool units kept, for profile.
 
-        Under sampling weights, the last is their weight over their pool's mean weight.
+        Under sampling weights, the last is their weight over their pool's mean weight. For the ATO
+        it is each arm's total count.
         """
         return self._matches.stack(lambda match: match.objective)
 

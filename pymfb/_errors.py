@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,6 +49,8 @@ class InfeasibleError(PymfbError):
         The arm that cannot supply the matches.
     """
 
+    _draw: Callable[[Any, Any], Any] | None = None
+
     def __init__(
         self,
         message: str,
@@ -62,6 +64,12 @@ class InfeasibleError(PymfbError):
         self.terms = list(terms)
         self.certificate = certificate
         self.pool = pool
+
+    def plot_overlap(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
+        """Draw the arms' propensity scores, on `ax` or a new figure, and return the axes."""
+        if self._draw is None:
+            raise OptionError("This refusal came from a design. Call its own plot_overlap().")
+        return self._draw(labels, ax)
 
 
 class PymfbWarning(UserWarning):

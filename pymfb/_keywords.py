@@ -41,9 +41,9 @@ class DesignKeywords(TypedDict, total=False):
         "of each arm.",
     )]
     estimand: Annotated[str | None, Option(
-        None, ("ATE", "ATT", "ATC"),
-        'Whose average effect: everyone\'s, the treated\'s or the controls\'. It is "ATE" unless '
-        "given. Cardinality matching takes none.",
+        None, ("ATE", "ATT", "ATC", "ATO"),
+        "Whose average effect: everyone's, the treated's, the controls', or that of the units "
+        'in which the arms overlap. It is "ATE" unless given. Cardinality matching takes none.',
     )]
     tol: Annotated[float | Mapping[str, float] | str, Option(
         "auto", '"auto", "soft", "tune", float, or dict from term or column to float',

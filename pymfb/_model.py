@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from pymfb._analysis.fits import Variance
 from pymfb._analysis.repeats import find_learned
 from pymfb._cautions import Caution, listening, warn
 from pymfb._design import Design
-from pymfb._errors import FormulaError, OptionError
+from pymfb._errors import FormulaError, InfeasibleError, OptionError
 from pymfb._formula.columns import to_frame
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, check_apart, factors_of, parse_formula, variables_of
@@ -31,10 +32,11 @@ from pymfb._keywords import (
 )
 from pymfb._learning.learners import default_learners, own_learners, propensity_learner
 from pymfb._matrix import Mask
-from pymfb._methods import METHODS, read_plan
+from pymfb._methods import method_of, read_plan
 from pymfb._monitor import Monitor
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split, match_each
+from pymfb._report import overlap
 from pymfb._results import Results
 from pymfb._routes.choose import find_design
 from pymfb._storage import records
@@ -200,7 +202,7 @@ class MatchingForBalance:
                 lesson = self._lesson(study, rows, plan, given, variance)
                 return find_learned(study, plan, lesson, monitor)
 
-            split = match_each(self._study, find)
+            split = self._match_each(find)
             monitor.prefix, monitor.stage = "", "estimating the effect"
             fit = analyse(split, self._outcomes, variance)
         self._warn(fit.estimate.cautions)
@@ -214,12 +216,17 @@ class MatchingForBalance:
         check_names(given, _DESIGN_NAMES, "Pass it to design.estimate().")
         plan = read_plan(given, bool(self._formula.bundles))
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
-            design = Design(
-                match_each(self._study, lambda part, _: find_design(part, plan, monitor))
-            )
+            design = Design(self._match_each(lambda part, _: find_design(part, plan, monitor)))
             cautions = design.cautions
         self._warn(cautions)
         return design
+
+    def _match_each(self, find: Callable[[Study, Mask | slice], Match]) -> Split:
+        try:
+            return match_each(self._study, find)
+        except InfeasibleError as error:
+            error._draw = partial(overlap.of_study, self._study)
+            raise
 
     def _warn(self, cautions: list[Caution]) -> None:
         """Warn of all but the data's own cautions, which were given as it was read."""
@@ -276,7 +283,7 @@ class MatchingForBalance:
             self._formula.learned,
             self._outcomes.names,
             self._outcomes.values[rows],
-            arms=[pool.arm for pool in METHODS[plan.method](study, plan).pools],
+            arms=[pool.arm for pool in method_of(study, plan).pools],
             learners=learners,
             propensity=propensity_learner(given.get("propensity_learner"), plan.seed),
             repeats=_options.repeats(given),

@@ -17,7 +17,7 @@ from pymfb._errors import OptionError
 from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
-from pymfb._report import plots
+from pymfb._report import overlap, plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary
 from pymfb._report.table_one import read_columns, table_one
@@ -42,7 +42,7 @@ class BalanceViews(Printed):
 
     @property
     def estimand(self) -> str:
-        """One of "ATE", "ATT", "ATC", "matched sample" and "target population"."""
+        """One of "ATE", "ATT", "ATC", "ATO", "matched sample" and "target population"."""
         return self._matches.first.method.estimand
 
     def balance_table(
@@ -140,6 +140,22 @@ class BalanceViews(Printed):
     def plot_weights(self, *, ax: Axes | None = None) -> Axes:
         """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
         return plots.weights(self._splits, ax)
+
+    def plot_overlap(
+        self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the arms' propensity scores, before and after matching, and return the axes.
+
+        The score comes from a logit on the basis. An `InfeasibleError` has this method too.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500), estimand="ATO")
+        >>> design.plot_overlap().get_xlabel()
+        'Propensity score for treat'
+        """
+        return overlap.of_matches(self._splits, labels, ax)
 
     def _described(
         self, extra: str | Sequence[str] | None, scale: str | None, terms: bool

@@ -111,6 +111,8 @@ def _refuse_extensions(package: str, design: Design) -> None:
     reason = None
     if hasattr(design, "subgroups"):
         reason = "by=. Compare each of its .subgroups"
+    elif design.estimand == "ATO":
+        reason = "estimand='ATO', for which it has no match. Check the weights with to_r() instead"
     elif design.treatment.dtype != bool:
         reason = "several arms. Fit one arm and the control, without control="
     elif design.sampling_weights is not None:

@@ -71,5 +71,7 @@ def _timed(seconds: NDArray[np.float64], kind: str, zone: str) -> pd.Series:
 def _option(name: str, value: Any) -> Any:
     if isinstance(value, dict) and value.get("is_frame") is True:
         return _frame(value)
-    is_count = name in ("ratio", "seed") and isinstance(value, float) and value.is_integer()
+    is_count = (
+        name in ("ratio", "seed", "repeats") and isinstance(value, float) and value.is_integer()
+    )
     return int(value) if is_count else value

@@ -38,8 +38,9 @@ def pooled(**options):
 KINDS = {
     "plain": fit,
     "profile": lambda: fit(method="profile", tol=0.05),
-    "learned": lambda: fit(terms="learned(x1, x2)", learner=Ridge()),
+    "learned": lambda: fit(terms="learned(x1, x2)", learner=Ridge(), repeats=2),
     "weights": lambda: fit(sampling_weights="w", exact="g", ratio=2, **CLUSTERS),
+    "overlap": lambda: fit(estimand="ATO", by="g", control="none", sampling_weights="w"),
     "arms": lambda: fit(control="none", ratio=2),
     "arms in sets": lambda: fit(control="none", method="cardinality", tol=0.1),
     "subgroups": lambda: fit(by="g", **CLOSE),
@@ -52,6 +53,7 @@ KINDS = {
 NOT_APPLICABLE = {
     "load": "pymfb.load",
     "distance_matrix": "has no distance",
+    "shadow_prices": "maximises no size",
     "pairs": "forms no pairs",
     "rematch": "forms no pairs|already the closest|This match has .* pairs",
 }

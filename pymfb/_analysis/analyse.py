@@ -30,6 +30,8 @@ def sample_of(match: Match) -> Sample:
     sample = Sample(
         study.basis.matrix, problem.moments.sd, problem.penalty, match.arm_weights, shares
     )
+    if match.method.estimand == "ATO":
+        return replace(sample, refitted=study.propensity.refitted)
     if study.target is None:
         return sample
     return replace(sample, means=study.target.means, covariance=study.target.covariance)

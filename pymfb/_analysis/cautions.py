@@ -7,16 +7,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymfb._analysis.fits import Analysis
+from pymfb._balance.counterparts import can_tighten, next_step
 from pymfb._cautions import Caution
 from pymfb._errors import listing
 from pymfb._inference.effect import Estimator
 from pymfb._inference.events import effective_events
 from pymfb._inference.unseen import shows_correlation
 from pymfb._matrix import Floats
+from pymfb._problem.match import Match
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 10
 _FEW_UNITS = 10
+_STRAINED = 0.2  # an effective size, as a share of the arm's units
 _FEW_EVENTS = 5
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
 _TRIAL_ROWS = 200
@@ -83,10 +86,12 @@ def _of_units(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
         if lacking or size < max(_FEW_UNITS, 2 * parameters):
             fitted = f" for {parameters} fitted parameters" if fit else ""
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
+            # The match itself, and not the want of rows, has left so few.
+            is_strained = size < _STRAINED * match.study.treatment.sizes[k] and _has_focus(match)
             yield Caution(
                 "few_units",
                 f"The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}.",
-                "Use fewer terms, a larger tol, or more data.",
+                next_step(match.method) if is_strained else "Use fewer terms, or more data.",
             )
 
 
@@ -151,9 +156,22 @@ def _of_outcome(analysis: Analysis, k: int) -> Iterator[Caution]:
                 "bias",
                 f"The remaining imbalance may bias the effect on {name} by {bias:.3g}, which is "
                 f"{abs(bias) / error:.1f} standard errors, so the interval may not cover.",
-                "Use a smaller tol, or adjust=True.",
+                _advice_on_bias(analysis.match),
                 (name,),
             )
+
+
+def _has_focus(match: Match) -> bool:
+    """Say if the match must stand for units that may have no counterparts."""
+    return match.method.estimand in ("ATE", "ATT", "ATC")
+
+
+def _advice_on_bias(match: Match) -> str:
+    if match.problem.penalty.all():
+        return "Use adjust=True."
+    if _has_focus(match) and not can_tighten(match):
+        return f"The arms overlap too little for closer balance. {next_step(match.method)}"
+    return "Use a smaller tol, or adjust=True."
 
 
 def _determining(analysis: Analysis, y: Floats) -> str | None:

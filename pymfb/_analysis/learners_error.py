@@ -33,6 +33,8 @@ def learners_covariance(match: Match, outcomes: Outcomes, estimator: Estimator) 
     inside = np.bincount(study.treatment.codes, sample.population, len(arms)) > 0
     own_chance = chances[np.arange(len(chances)), study.treatment.codes]
     weights = study.by_arm(study.unit_weights * (chances @ inside) / own_chance)
+    if sample.refitted:  # The overlap population's units have such weights already.
+        weights = study.by_arm(sample.population)
     goal, read = sample.basis.total(sample.population), learning.reads(outcomes.values)
 
     def answers(arm: int, penalty: Floats) -> Floats:

@@ -42,6 +42,8 @@ def _one_arm(match: Match, arm: int, extra: Basis | None) -> pd.DataFrame:
     table["tol"] = problem.tol[shown]
     if problem.target_means is not None:
         table["mean_target"] = problem.target_means[shown]
+    if problem.method.estimand == "ATO":
+        table["mean_sample"] = problem.moments.mean[shown]
     if extra is None:
         return table
     moments = Moments.of(extra.matrix, match.study)
@@ -74,6 +76,8 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
 def shadow_prices(match: Match) -> pd.DataFrame:
     """Differentiate the relaxed objective with respect to each column's tolerance."""
     problem, monitor = match.problem, Monitor()
+    if not problem.method.maximises:
+        raise OptionError("shadow_prices() does not apply to the ATO, which maximises no size.")
     if problem.plan.caliper is not None:
         raise OptionError(
             "shadow_prices() does not work with caliper=, which limits the size as well. Use "

@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from pymfb._balance.counterparts import next_step, without_counterparts
 from pymfb._cautions import Caution
 from pymfb._errors import listing
-from pymfb._matching.soft import overlap_caution
+from pymfb._matrix import Floats
 from pymfb._parts import across_subgroups
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
 
+_POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
 _LARGE_DISTANCE = 0.1
 _CHANCE = 0.01  # that any variable of two like samples is warned of
 
@@ -39,7 +41,7 @@ def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Cauti
 
 def match_cautions(match: Match) -> list[Caution]:
     problem = match.problem
-    overlap = overlap_caution(match)
+    overlap = _overlap_caution(match)
     found = [
         overlap,
         *match.cautions,
@@ -82,3 +84,36 @@ def _distribution_caution(match: Match) -> Caution | None:
         f"{remedy}.",
         (hole.name,),
     )
+
+
+def _overlap_caution(match: Match) -> Caution | None:
+    """Say so if soft balance had to leave the arms far apart, where firm balance would refuse."""
+    problem = match.problem
+    basis = problem.study.basis
+    watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
+    if learning := problem.study.learning:
+        merits = learning.merit_of_scores(len(problem.study.treatment.levels))
+        watched[basis.has_role("score")] &= merits > 0.1  # The others are hardly held.
+    if not watched.any():
+        return None
+    gaps = np.where(watched, np.mean([_gaps(each) for each in match.splits], axis=0), 0)
+    if gaps.max() <= _POOR_OVERLAP:
+        return None
+    worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
+    names = np.array(basis.names)[worst].tolist()
+    finding = (
+        f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
+        f"up to {gaps.max():.2f} standard deviations apart, so the estimate extrapolates and its "
+        "interval cannot be trusted."
+    )
+    who, variables = without_counterparts(match.method)
+    advice = next_step(match.method)
+    if match.method.estimand == "ATO":
+        advice = "Write those variables as terms of their own, which the ATO balances exactly."
+    return Caution(
+        "overlap", f"{finding} {who}".strip(), advice, tuple(dict.fromkeys([*names, *variables]))
+    )
+
+
+def _gaps(match: Match) -> Floats:
+    return match.imbalances.max(axis=0) * match.problem.scale / match.problem.moments.unit("sample")

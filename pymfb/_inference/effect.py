@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,6 +30,8 @@ class Sample:
         Each unit's share of the population, summing to one. None for an outside target.
     means, covariance : arrays, shapes (K,) and (K, K), or None
         An outside target's basis means, and their sampling covariance if they have one.
+    refitted : function, or None
+        Where a fitted model defines the population, what that fit adds to any scores.
     """
 
     basis: Matrix
@@ -38,6 +41,7 @@ class Sample:
     population: Floats | None
     means: Floats | None = None
     covariance: Floats | None = None
+    refitted: Callable[[Floats], Floats] | None = None
 
     def is_population(self, weights: Floats) -> bool:
         """Say if the arm with these weights is itself the population."""
@@ -161,6 +165,8 @@ class Estimator:
             own[fit.units] = residuals * influence
         if self.conditional:
             spread = np.zeros(len(y))
+        elif self.sample.refitted:
+            spread += self.sample.refitted(own + spread)
 
         too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
         if self.clusters is None:

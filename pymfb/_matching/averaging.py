@@ -10,14 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._matching.programs import Side
-from pymfb._matching.soft import rounded_within_room
-from pymfb._matching.weighting import sides_near
-from pymfb._matrix import Floats
+from pymfb._matching.overlap import firmly_tilted
+from pymfb._matching.soft import rounded_shares
 from pymfb._monitor import Monitor
 from pymfb._problem.match import Match, Problem, Repeat
-from pymfb._solve.program import Cut
-from pymfb._solve.relaxed.relaxation import Spread
 
 
 def can_average(problem: Problem) -> bool:
@@ -29,14 +25,8 @@ def can_average(problem: Problem) -> bool:
 def average(problem: Problem, repeats: list[Repeat], monitor: Monitor) -> Match | None:
     """Try to make the repeats' mean counts whole, on the `problem` of their mean scores."""
     problem = replace(problem, tol=np.max([each.tol for each in repeats], axis=0))
-    shares = np.mean([each.counts / each.ratio for each in repeats], axis=0)
-    sides = sides_near(problem, shares, monitor)
-    match = rounded_within_room(problem, sides, [_spread(side, shares) for side in sides], monitor)
+    shares = np.mean([each.counts / each.size for each in repeats], axis=0)
+    if problem.method.estimand == "ATO":  # Each split had an overlap population of its own.
+        shares = firmly_tilted(problem, shares, monitor)
+    match = rounded_shares(problem, shares, monitor)
     return match and replace(match, repeats=repeats)
-
-
-def _spread(side: Side, shares: Floats) -> Spread:
-    merged = side.merged
-    counts = np.add.reduceat(shares[merged.units], np.cumsum(merged.copies) - merged.copies)
-    no_proof = Cut(np.zeros(len(side.program.centre)), 0.0)
-    return Spread(counts, counts / merged.copies, no_proof, converged=True)

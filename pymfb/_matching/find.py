@@ -43,8 +43,7 @@ def find_match(problem: Problem, monitor: Monitor) -> Match:
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the automatic tolerance, or where whole units need more, at what they can reach."""
-    one_sd = problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
-    widest = np.full(len(problem.tol), WIDEST_AUTOMATIC) * one_sd
+    widest = WIDEST_AUTOMATIC * problem.one_sd
     monitor.start_solve()
     programs = _Programs.of(problem, monitor)
     monitor.stage, n = "bounding the size", len(problem.study.data)
@@ -92,7 +91,7 @@ def _widen(programs: _Programs, room: Floats, widest: Floats) -> Match:
             if longer.objective >= match.objective:
                 match = longer
     match = with_most_weight(match, monitor)
-    return verified(replace(match, cautions=_widening_cautions(first, problem)))
+    return verified(replace(match, cautions=widening_cautions(first, problem)))
 
 
 def _last_search(programs: _Programs) -> Match:
@@ -123,7 +122,7 @@ def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
     return match.objective + _EXCUSED_UNITS <= _ACCEPTABLE_SHARE * possible
 
 
-def _widening_cautions(first: Problem, last: Problem) -> list[Caution]:
+def widening_cautions(first: Problem, last: Problem) -> list[Caution]:
     usual, used = (problem.tol[problem.penalty == 0].max(initial=0) for problem in (first, last))
     if used == usual:
         return []

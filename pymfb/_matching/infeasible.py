@@ -10,7 +10,7 @@ import pandas as pd
 from pymfb._errors import InfeasibleError, listing
 from pymfb._matching.programs import Side
 from pymfb._matrix import Floats, Mask
-from pymfb._methods.base import Pool
+from pymfb._methods.base import WIDEST_AUTOMATIC, Pool
 from pymfb._monitor import Monitor
 from pymfb._problem.match import Problem
 from pymfb._solve.relaxed.relaxation import Relaxation
@@ -127,14 +127,15 @@ def explain(
             f"{listing(np.array(basis.names)[absent])} never varies among the {arm} units, as "
             "when a level is found in one arm only. Merge that level, or drop its rows."
         )
-    remedies = [f"tol={_round_up(smallest):g} or more, at the price of some bias"]
+    remedies = problem.method.remedies([int(sides[k].arm[-1]) for k in blocked])
     if not problem.penalty.any():
         remedies.append("tol='soft', which balances each term as closely as the data allows")
+    if (smallest <= WIDEST_AUTOMATIC * problem.one_sd).all() or problem.plan.target == "outside":
+        remedies.append(f"tol={_round_up(smallest):g} or more, at the price of some bias")
     largest = int(min(r.bound for r in relaxed))
     if size > 1 and largest:
         remedies.insert(0, f"ratio='max', which can be at most {largest:,}")
-    first, last = problem.method.remedies([int(sides[k].arm[-1]) for k in blocked])
-    remedies = [*first, *remedies, *last, "a basis without those terms"]
+    remedies.append("a basis without those terms")
     lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
     direction = pd.Series(certificate, index=basis.names, name="certificate")
     return InfeasibleError("\n".join(lines), smallest, terms, direction, arm)

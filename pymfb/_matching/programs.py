@@ -162,7 +162,7 @@ class Builder:
 
     def _one_pool(self, pool: Pool) -> Side:
         """Choose from one pool, for focal units or for a goal that is fixed."""
-        focal, members = self.treatment.members(*pool.focal), self.treatment.members(pool.arm)
+        focal, members = self.treatment.members(*pool.focal), self.problem.method.usable(pool)
         usable = members
         for factor in self.factors:
             is_required = np.bincount(factor.codes[focal], minlength=len(factor.labels)) > 0
@@ -172,7 +172,7 @@ class Builder:
         examples = merged.examples
         cap = np.ones(len(examples), dtype=np.int64)
         if pool.reused:
-            cap *= self._focal_in_stratum(focal, examples)
+            cap *= self._focal_in_stratum(focal, examples) if pool.focal else len(focal) - 1
         tallies = []
         for factor, deviation in self.tallied:
             frequency = np.bincount(factor.codes[focal], minlength=len(factor.labels))

@@ -14,10 +14,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._cautions import Caution
-from pymfb._errors import OptionError, SolverError, listing
+from pymfb._errors import OptionError, SolverError
 from pymfb._matching.find import find_match, find_widening, relax
 from pymfb._matching.programs import Side
+from pymfb._matching.weighting import sides_near
 from pymfb._matrix import Floats, Mask
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
@@ -25,6 +25,7 @@ from pymfb._options import Plan
 from pymfb._problem.match import Match, Problem
 from pymfb._problem.scales import automatic_tolerances, tolerances_by_name
 from pymfb._problem.verify import fault
+from pymfb._solve.program import Cut
 from pymfb._solve.relaxed.relaxation import Relaxation, Spread
 from pymfb._solve.whole.attempts import make_whole
 from pymfb._study.basis import Basis
@@ -33,7 +34,6 @@ from pymfb._study.study import Study
 _WIDEST_ROOM = 1.0  # in standard deviations
 _ROOM_TRIED = (1, 2, 4, 8, 16)  # multiples of the usual room, before a full search
 _ROUNDING_STEPS = 200
-_POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
 # The variance of the outcome that soft balance expects from all columns of a role together, as a
 # multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
 _SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
@@ -75,21 +75,32 @@ def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     plan, soft = problem.plan, problem.penalty > 0
     sides, spreads = _best_fractions(problem, monitor)
     if plan.solver == "auto" and (problem.method.fixed_size or plan.ratio == "efficient"):
-        match = rounded_within_room(problem, sides, spreads, monitor)
+        match = _rounded_within_room(problem, sides, spreads, monitor)
         if match:
             return match
     tol = np.where(soft, _attained(problem, sides, spreads) + _room(problem), problem.tol)
     room = np.where(soft, _room(problem), problem.tol if widen else 0)
-    widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * _one_sd(problem)
+    widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * problem.one_sd
     return find_widening(replace(problem, tol=tol), room, widest, monitor)
 
 
-def rounded_within_room(
+def rounded_shares(problem: Problem, shares: Floats, monitor: Monitor) -> Match | None:
+    """Make whole the counts of size 1 that were found elsewhere, at the largest size that fits."""
+    # Under sampling weights, larger counts leave less room for the mean weight to move.
+    sides, spreads = sides_near(problem, shares * len(shares), monitor), []
+    for side in sides:
+        counts = side.merged.gather(shares)
+        no_proof = Cut(np.zeros(len(side.program.centre)), 0.0)
+        spreads.append(Spread(counts, counts / side.merged.copies, no_proof, converged=True))
+    return _rounded_within_room(problem, sides, spreads, monitor)
+
+
+def _rounded_within_room(
     problem: Problem, sides: list[Side], spreads: list[Spread], monitor: Monitor
 ) -> Match | None:
     """Make fractions whole, with as little room as serves beyond what each soft column attains."""
     attained, room = _attained(problem, sides, spreads), _room(problem)
-    for growth in _ROOM_TRIED:
+    for growth in _ROOM_TRIED if problem.penalty.any() else [1]:
         tol = np.where(problem.penalty > 0, attained + growth * room, problem.tol)
         if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
             return match
@@ -107,11 +118,7 @@ def _room(problem: Problem) -> Floats:
     crowding = max(1.0, np.count_nonzero(problem.penalty) ** 0.5 / 2)
     room = automatic_tolerances(problem.method, problem.moments)
     room *= np.where(problem.study.basis.has_role("score"), 1, crowding)
-    return np.minimum(room, WIDEST_AUTOMATIC * _one_sd(problem))
-
-
-def _one_sd(problem: Problem) -> Floats | float:
-    return problem.moments.unit("sample") if problem.plan.scale == "raw" else 1.0
+    return np.minimum(room, WIDEST_AUTOMATIC * problem.one_sd)
 
 
 def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Spread]]:
@@ -162,35 +169,5 @@ def _rounded(
         if found is None:
             return None
         counts[side.merged.units] = side.merged.share(found)
-    match = Match(problem, counts, size, size, size, [])
+    match = Match(problem, counts, problem.method.ratio_at(size), size, size, [])
     return None if fault(match) else match
-
-
-def overlap_caution(match: Match) -> Caution | None:
-    """Say so if soft balance had to leave the arms far apart, where firm balance would refuse."""
-    problem = match.problem
-    basis = problem.study.basis
-    watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
-    if learning := problem.study.learning:
-        merits = learning.merit_of_scores(len(problem.study.treatment.levels))
-        watched[basis.has_role("score")] &= merits > 0.1  # The others are hardly held.
-    if not watched.any():
-        return None
-    gaps = np.where(watched, np.mean([_gaps(each) for each in match.splits], axis=0), 0)
-    if gaps.max() <= _POOR_OVERLAP:
-        return None
-    worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
-    names = np.array(basis.names)[worst].tolist()
-    return Caution(
-        "overlap",
-        f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
-        f"up to {gaps.max():.2f} standard deviations apart, so the estimate extrapolates and its "
-        "interval cannot be trusted.",
-        "Choose the estimand of the group that has its like in the other arm, or "
-        "method='cardinality'.",
-        tuple(names),
-    )
-
-
-def _gaps(match: Match) -> Floats:
-    return match.imbalances.max(axis=0) * match.problem.scale / match.problem.moments.unit("sample")

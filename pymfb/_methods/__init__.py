@@ -9,17 +9,28 @@ from pymfb import _options as options
 from pymfb._methods.balance import Balance
 from pymfb._methods.base import Choices, Method
 from pymfb._methods.cardinality import Cardinality
+from pymfb._methods.overlap import Overlap
 from pymfb._methods.profile import Profile
+from pymfb._study.study import Study
 
 METHODS: dict[str, type[Method]] = {each.name: each for each in (Balance, Cardinality, Profile)}
+
+
+def method_of(study: Study, plan: options.Plan) -> Method:
+    return _kind(plan.method, plan.estimand)(study, plan)
+
+
+def _kind(name: str, estimand: str | None) -> type[Method]:
+    return Overlap if estimand == "ATO" and name == Overlap.name else METHODS[name]
 
 
 def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Plan:
     """Check the options of the match. A formula with ``learned`` or ``flexible`` `has_bundles`."""
     tol = options.tolerances(options.given_or_usual(given, "tol"))
     given = {name: value for name, value in given.items() if value is not None}
-    method = METHODS[options.choice("method", options.given_or_usual(given, "method"), [*METHODS])]
+    name = options.choice("method", options.given_or_usual(given, "method"), [*METHODS])
     estimand = options.pick(given, "estimand") if "estimand" in given else None
+    method = _kind(name, estimand)
     caliper, distance = options.caliper(given.get("caliper")), None
     if caliper is not None or "distance" in given:
         distance = options.pick(given, "distance")

@@ -29,9 +29,9 @@ class Pool:
     Attributes
     ----------
     arm : int
-    goal : tuple of int, "outside" or None
-        Whose means the chosen units must reach: those arms', an outside target's, or with None
-        those of the units chosen from the first pool.
+    goal : tuple of int, "outside", "overlap" or None
+        Whose means the chosen units must reach: those arms', an outside target's, the overlap
+        population's, or with None those of the units chosen from the first pool.
     per_size : int
         How many counts it supplies for each unit of the size.
     focal : tuple of int
@@ -41,7 +41,7 @@ class Pool:
     """
 
     arm: int
-    goal: Arms | Literal["outside"] | None
+    goal: Arms | Literal["outside", "overlap"] | None
     per_size: int = 1
     focal: Arms = ()
     reused: bool = False
@@ -59,7 +59,7 @@ class Promise:
     sets : list of pairs
         The counts of matches, and the focal units that each get the ratio's number of them.
     reusable : array or False
-        The units that may serve more than one focal unit.
+        The units that may serve more than one focal unit. Without sets, no others may serve.
     """
 
     size: int
@@ -109,6 +109,7 @@ class Method(ABC):
     # The pools are solved "joint"ly in one program, one by one at a "shared" size, or "apart".
     solved: ClassVar[Literal["joint", "shared", "apart"]]
     keeps_every_focal_unit: ClassVar[bool] = True
+    maximises: ClassVar[bool] = True  # Otherwise the counts are given weights made whole.
 
     def __init__(self, study: Study, plan: Plan) -> None:
         self.study, self.plan, self.treatment = study, plan, study.treatment
@@ -154,6 +155,9 @@ class Method(ABC):
     @abstractmethod
     def pools(self) -> list[Pool]: ...
 
+    def usable(self, pool: Pool) -> Mask:
+        return self.treatment.members(pool.arm)
+
     @abstractmethod
     def promise(self, counts: Ints) -> Promise: ...
 
@@ -182,8 +186,8 @@ class Method(ABC):
 
     @property
     def has_common_target(self) -> bool:
-        """Whether every pool is balanced to the whole sample, or to an outside target."""
-        return self.pools[0].goal in (self.treatment.all_arms, "outside")
+        """Whether every pool is balanced to one population."""
+        return self.pools[0].goal in (self.treatment.all_arms, "outside", "overlap")
 
     @property
     def share_of_deviation(self) -> float:
@@ -232,8 +236,8 @@ class Method(ABC):
                 scaled[own] *= (wanted / mean_weight(own * counts))[own]
         return scaled
 
-    def population(self, counts: Ints) -> Mask | None:
-        """Mark the units whose mean effect is estimated. None stands for an outside target."""
+    def population(self, counts: Ints) -> Mask | Floats | None:
+        """Mark or weight the units whose mean effect is estimated. None is an outside target."""
         if self.plan.target == "outside":
             return None
         if self.plan.target == "sample" or self.plan.estimand == "ATE":
@@ -250,13 +254,12 @@ class Method(ABC):
 
     # Advice when no match exists
 
-    def remedies(self, blocked: list[int]) -> tuple[list[str], list[str]]:
-        """Give what to try before a larger tolerance and after it, if these pools are at fault."""
-        first = []
+    def remedies(self, blocked: list[int]) -> list[str]:
+        """Give what else to try, if these pools are at fault."""
         if self.plan.estimand == "ATE" and len(blocked) == 1 and len(self.pools) == 2:
             other = "ATC" if blocked[0] == self.treatment.control else "ATT"
-            first.append(f"estimand={other!r}, which needs only the other direction")
-        return first, [TRY_CARDINALITY]
+            return [f"estimand={other!r}, which needs only the other direction", TRY_CARDINALITY]
+        return [TRY_CARDINALITY]
 
     def freer_options(self) -> list[dict[str, Any]]:
         """List changes of the ratio or of replacement that could each make a match possible."""

@@ -72,7 +72,7 @@ class Cardinality(Method):
         shares = self.rescaled(counts) / (ratio or 1)
         return np.where(self.treatment.members(self._focal), counts, shares)
 
-    def population(self, counts: Ints) -> Mask | None:
+    def population(self, counts: Ints) -> Mask | Floats | None:
         if self.plan.target:
             return super().population(counts)
         return self.treatment.members(self._focal) & (counts > 0)
@@ -84,8 +84,8 @@ class Cardinality(Method):
     def has_disjoint_sets(self) -> bool:
         return True
 
-    def remedies(self, blocked: list[int]) -> tuple[list[str], list[str]]:
-        return [], []
+    def remedies(self, blocked: list[int]) -> list[str]:
+        return []
 
     def freer_options(self) -> list[dict[str, Any]]:
         return [] if self.plan.ratio == 1 else [{"ratio": 1}]

@@ -27,6 +27,8 @@ class Profile(Method):
     def settle(cls, given: Choices) -> Choices:
         if given.replace:
             raise cls.refusal("replace", "it never uses a unit twice")
+        if given.estimand == "ATO":
+            raise cls.refusal("estimand", "equally weighted subsets keep too few units for the ATO")
         if given.estimand and given.target and (given.target, given.estimand) != ("sample", "ATE"):
             raise cls.refusal("estimand", "target= sets it")
         if given.ratio or given.closeness:

@@ -10,6 +10,7 @@ import pandas as pd
 from pymfb._cautions import Caution
 from pymfb._errors import InfeasibleError, OptionError, SolverError
 from pymfb._matching.find import find_automatic, find_match
+from pymfb._matching.overlap import find_overlap
 from pymfb._matching.programs import Builder, Side
 from pymfb._matching.soft import find_soft
 from pymfb._matrix import Floats, Ints
@@ -77,6 +78,8 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
 
 
 def _largest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    if not problem.method.maximises:
+        return find_overlap(problem, monitor, widen)
     if problem.penalty.any():
         return find_soft(problem, monitor, widen)
     return find_automatic(problem, monitor) if widen else find_match(problem, monitor)

@@ -45,6 +45,11 @@ class Deal:
 
 def deals(match: Match) -> Iterator[Deal]:
     problem = match.problem
+    if not match.method.maximises:
+        raise OptionError(
+            "The ATO has no focal units, and so forms no pairs. Use matched_data() for the "
+            "weighted rows, or method='cardinality' for pairs of the units that overlap."
+        )
     if match.ratio is None:
         raise OptionError(
             f"{match.method.title} keeps subsets and forms no pairs. Use matched_data(), or "

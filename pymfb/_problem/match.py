@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pymfb._cautions import Caution
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints
-from pymfb._methods import METHODS
+from pymfb._methods import method_of
 from pymfb._methods.base import Method, Pool, Size
 from pymfb._options import Plan
 from pymfb._problem.scales import Moments
@@ -46,17 +46,29 @@ class Problem:
 
     @lazy
     def method(self) -> Method:
-        return METHODS[self.plan.method](self.study, self.plan)
+        return method_of(self.study, self.plan)
 
     @property
     def scale(self) -> Floats:
         return self.moments.unit(self.plan.scale)
 
+    @property
+    def one_sd(self) -> Floats:
+        """Each column's tolerance of one standard deviation."""
+        return self.moments.unit("sample") if self.plan.scale == "raw" else np.ones(len(self.tol))
+
     def goal(self, pool: Pool) -> Floats | None:
         """Give the means that a pool must reach, if they are known before matching."""
         if isinstance(pool.goal, tuple):
             return self.moments.mean_of(pool.goal)
+        if pool.goal == "overlap":
+            return self._overlap_means
         return self.study.target.means if self.study.target else None
+
+    @lazy
+    def _overlap_means(self) -> Floats:
+        weights = self.study.unit_weights * self.study.propensity.overlap_weights
+        return self.study.basis.matrix.means(weights[None] / weights.sum())[0]
 
     @property
     def target_means(self) -> Floats | None:
@@ -97,7 +109,7 @@ class Repeat:
 
     scores: Floats
     counts: Ints
-    ratio: int
+    size: int
     tol: Floats
 
 
@@ -168,7 +180,8 @@ class Match:
             study = replace(self.study, basis=self.study.basis.with_scores(each.scores))
             moments = Moments.of(study.basis.matrix, study)
             problem = replace(self.problem, study=study, moments=moments, tol=each.tol)
-            matches.append(Match(problem, each.counts, each.ratio, each.ratio, each.ratio, []))
+            ratio = problem.method.ratio_at(each.size)
+            matches.append(Match(problem, each.counts, ratio, each.size, each.size, []))
         return matches or [self]
 
     @lazy

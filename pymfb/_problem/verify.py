@@ -33,7 +33,8 @@ def adopted(match: Match, counts: Ints) -> Match:
     """Put counts that were found elsewhere in the place of a match's, if they are valid."""
     size = match.method.promise(counts).size
     problem = replace(match.problem, plan=replace(match.problem.plan, distance=None))
-    other = Match(problem, counts, match.method.ratio_at(size), size, match.bound, match.cautions)
+    bound = match.bound if match.method.maximises else size
+    other = Match(problem, counts, match.method.ratio_at(size), size, bound, match.cautions)
     if reason := fault(other):
         raise DataError(f"The counts are no valid match: {reason}.")
     return other
@@ -63,6 +64,8 @@ def _use_fault(match: Match, promise: Promise) -> str | None:
         return "it uses no unit of one arm"
     promised = np.any([chosen != 0 for chosen, _ in promise.balanced], axis=0)
     most = np.ones(len(counts))
+    if not promise.sets and np.any(promise.reusable):
+        most *= (len(counts) - 1) * promise.reusable
     for matches, focal in promise.sets:
         promised |= (focal != 0) & (not match.method.keeps_every_focal_unit)
         reused = promise.reusable & (matches > 0)

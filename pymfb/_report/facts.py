@@ -19,6 +19,7 @@ ESTIMANDS = {
     "ATE": "average effect in the whole sample",
     "ATT": "average effect on the treated",
     "ATC": "average effect on the controls",
+    "ATO": "average effect in the overlap population",
     "matched sample": "average effect in the matched sample",
     "target population": "average effect in the target population",
 }

@@ -140,6 +140,8 @@ def _balance_sentences(match: Match, labels: Labels) -> list[str]:
 def _goal_words(match: Match) -> str:
     """Say which means are near which. Two arms that are each near a third may be further apart."""
     arms, pool = match.study.treatment.arms, match.method.pools[-1]
+    if pool.goal == "overlap":
+        return "to the overlap population's"
     if match.problem.target_means is not None:
         return "to the target's"
     if len(arms) == 2:

@@ -1,12 +1,13 @@
-"""Solve by the route that the tolerance calls for, and name an option that alone prevents it."""
+"""Solve by the route that the tolerance calls for, and if there is no match find a way out."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
+from pymfb._balance.counterparts import next_step, without_counterparts
 from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.soft import penalties
-from pymfb._methods import METHODS
+from pymfb._methods import method_of, read_plan
 from pymfb._monitor import Monitor
 from pymfb._options import Plan
 from pymfb._pairs.closeness import find_closest
@@ -26,13 +27,15 @@ def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
     except InfeasibleError as error:
         if obstacle := _obstacle(study, plan, monitor):
             error.args = (f"{obstacle}\n{error}",)
+        elif error.certificate is not None and plan.target != "outside":
+            error.args = (_with_way_out(str(error), study, plan, monitor),)
         raise
     return replace(found, seconds=monitor.elapsed - start)
 
 
 def problem_of(study: Study, plan: Plan) -> Problem:
     moments = Moments.of(study.basis.matrix, study)
-    tol = tolerances(METHODS[plan.method](study, plan), moments)
+    tol = tolerances(method_of(study, plan), moments)
     return Problem(study, plan, moments, tol, penalties(plan, study), calipers_of(study, plan))
 
 
@@ -42,12 +45,26 @@ def _solve(problem: Problem, monitor: Monitor) -> Match:
     return find_closest(problem, monitor, widen=problem.plan.tol == "auto")
 
 
+def _with_way_out(refusal: str, study: Study, plan: Plan, monitor: Monitor) -> str:
+    """Say which units lack counterparts, and advise the ATO if it does have a match."""
+    method, tol = method_of(study, plan), "soft" if plan.tol == "soft" else "auto"
+    freed = replace(study, fine={}, deviations={}, exact=[], strata=None)
+    overlap = read_plan({"estimand": "ATO", "tol": tol, "scale": plan.scale, "seed": plan.seed})
+    try:
+        _solve(problem_of(freed, overlap), monitor)
+    except (InfeasibleError, SolverError) as error:
+        return f"{refusal}\nThe ATO has no match either. {error}"
+    reason, _, others = refusal.partition("\nWhat to try:")
+    lines = [reason, without_counterparts(method)[0], f"What to try: {next_step(method)}"]
+    return "\n".join(filter(None, lines)) + f"\nOr, to ask another question or accept bias:{others}"
+
+
 def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     """See if a match exists with a free ratio, with replacement, or with both."""
     if plan.caliper is not None:
         return None
     plan = replace(plan, solver="auto", time_limit=None)
-    for change in METHODS[plan.method](study, plan).freer_options():
+    for change in method_of(study, plan).freer_options():
         try:
             _solve(problem_of(study, replace(plan, distance=None, **change)), monitor)
         except (InfeasibleError, SolverError):

@@ -30,7 +30,7 @@ class Merged:
         """One unit of each run."""
         return self.units[np.cumsum(self.copies) - self.copies]
 
-    def gather(self, counts: Ints) -> Ints:
+    def gather(self, counts: NDArray[Any]) -> NDArray[Any]:
         """Add up, for each run, counts that are given for every unit of the study."""
         return np.add.reduceat(counts[self.units], np.cumsum(self.copies) - self.copies)
 

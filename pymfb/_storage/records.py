@@ -249,7 +249,7 @@ _MATCH = record(
             Repeat,
             scores=floats("rows", "scores"),
             counts=codes("rows", "rows"),
-            ratio=WHOLE,
+            size=WHOLE,
             tol=floats("columns", least=0, also=np.inf),
         )
     ),

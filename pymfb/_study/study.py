@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -15,12 +16,17 @@ from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Term, factors_of, parse_terms
 from pymfb._lazy import lazy
+from pymfb._learning.overlap import Propensity
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
 from pymfb._study.basis import Basis, build_basis
 from pymfb._study.learned import Learning
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
+
+_LEAST_CHANCE = 1e-4
+# One over the variance of the log odds that all the columns of a role are expected to explain.
+_SHRINKAGE = {"term": 0, "score": 0, "covariate": 0.25, "bend": 1, "product": 2}
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,25 @@ class Study:
     @lazy
     def is_weighted(self) -> bool:
         return bool(np.ptp(self.unit_weights) > 0)
+
+    @lazy
+    def propensity(self) -> Propensity:
+        """A logit of the arm on the basis, in which only the written terms are not shrunk.
+
+        Of any learned scores it takes the propensities alone, as log odds.
+        """
+        basis, n_arms = self.basis, len(self.treatment.arms)
+        kept = ~basis.has_role("score")
+        if self.learning:
+            scores, chances = basis.scores, basis.scores[:, : n_arms - 1]
+            logs = np.log(np.clip(np.c_[chances, 1 - chances.sum(axis=1)], _LEAST_CHANCE, None))
+            scores[:, : n_arms - 1] = logs[:, :-1] - logs[:, -1:]
+            basis = basis.with_scores(scores)
+            kept[np.flatnonzero(~kept)[: n_arms - 1]] = True
+        basis = basis.only(kept)
+        sizes = Counter(basis.roles)
+        ridge = np.array([_SHRINKAGE[role] * sizes[role] for role in basis.roles])
+        return Propensity.fit(basis.matrix, self.treatment.codes, self.unit_weights, ridge)
 
     def only(self, rows: Mask) -> Study:
         """Give the study of some rows, on the basis as it was fitted to all."""

@@ -1,0 +1,95 @@
+"""The match of the overlap population: its weights, tilted until they balance, and made whole.
+
+With two arms and written terms, overlap weights already balance exactly. With more arms, a ridge
+penalty or learned scores they do so only roughly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymfb._errors import InfeasibleError, SolverError, listing
+from pymfb._inference.regression import ArmFit
+from pymfb._matching.find import widening_cautions
+from pymfb._matching.soft import rounded_shares
+from pymfb._matrix import Floats
+from pymfb._methods.base import WIDEST_AUTOMATIC
+from pymfb._monitor import Monitor
+from pymfb._problem.match import Match, Problem
+
+_LEAST_MASS = 0.25  # A unit on the wrong side of a separating line has an overlap weight over 0.5.
+_STEPS, _MOST_SHRINKAGE = 60, 0.1  # of the tilting, and of one weight in one step
+_NEAR_ENOUGH = 0.05  # of the tolerance. The rest is left for rounding.
+_FREE = 1e9  # the penalty of a column that need not be balanced
+
+
+def find_overlap(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    """Find the match. With `widen`, the firm tolerances may grow to what whole counts can reach."""
+    monitor.stage = "fitting the propensity score"
+    study = problem.study
+    weights = study.propensity.overlap_weights
+    if (np.bincount(study.treatment.codes, weights) < _LEAST_MASS).any():
+        terms = list(dict.fromkeys(np.array(study.basis.terms)[study.basis.shown].tolist()))
+        raise InfeasibleError(
+            f"The arms are wholly separated: {listing(terms)} tell them apart without error, so no "
+            "unit has its like in every arm and there is no overlap population. Look for a term "
+            "that is a copy or a consequence of the treatment. If there is none, these data "
+            "cannot show the effect.",
+            terms=terms,
+        )
+    shares = tilted(problem, weights, problem.penalty, monitor)
+    first, widest = problem, WIDEST_AUTOMATIC * problem.one_sd
+    while not (match := rounded_shares(problem, shares, monitor)):
+        wider = np.where(problem.penalty > 0, problem.tol, np.minimum(2 * problem.tol, widest))
+        if not widen or (wider <= problem.tol).all():
+            raise SolverError(
+                "The overlap weights could not be made whole within the tolerance. Try a larger "
+                "tol, or tol='soft'."
+            )
+        problem = replace(problem, tol=wider)
+    return replace(match, cautions=widening_cautions(first, problem))
+
+
+def firmly_tilted(problem: Problem, start: Floats, monitor: Monitor) -> Floats:
+    """Tilt weights for the firm columns alone."""
+    return tilted(problem, start, np.where(problem.penalty > 0, _FREE, 0), monitor)
+
+
+def tilted(problem: Problem, start: Floats, penalty: Floats, monitor: Monitor) -> Floats:
+    """Multiply each arm's weights by a linear function that takes its means to the goal."""
+    study, goal, firm = problem.study, problem.target_means, penalty == 0
+    assert goal is not None
+    basis, penalty = study.basis.matrix, np.where(np.isinf(problem.tol), _FREE, penalty)
+    room = _NEAR_ENOUGH * problem.tol * problem.scale + 1e-10 * problem.moments.sd
+    room += 1e-14 * np.abs(goal)
+    shares = study.by_arm(start * (study.propensity.overlap_weights > 0) * study.unit_weights)
+    for name, weights in zip(study.treatment.arms, shares, strict=True):
+        is_settled = not penalty.any()
+        for _ in range(_STEPS):
+            monitor.check()
+            gaps = np.abs(basis.means(weights[None])[0] - goal)
+            if is_settled and (gaps <= room)[firm].all():
+                break
+            fit = ArmFit(basis, problem.moments.sd, weights, penalty)
+            wanted = fit.weights_at(goal)
+            weights[fit.units] = np.maximum(wanted, _MOST_SHRINKAGE * fit.weights)
+            weights /= weights.sum()
+            is_settled = is_settled or weights[fit.units] @ (wanted < 0) < 0.01
+        else:
+            _require_within(problem, np.where(firm, gaps, 0) / problem.scale, name)
+    counts = shares.sum(axis=0) / study.unit_weights
+    return counts / np.bincount(study.treatment.codes, counts)[study.treatment.codes]
+
+
+def _require_within(problem: Problem, gaps: Floats, arm: str) -> None:
+    terms = list(dict.fromkeys(np.array(problem.study.basis.terms)[gaps > problem.tol].tolist()))
+    if terms:
+        raise InfeasibleError(
+            f"The {arm} units could not be weighted to the overlap population's means of "
+            f"{listing(terms)}. Use tol='soft', or compare two arms at a time.",
+            float("nan"),
+            terms,
+            pool=arm,
+        )
