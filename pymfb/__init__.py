@@ -21,6 +21,7 @@ from pymfb._errors import (
 )
 from pymfb._model import MatchingForBalance, load, match, mfb
 from pymfb._report.formats import Summary
+from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._results import Results
 
@@ -37,6 +38,7 @@ __all__ = [
     "PymfbError",
     "PymfbWarning",
     "Results",
+    "Robustness",
     "Sensitivity",
     "SolverError",
     "Summary",

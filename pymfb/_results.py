@@ -11,12 +11,13 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from pymfb._analysis import checks, tables
+from pymfb._analysis.benchmarks import confounding
 from pymfb._analysis.fits import Analysis, Combined, Fit, StudyFit
-from pymfb._analysis.hidden_bias import bound_effects
+from pymfb._analysis.hidden_bias import bound_effects, outcome_variances
 from pymfb._analysis.omitted_terms import check_basis
 from pymfb._cautions import Caution
 from pymfb._errors import OptionError
-from pymfb._estimate import means, ratios, together
+from pymfb._estimate import e_values, means, ratios, together
 from pymfb._estimate.value import Estimate
 from pymfb._estimates import REFUSED, Estimates
 from pymfb._options import column_names, fraction, numbers, read_digits
@@ -24,9 +25,11 @@ from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
 from pymfb._report import forest, plots
+from pymfb._report.e_values import EValues
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
 from pymfb._report.methods import methods_paragraph
+from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
 from pymfb._storage import records
@@ -293,12 +296,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         *,
         outcome: str | None = None,
         alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
         """Draw `tolerance_path`, on `ax` or a new figure, and return the axes."""
         path = self.tolerance_path(tols, outcome=outcome, alpha=alpha)
         name = self._one(outcome).first.outcomes.names[0]
-        return plots.tolerance_path(self._matches.first, path, name, ax)
+        return plots.tolerance_path(self._matches.first, path, name, labels, ax)
 
     def sensitivity(
         self,
@@ -330,6 +334,64 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
         found, name = bound_effects(parts, grid, model, alpha), parts.first.outcomes.names[0]
         return Sensitivity(found.model, name, found.table, found.breakdown, alpha, found.note)
+
+    def e_value(self, *, alpha: float = 0.05) -> EValues:
+        """Give the least risk ratio by which a missed confounder could explain each effect away.
+
+        That is its ratio with both the treatment and the outcome. For an outcome that is not 0/1,
+        the effect's own risk ratio is approximated from its size in standard deviations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By effect, the E-value of the ``estimate``, and of the confidence ``limit`` that is
+            nearer to no effect. Its ``summary(labels=)`` gives a `Summary` for a paper.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
+        >>> latex = res.e_value().summary().as_latex()
+        """
+        alpha, variances = fraction("alpha", alpha), outcome_variances(self._fit)
+        return EValues.of(e_values.effect_ratios(self._fit.estimate, variances, alpha), alpha)
+
+    def robustness(
+        self,
+        benchmark: str | Sequence[str] | None = None,
+        times: Iterable[float] = (1, 2, 3),
+        *,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+    ) -> Robustness:
+        """Find how much variance a missed confounder must explain to remove the effect.
+
+        Parameters
+        ----------
+        benchmark : str or list of str, optional
+            A covariate or a term of the formula, or a ``fine`` or ``exact`` column, with which to
+            compare the confounder. A list is one group. The study is matched again without it.
+        times : sequence of float
+            How many times as strong as the benchmark the confounder is.
+        outcome : str, optional
+            Which outcome, if there are several.
+        alpha : float
+
+        Returns
+        -------
+        Robustness
+            With ``value``, ``limit``, ``table``, ``summary()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> at_twice_x2 = res.robustness(benchmark="x2").table.loc[2, "estimate"]
+        """
+        names, multiples = column_names("benchmark", benchmark), numbers("times", times, 0)
+        parts, alpha = self._one(outcome), fraction("alpha", alpha)
+        found = confounding(parts, names, multiples, alpha)
+        return Robustness(parts.first.outcomes.names[0], names, alpha, *found)
 
     def save(self, path: PathLike) -> None:
         """Write the result, its design and the rows used to a file that `pymfb.load` opens."""

@@ -20,7 +20,7 @@ from pymfb._problem.split import Split
 from pymfb._report import overlap, plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.table_one import read_columns, table_one
+from pymfb._report.table_one import check_medians, read_columns, table_one, without_first_of_two
 from pymfb._study.variables import extra_variables, other_terms, own_variables
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ class BalanceViews(Printed):
         columns: str | Sequence[str] | None = None,
         scale: str | None = None,
         terms: bool = False,
+        median: str | Sequence[str] | None = None,
     ) -> Summary:
         """Compare the arms in your own variables, as the first table of a paper does.
 
@@ -102,13 +103,23 @@ class BalanceViews(Printed):
             The SD of the standardised differences. By default the match's, which is not changed.
         terms : bool
             Also show the formula's powers, interactions and other expressions.
+        median : str or list of str, optional
+            Variables to show by their median and quartiles, in place of their mean.
 
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> table = design.balance_summary(median=["x2"])
         """
         digits, chosen = options.read_digits(digits), read_columns(columns)
-        table, scale = self._described(extra, scale, terms)
+        ranked = options.column_names("median", median)
+        table, scale = self._described(extra, scale, terms, ranked)
+        check_medians(ranked, table, chosen)
         matches = self._matches
         table = matches.average(table)
         return table_one(matches.first, table, chosen, scale, digits, labels, matches.outer)
@@ -137,9 +148,11 @@ class BalanceViews(Printed):
         """Draw one covariate's distribution in both arms, before and after, and return the axes."""
         return plots.distribution(self._splits, covariate, labels, ax)
 
-    def plot_weights(self, *, ax: Axes | None = None) -> Axes:
+    def plot_weights(
+        self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
-        return plots.weights(self._splits, ax)
+        return plots.weights(self._splits, labels, ax)
 
     def plot_overlap(
         self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
@@ -158,7 +171,11 @@ class BalanceViews(Printed):
         return overlap.of_matches(self._splits, labels, ax)
 
     def _described(
-        self, extra: str | Sequence[str] | None, scale: str | None, terms: bool
+        self,
+        extra: str | Sequence[str] | None,
+        scale: str | None,
+        terms: bool,
+        median: Sequence[str] = (),
     ) -> tuple[pd.DataFrame, str]:
         typical = self._matches.first
         unit = options.choice("scale", scale or typical.problem.plan.scale, list(SCALES))
@@ -172,6 +189,6 @@ class BalanceViews(Printed):
                 parts.append(other_terms(match.study))
             if extra is not None and np.size(extra):
                 parts.append(extra_variables(match.study, extra))
-            return describe(match, chain(*parts), unit)
+            return describe(match, chain(*parts), unit, median)
 
-        return self._matches.stack(table), unit
+        return without_first_of_two(self._matches.stack(table)), unit

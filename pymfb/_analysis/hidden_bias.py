@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis.analyse import estimator_of
-from pymfb._analysis.fits import Analysis
+from pymfb._analysis.fits import Analysis, Fit
 from pymfb._errors import DataError, OptionError
 from pymfb._inference import sensitivity as bounds
+from pymfb._matrix import Floats, Matrix
 from pymfb._monitor import Monitor
 from pymfb._options import choice
 from pymfb._pairs.pairs import all_pairs
 from pymfb._pairs.rematch import rematch
 from pymfb._parts import Parts, by_arm
+from pymfb._problem.scales import variance_divisors
 
 MODELS = {"rosenbaum": "Rosenbaum's bounds", "marginal": "marginal sensitivity model"}
 
@@ -47,6 +49,18 @@ def bound_effects(
     grid = _reaching(np.max(breakdown)) if gammas is None else gammas
     table = found.stack(lambda part: by_arm([_table(each, grid, alpha) for each in part[0]], arms))
     return Bounded(model, table, breakdown, found.first[2])
+
+
+def outcome_variances(fit: Fit) -> Floats:
+    """Give each outcome's variance in each matched arm, shaped as the estimate's means."""
+    by_subgroup: dict[Any, list[Floats]] = {level: [] for level in fit.estimate.subgroups}
+    for key, part in fit.parts.items.items():
+        weights = part.match.arm_weights
+        used = weights.any(axis=0)
+        _, spreads = Matrix(part.outcomes.values[used]).moments(weights[:, used])
+        divisors = np.maximum(variance_divisors(weights), 1e-300)
+        by_subgroup[key[-1] if fit.parts.by else ""].append(spreads / divisors)
+    return np.array([np.mean(each, axis=0) for each in by_subgroup.values()])
 
 
 def _model(analysis: Analysis, model: str | None) -> str:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb._formula.columns import Levels
+from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats, Mask
 from pymfb._parts import by_arm
 from pymfb._problem.match import Match
@@ -19,12 +20,16 @@ from pymfb._study.distributions import widest_gaps
 from pymfb._study.variables import Variable
 
 WHEN = ("before", "after")
+_QUARTILES = {"lower": 0.25, "median": 0.5, "upper": 0.75}
 
 
-def describe(match: Match, variables: Iterable[Variable], scale: str) -> pd.DataFrame:
+def describe(
+    match: Match, variables: Iterable[Variable], scale: str, median: Collection[str] = ()
+) -> pd.DataFrame:
     """Give a row for each number, 0/1 variable and level, after those of the sizes.
 
-    `kind` is "size", "number" or "share". With several arms, the index has the arm as well.
+    `kind` is "size", "number" or "share". With several arms, the index has the arm as well. The
+    numbers that `median` names get their quartiles too.
     """
     study, treatment = match.study, match.study.treatment
     everyone = study.unit_weights / study.unit_weights.sum()
@@ -33,8 +38,11 @@ def describe(match: Match, variables: Iterable[Variable], scale: str) -> pd.Data
     for arm, table in rows.items():
         table |= _sizes(weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]])
     groups = _Groups.of(weights, study.is_weighted)
+    ranked = set(map(spelling, median))
     for variable in variables:
         for key, facts, column in _columns(variable, groups):
+            if spelling(key) in ranked and column.values is not None:
+                column = replace(column, quartiles=_quartiles(column.values, column.groups.weights))
             for arm, table in rows.items():
                 table.setdefault(key, facts | _compare(column, arm, scale, treatment.treated))
     tables = [pd.DataFrame.from_dict(table, orient="index") for table in rows.values()]
@@ -82,6 +90,7 @@ class _Column:
     means: Floats
     spreads: Floats
     values: Floats | None = None
+    quartiles: Floats | None = None
 
     @classmethod
     def of_share(cls, groups: _Groups, means: Floats) -> _Column:
@@ -113,6 +122,16 @@ def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[st
         yield f"{key}[{MISSING_LEVEL}]", share | {"level": MISSING_LEVEL}, column
 
 
+def _quartiles(values: Floats, weights: Floats) -> Floats:
+    """Give a row for each group. Where a share is reached exactly, go halfway to the next value."""
+    order, shares = np.argsort(values), np.array([*_QUARTILES.values()])
+    quartiles = np.full((len(weights), len(shares)), np.nan)
+    for k in np.flatnonzero(~np.isnan(weights).any(axis=1)):
+        places = np.searchsorted(np.cumsum(weights[k, order]), [shares - 1e-10, shares + 1e-10])
+        quartiles[k] = values[order[places]].mean(axis=0)
+    return quartiles
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict[str, float]:
     groups, means, is_number = column.groups, column.means, column.values is not None
@@ -132,6 +151,9 @@ def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict
         own, other = first + arm, first + n_arms - 1
         for side, k in (("treated", own), ("control", other)):
             row |= {f"mean_{side}_{when}": means[k], f"sd_{side}_{when}": np.sqrt(variances[k])}
+            if column.quartiles is not None:
+                names = (f"{name}_{side}_{when}" for name in _QUARTILES)
+                row |= dict(zip(names, column.quartiles[k], strict=True))
         row[f"std_diff_{when}"] = (means[own] - means[other]) / before.unit(scale)[0]
         row[f"var_ratio_{when}"] = variances[own] / variances[other]
         row[f"ks_{when}"] = abs(means[own] - means[other])

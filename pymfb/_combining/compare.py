@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,16 @@ from pymfb._balance.balance import largest_differences
 from pymfb._errors import OptionError
 from pymfb._options import fraction, read_digits
 from pymfb._report import forest
-from pymfb._report.cells import Advised, Indented, Number, Table, fixed, significant
+from pymfb._report.cells import (
+    Advised,
+    Indented,
+    Interval,
+    Number,
+    Table,
+    Wrapped,
+    fixed,
+    significant,
+)
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, outcome_position, relabel
@@ -55,19 +63,25 @@ def compare(
     """
     fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
     with_outcome = len({name for fit in fits.values() for name in fit.estimate.outcomes}) > 1
-    effects = [_effects(fit, alpha, digits, labels, with_outcome) for fit in fits.values()]
+    divided = [name for name, fit in fits.items() if fit.estimate.by]
+    is_mixed = 0 < len(divided) < len(fits)
+    effects = [
+        _effects(fit, alpha, digits, labels, with_outcome, is_mixed) for fit in fits.values()
+    ]
     rows: list[list[str]] = []
     for name in dict.fromkeys(name for own in effects for name in own):
         titles = [name, Indented("Std error"), Indented(f"{100 * (1 - alpha):g}% CI")]
         cells = [own.get(name, [Number("")] * 3) for own in effects]
         rows += map(list, zip(titles, *cells, strict=True))
-    facts = [_facts(fit, digits, labels) for fit in fits.values()]
-    names = dict.fromkeys(name for own in sorted(facts, key=len, reverse=True) for name in own)
-    rows += [[name, *(own.get(name, "") for own in facts)] for name in names]
-    header = ["", *("\n".join(textwrap.wrap(name, _HEADING_WIDTH)) for name in fits)]
+    for facts in zip(*(_facts(fit, digits) for fit in fits.values()), strict=True):
+        for name in dict.fromkeys(name for own in facts for name in own):
+            row = [own.get(name, "") for own in facts]
+            rows += [[name, *row]] if any(row) else []
+    header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
     outcome = relabel(next(iter(fits.values())).estimate.outcomes, labels)[0]
     title = "Effects" if with_outcome else f"Effects on {outcome}"
-    return Summary(title, [Table(header, rows)], _notes(fits, labels))
+    overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
+    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(fits, labels))
 
 
 def plot_effects(
@@ -104,41 +118,46 @@ def _fits(results: Any) -> dict[str, Fit]:
 
 
 def _effects(
-    fit: Fit, alpha: float, digits: int, labels: Labels, with_outcome: bool
+    fit: Fit, alpha: float, digits: int, labels: Labels, with_outcome: bool, is_mixed: bool
 ) -> dict[str, list[str]]:
+    """Among results with and without subgroups, an overall effect is named as a plain one."""
     names = effect_names(fit.estimate, labels, with_outcome)
+    if is_mixed and fit.estimate.together:
+        names[len(fit.estimate.names) :] = effect_names(fit.estimate.together, labels, with_outcome)
     rows = effects_grid(fit.estimate, alpha, digits, labels).rows
     return {
-        name: [effect, error, Number(f"[{low}, {high}]")]
+        name: [effect, error, Interval.of(low, high)]
         for name, (_, effect, error, _, _, low, high) in zip(names, rows, strict=True)
     }
 
 
-def _facts(fit: Fit, digits: int, labels: Labels) -> dict[str, str]:
-    """Describe a result's match. Sizes are over all subgroups, and averaged over imputations."""
+def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
+    """Describe a result's match, in groups of rows that every result has in the same order.
+
+    Sizes are over all subgroups, and averaged over imputations.
+    """
     studies, first = fit.studies.items.values(), fit.parts.first
     weights, variance = [study.split.arm_weights for study in studies], first.variance
-    facts = {"Estimand": fit.estimate.estimand, "Method": first.match.method.name}
-    facts["Units"] = fixed(fit.n_units, 0)
+    facts = [{"Estimand": fit.estimate.estimand, "Method": first.match.method.name}]
+    facts.append({"Units": fixed(fit.n_units, 0)})
     for what, sizes in (
         ("Matched", [np.count_nonzero(own, axis=1) for own in weights]),
         ("Effective size", [1 / np.square(own).sum(axis=1) for own in weights]),
     ):
-        for arm, size in zip(fit.estimate.arms, np.mean(sizes, axis=0), strict=True):
-            facts[f"{what}, {arm}"] = fixed(size, 0)
+        by_arm = zip(fit.estimate.arms, np.mean(sizes, axis=0), strict=True)
+        facts.append({f"{what}, {arm}": fixed(size, 0) for arm, size in by_arm})
     worst = max(largest_differences(part.match)[1].max() for part in fit.parts.items.values())
     unit = SCALES[first.match.problem.plan.scale]
-    facts[f"Worst imbalance ({unit})"] = significant(round(worst, 10), max(digits - 2, 1))
-    facts["Standard errors"] = "clustered" if variance.groups else variance.cov_type
+    facts.append({f"Worst imbalance ({unit})": significant(round(worst, 10), max(digits - 2, 1))})
+    facts.append({"Standard errors": "clustered" if variance.groups else variance.cov_type})
     options = {
         "Conditional": variance.conditional,
         "Regression-adjusted": variance.adjust,
         "Sampling weights": first.match.study.weights_name,
     }
-    facts |= {name: "yes" for name, is_used in options.items() if is_used}
-    if fit.studies.outer:
-        facts[f"{fit.studies.outer[0].capitalize()}s"] = fixed(len(studies), 0)
-    return facts | {"Cautions": fixed(len(fit.estimate.cautions), 0)}
+    facts.append({name: "yes" if is_used else "" for name, is_used in options.items()})
+    facts.append({f"{x.capitalize()}s": fixed(len(studies), 0) for x in fit.studies.outer[:1]})
+    return [*facts, {"Cautions": fixed(len(fit.estimate.cautions), 0)}]
 
 
 def _notes(fits: dict[str, Fit], labels: Labels) -> list[str]:

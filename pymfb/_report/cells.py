@@ -3,14 +3,46 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from dataclasses import dataclass, field
 from itertools import groupby
 
+FLAG = "*"  # It follows a number that a note remarks on.
+
 
 class Number(str):
-    """A formatted number. Every other string in a table is text, and is escaped as text."""
+    """A formatted number, and its `value` in full. Every other string in a table is text."""
 
-    __slots__ = ()
+    value: float
+
+    def __new__(cls, text: str, value: float = math.nan) -> Number:
+        made = super().__new__(cls, text)
+        made.value = float(value)
+        return made
+
+
+class Interval(Number):
+    """Two numbers in one cell."""
+
+    ends: tuple[str, str]
+
+    @classmethod
+    def of(cls, low: str, high: str) -> Interval:
+        made = str.__new__(cls, f"[{low}, {high}]" if low or high else "")
+        made.ends = low, high
+        return made
+
+
+class Wrapped(str):
+    """A heading that was broken into lines, and its `whole` text."""
+
+    whole: str
+
+    @classmethod
+    def of(cls, text: str, width: int) -> Wrapped:
+        made = cls("\n".join(textwrap.wrap(text, width)))
+        made.whole = text
+        return made
 
 
 class Indented(str):
@@ -38,24 +70,33 @@ def advised(text: str) -> str:
 class Table:
     """Rows whose first cell is their name. Without a header, each row is a name and a fact.
 
-    A header cell may hold line breaks. `spans` gives each column the title of its group.
+    A header cell may hold line breaks. `spans` gives each column the title of its group. If the
+    table is one of several alike, its header starts with the name of its `part`.
     """
 
     header: list[str] | None
     rows: list[list[str]]
     spans: list[str] = field(default_factory=list)
+    part: str = ""
 
     def runs(self) -> list[tuple[str, int]]:
         """Give each group's title and its number of columns."""
         return [(title, len(list(run))) for title, run in groupby(self.spans)]
 
     def only(self, columns: range) -> Table:
-        """Keep the names, and these columns."""
+        """Keep the names and these columns, without the rows that are then blank."""
         header, spans, *rows = (
             row[:1] + row[columns.start : columns.stop]
             for row in [self.header or [], self.spans, *self.rows]
         )
-        return Table(header, rows, spans)
+        kept: list[list[str]] = []
+        has_rows_below = False
+        for row in reversed(rows):
+            is_indented = isinstance(row[0], Indented)
+            if any(row[1:]) or (has_rows_below and not is_indented):
+                kept.append(row)
+                has_rows_below = is_indented
+        return Table(header, kept[::-1] or rows, spans)
 
     def flattened(self) -> Table:
         """Put the first word of each column's group into its own header."""
@@ -67,10 +108,10 @@ class Table:
 
 def fixed(value: float, decimals: int) -> Number:
     if not math.isfinite(value):
-        return Number("" if math.isnan(value) else str(value))
+        return Number("" if math.isnan(value) else str(value), value)
     if abs(value) >= 1e10:
         return significant(value, decimals + 1)
-    return Number(f"{value:z,.{decimals}f}")
+    return Number(f"{value:z,.{decimals}f}", value)
 
 
 def significant(value: float, digits: int) -> Number:
@@ -78,7 +119,7 @@ def significant(value: float, digits: int) -> Number:
     if value == 0 or not math.isfinite(value):
         return fixed(value, 0)
     if not 1e-4 <= abs(value) < 1e10:
-        return Number(f"{value:.{digits - 1}e}")
+        return Number(f"{value:.{digits - 1}e}", value)
     return fixed(value, _decimals(value, digits))
 
 
@@ -100,7 +141,7 @@ def alike(values: list[float], digits: int, finest: float = 0.0) -> list[Number]
 
 def p_value(value: float, decimals: int) -> Number:
     least = 10.0**-decimals
-    return Number(f"<{least:.{decimals}f}") if value < least else fixed(value, decimals)
+    return Number(f"<{least:.{decimals}f}", value) if value < least else fixed(value, decimals)
 
 
 def _decimals(value: float, digits: int) -> int:

@@ -1,10 +1,11 @@
-"""One report in five formats. In each, a name stays text whatever characters it holds."""
+"""One report in several formats. In each, a name stays text whatever characters it holds."""
 
 from __future__ import annotations
 
 import csv
 import html
 import io
+import os
 import re
 import textwrap
 from abc import ABC, abstractmethod
@@ -12,8 +13,10 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from unicodedata import normalize
 
-from pymfb._report import latex
-from pymfb._report.cells import Indented, Number, Table, advised
+import pandas as pd
+
+from pymfb._report import latex, sheets
+from pymfb._report.cells import FLAG, Indented, Number, Table, advised
 
 WIDTH = 80
 _NARROWEST_NAMES, _LONGEST_WORD = 14, 28
@@ -112,6 +115,30 @@ class Summary:
         csv.writer(out, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
         return out.getvalue()
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the main table as a data frame, with its numbers unrounded.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> gap = res.balance_summary().to_frame().loc["x1", "Std diff after"]
+        """
+        return sheets.frame(self._tables)
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the title, tables and notes to an ``.xlsx`` workbook. It needs openpyxl.
+
+        Numbers are stored unrounded and shown as they print. Text is never read as a formula.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> res.balance_summary().to_excel("table1.xlsx")
+        """
+        sheets.write_workbook(path, self._title, self._tables, self._notes)
+
     def _plain_tables(self) -> Iterator[Table]:
         for table in map(Table.flattened, self._tables):
             yield Table(table.header, [[_lowered(name), *cells] for name, *cells in table.rows])
@@ -165,6 +192,9 @@ def _text_grid(table: Table) -> list[str]:
     longest = max(len(word) for row in grid for word in [*row[0].split(), ""]) + 2
     least = min(widths[0], max(_NARROWEST_NAMES, min(longest, _LONGEST_WORD)))
     n = max([2, *(k for k in range(2, len(widths) + 1) if least + sum(widths[1:k]) <= WIDTH)])
+    if n < len(widths):
+        first, rest = table.only(range(1, n)), table.only(range(n, len(widths)))
+        return [*_text_grid(first), "-" * WIDTH, *_text_grid(rest)]
     name_width = min(widths[0], WIDTH - sum(widths[1:n]))
     spare = (WIDTH - name_width - sum(widths[1:n])) // (n - 1)
     numbers = [width + spare for width in widths[1:n]]
@@ -176,10 +206,7 @@ def _text_grid(table: Table) -> list[str]:
         names = _wrap(name, name_width, indent="  ")
         lines += [a.ljust(name_width) + b for a, b in zip_longest(names, [values], fillvalue="")]
     lines.insert(depth + 1, "-" * WIDTH)
-    if n == len(widths):
-        return lines
-    header, *rows = ([row[0], *row[n:]] for row in [table.header, *table.rows])
-    return [*lines, "-" * WIDTH, *_text_grid(Table(header, rows))]
+    return lines
 
 
 _HTML_TABLE = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid;margin:1em 0"
@@ -215,7 +242,7 @@ def _markdown(cell: str) -> str:
 
 def _csv_cell(cell: str) -> str:
     if isinstance(cell, Number):
-        return re.sub(r",(?=\d)", "", cell)
+        return re.sub(r",(?=\d)", "", cell).removesuffix(FLAG)
     text = " ".join(cell.splitlines())
     text = "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return f"  {text}" if isinstance(cell, Indented) else text

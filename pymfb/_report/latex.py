@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from pymfb._errors import OptionError
-from pymfb._report.cells import Indented, Number, Table
+from pymfb._report.cells import FLAG, Indented, Number, Table
 
 _PAGE_LINES = 38  # that fit on a page, with a caption
 _PIECE_ROWS = 24  # in each piece of a long table that has no longtable
@@ -80,7 +80,7 @@ def escape(cell: str) -> str:
     if isinstance(cell, Number):
         text = re.sub(r"e([+-]\d+)", lambda found: rf"\times 10^{{{int(found[1])}}}", cell)
         text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty")
-        return f"${text}$" if text else ""
+        return f"${text}$".replace(FLAG, r"\rlap{$^*$}") if text else ""
     words = []
     for word in cell.split():
         text = "".join(_ESCAPES.get(char, char) for char in word)

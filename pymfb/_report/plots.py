@@ -13,9 +13,10 @@ from pymfb._problem.match import Match
 from pymfb._problem.split import Split
 from pymfb._report.cells import brief
 from pymfb._report.facts import SCALES
-from pymfb._report.labels import Labels, blocks, level_label, readable
+from pymfb._report.labels import Labels, blocks, label_of, level_label, readable
 from pymfb._report.table_one import row_name
 from pymfb._study.basis import with_missing_level
+from pymfb._study.treatment import Treatment
 from pymfb._study.variables import Variable, one_variable
 
 if TYPE_CHECKING:
@@ -88,7 +89,8 @@ def distribution(splits: list[Split], covariate: str, labels: Labels, ax: Axes |
         ]
     ) / len(splits)
     cases = [(when, arm) for when in ("before", "after") for arm in study.treatment.all_arms]
-    names = [plain(f"{_capital(study.treatment.arms[arm])}, {when}") for when, arm in cases]
+    arms = _arm_names(study.treatment, labels)
+    names = [plain(f"{arms[arm]}, {when}") for when, arm in cases]
     title = plain(readable(variable.name, variable.power, labels))
     if not isinstance(values, Levels) and (variable.is_binary or np.isnan(values).all()):
         values = with_missing_level(pd.Categorical(values), np.isnan(values))
@@ -117,17 +119,17 @@ def distribution(splits: list[Split], covariate: str, labels: Labels, ax: Axes |
     return ax
 
 
-def weights(splits: list[Split], ax: Axes | None) -> Axes:
+def weights(splits: list[Split], labels: Labels, ax: Axes | None) -> Axes:
     """Draw each arm's weights. With several splits, the counts are averages."""
     ax, treatment, share = axes(ax), splits[0].study.treatment, 1 / len(splits)
     everyone = np.concatenate([split.gathered(lambda match: match.weights) for split in splits])
     codes = np.concatenate([split.study.treatment.codes for split in splits])
     effective = np.mean([1 / np.square(split.arm_weights).sum(axis=1) for split in splits], axis=0)
     edges = np.linspace(0, 1.04 * everyone.max(), 41).tolist()
-    for arm, name in enumerate(treatment.arms):
+    for arm, name in enumerate(_arm_names(treatment, labels)):
         own = everyone[codes == arm]
         used = own[own > 0]
-        label = f"{plain(_capital(name))}: {share * len(used):,.0f} of {share * len(own):,.0f} "
+        label = f"{plain(name)}: {share * len(used):,.0f} of {share * len(own):,.0f} "
         label += f"used, effective size {effective[arm]:,.0f}"
         look = _bar(arm, treatment.control, filled=arm == treatment.control)
         look["zorder"] = 2 if arm == treatment.control else 3
@@ -147,23 +149,31 @@ def _bar(arm: int, control: int, filled: bool) -> dict[str, Any]:
     }
 
 
-def _line(k: int) -> dict[str, Any]:
+def line_look(k: int) -> dict[str, Any]:
     return {"marker": _MARKERS[k % len(_MARKERS)], "linestyle": _DASHES[k % len(_DASHES)]}
 
 
-def _capital(name: str) -> str:
-    return name[:1].upper() + name[1:]
+def _arm_names(treatment: Treatment, labels: Labels) -> list[str]:
+    """Name each arm by the label of its level, as in ``treat[1]``, or else by its role."""
+    names = []
+    for arm, level in zip(treatment.arms, treatment.levels, strict=True):
+        usual, own = label_of(arm, labels), level_label(treatment.name, level, labels)
+        names.append(usual[:1].upper() + usual[1:] if own == level else own)
+    return names
 
 
-def tolerance_path(match: Match, paths: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes:
-    ax, each = axes(ax), blocks(paths)
+def tolerance_path(
+    match: Match, paths: pd.DataFrame, outcome: str, labels: Labels, ax: Axes | None
+) -> Axes:
+    outcome = label_of(outcome, labels)
+    ax, each = axes(ax), blocks(paths, labels)
     for k, (title, path) in enumerate(each.items()):
         found = path[path["estimate"].notna()].sort_index()
         tols = found.index * 1.3 ** ((k - (len(each) - 1) / 2) / len(each))  # Side by side.
         ax.errorbar(
             tols, found["estimate"], (found["conf_high"] - found["estimate"]).to_numpy(),
             color=INK, ecolor=GREY, capsize=3, linewidth=1, markersize=4.5,
-            label=plain(title) or "Effect and interval", **_line(k),
+            label=plain(title) or "Effect and interval", **line_look(k),
         )  # fmt: skip
     if len(each) == 1:
         for tol, size, top in zip(tols, found["objective"], found["conf_high"], strict=True):
@@ -188,12 +198,15 @@ def tolerance_path(match: Match, paths: pd.DataFrame, outcome: str, ax: Axes | N
     return ax
 
 
-def sensitivity(tables: pd.DataFrame, breakdown: Any, outcome: str, ax: Axes | None) -> Axes:
+def sensitivity(
+    tables: pd.DataFrame, breakdown: Any, outcome: str, labels: Labels, ax: Axes | None
+) -> Axes:
     """Draw one effect's range and limits, or the limits alone of several."""
-    ax, each = axes(ax), blocks(tables)
+    outcome = label_of(outcome, labels)
+    ax, each = axes(ax), blocks(tables, labels)
     for k, (title, table) in enumerate(each.items()):
         table = table.sort_index()
-        look: dict[str, Any] = _line(k) if title else {"linestyle": "--"}
+        look: dict[str, Any] = line_look(k) if title else {"linestyle": "--"}
         look |= {"color": INK, "linewidth": 1, "markersize": 4}
         ax.plot(table["conf_low"], label=plain(title) or "Confidence limits", **look)
         ax.plot(table["conf_high"], **look)

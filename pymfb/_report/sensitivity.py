@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from pymfb._inference.sensitivity import MAX_GAMMA
 from pymfb._report import plots
 from pymfb._report.cells import Table, alike, fixed, p_value
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.labels import blocks
+from pymfb._report.labels import blocks, label_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,12 +45,12 @@ class Sensitivity(Printed):
     alpha: float
     _note: str
 
-    def summary(self) -> Summary:
+    def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the bounds and the breakdown point as a table to print or export."""
         level, grids, verdicts = f"{100 * (1 - self.alpha):g}%", [], []
         header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
         for (title, table), breakdown in zip(
-            blocks(self.table).items(), np.atleast_1d(self.breakdown), strict=True
+            blocks(self.table, labels).items(), np.atleast_1d(self.breakdown), strict=True
         ):
             limits = table.drop(columns="p_value").to_numpy()
             cells = np.array(alike(limits.ravel().tolist(), 4), dtype=object).reshape(limits.shape)
@@ -58,7 +59,7 @@ class Sensitivity(Printed):
                 for gamma, row, p in zip(table.index, cells, table["p_value"], strict=True)
             ]
             corner = f"{title}\nGamma" if title else "Gamma"
-            grids.append(Table([corner, *header, "p-value\nat most"], rows))
+            grids.append(Table([corner, *header, "p-value\nat most"], rows, part=title))
             verdict = f"reaches zero at gamma = {breakdown:.2f}"
             if breakdown == 1:
                 verdict = "includes zero even with no hidden bias"
@@ -67,9 +68,11 @@ class Sensitivity(Printed):
             verdicts.append(
                 f"{f'For {title}, the' if title else 'The'} {level} interval {verdict}."
             )
-        title = f"Sensitivity of the effect on {self.outcome}: {MODELS[self.model]}"
+        title = (
+            f"Sensitivity of the effect on {label_of(self.outcome, labels)}: {MODELS[self.model]}"
+        )
         return Summary(title, grids, [*verdicts, self._note])
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, labels: Mapping[str, str] | None = None) -> Axes:
         """Draw the bounds against gamma, on `ax` or a new figure, and return the axes."""
-        return plots.sensitivity(self.table, self.breakdown, self.outcome, ax)
+        return plots.sensitivity(self.table, self.breakdown, self.outcome, labels, ax)

@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 
 from pymfb._balance.describe import WHEN
+from pymfb._errors import OptionError, suggestion
+from pymfb._formula.syntax import spelling
 from pymfb._options import choice, column_names
 from pymfb._problem.match import Match
-from pymfb._report.cells import Indented, Number, Table, fixed
+from pymfb._report.cells import FLAG, Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, blocks, level_label, readable
@@ -26,6 +28,7 @@ _HEADS = {
     "ks": {"ks": "KS"},
 }
 _OUTSIDE = "†"
+_WIDEST_RATIO = 2  # the customary limit on a ratio of variances, either way up (Rubin 2001)
 
 
 def read_columns(columns: str | Sequence[str] | None) -> list[tuple[str, str]]:
@@ -36,6 +39,35 @@ def read_columns(columns: str | Sequence[str] | None) -> list[tuple[str, str]]:
     ]
     wanted = [(name, when) for when in WHEN for name in _HEADS]
     return [(name, when) for name, when in wanted if {name, f"{name}_{when}"} & set(chosen)]
+
+
+def check_medians(names: list[str], table: pd.DataFrame, columns: list[tuple[str, str]]) -> None:
+    """Refuse a median that the table could not show."""
+    if names and "mean" not in dict(columns):
+        raise OptionError("Medians take the place of means. Add 'mean' to columns=.")
+    numbers = table[table["kind"] == "number"].index.get_level_values(-1).unique()
+    for name in names:
+        if spelling(name) not in map(spelling, numbers):
+            raise OptionError(
+                f"median names {name!r}, which is no number in the table. A factor or a 0/1 "
+                "variable has no median, and one outside the formula must be in extra= too. "
+                + (suggestion(name, numbers) if len(numbers) else "Leave median= out.")
+            )
+
+
+def without_first_of_two(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep only the second level of each factor that has two, and mark its row as `alone`."""
+    table = table.assign(alone=False)
+    if "level" not in table:
+        return table
+    n_parts = len(blocks(table))
+    for name, own in table.dropna(subset="level").groupby("name")["level"]:
+        levels = own.value_counts(sort=False)
+        # A subgroup that lacks one of the levels would otherwise be left with no row.
+        if len(levels) == 2 and (levels == n_parts).all() and MISSING_LEVEL not in levels:
+            table = table[(table["name"] != name) | (table["level"] != levels.index[0])]
+            table = table.assign(alone=table["alone"] | (table["name"] == name))
+    return table
 
 
 def table_one(
@@ -54,8 +86,12 @@ def table_one(
     for title, part in blocks(table, labels).items():
         header = [title, *(head for head, _ in heads.values())]
         spans = ["", *(f"{when.capitalize()} matching" for _, when in heads.values())]
-        grids.append(Table(header, _rows(part, list(heads), digits, labels), spans))
+        grids.append(Table(header, _rows(part, list(heads), digits, labels), spans, title))
     notes = _notes(match, table, columns, scale)
+    ratios = table[[key for key in heads if key.startswith("var")]]
+    flagged = table[ratios.map(_is_unequal).any(axis=1)].to_dict("records")
+    if names := ", ".join(dict.fromkeys(row_name(row, labels) for row in flagged)):
+        notes.append(f"{FLAG} The variance ratio is outside 0.5 to 2 for {names}.")
     notes += [f"Each entry is an average over the {level}s." for level in averaged_over]
     return Summary("Balance before and after matching", grids, notes)
 
@@ -78,9 +114,14 @@ def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> 
             continue
         name = readable(row["name"], int(row["power"]), labels)
         is_new, last = row["name"] != last, row["name"]
-        name += " (%)" if row["kind"] == "share" else ""
+        has_median = any(pd.notna(row[key]) for key in row if key.startswith("median"))
+        name = row_name(row, labels) if row["alone"] else name
+        name += " (%)" if row["kind"] == "share" else " (median)" * has_median
         name += "" if row["in_formula"] else _OUTSIDE
-        if isinstance(level := row.get("level"), str):
+        if has_median:
+            rows += _quartile_rows(name, row, keys, digits)
+            continue
+        if isinstance(level := row.get("level"), str) and not row["alone"]:
             if is_new:
                 rows.append([name, *[Number("")] * len(keys)])
             name = Indented(level_label(row["name"], level, labels))
@@ -90,18 +131,37 @@ def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> 
     return sizes + rows
 
 
+def _quartile_rows(
+    name: str, row: Mapping[str, Any], keys: list[str], digits: int
+) -> list[list[str]]:
+    """Put the median in the mean's place, and the other quartiles under it."""
+    rows: list[list[str]] = [
+        [name, *(_cell(row, k.replace("mean", "median"), digits) for k in keys)]
+    ]
+    for end in ("lower", "upper"):
+        cells = [_cell(row, k.replace("mean", end) if "mean" in k else "", digits) for k in keys]
+        rows.append([Indented(f"{end} quartile"), *cells])
+    return rows
+
+
+def _is_unequal(ratio: float) -> bool:
+    return ratio < 1 / _WIDEST_RATIO or ratio > _WIDEST_RATIO
+
+
 def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
     value, decimals = row.get(key, math.nan), max(digits - 3, 0)
     if row["kind"] == "size":
         return fixed(value, 0)
-    if not key.startswith(("mean", "sd")):
-        return fixed(value, decimals + (1 if key.startswith("var") else 2))
+    if key.startswith("var"):
+        return Number(fixed(value, decimals + 1) + FLAG * _is_unequal(value), value)
+    if key.startswith(("std_diff", "ks")):
+        return fixed(value, decimals + 2)
     if row["kind"] == "share":
         return fixed(100 * value, decimals)
     # Every variable gets the same decimals, unless they would hide its spread or crowd the table.
     magnitude = math.floor(math.log10(row["sd"])) if row["sd"] > 0 else 0
     if math.isfinite(value) and (abs(value) >= 1e7 or magnitude < -4):
-        return Number(f"{value:.{max(digits - 2, 1)}e}")
+        return Number(f"{value:.{max(digits - 2, 1)}e}", value)
     return fixed(value, max(decimals - min(magnitude, 0) - (magnitude >= 4), 0))
 
 
@@ -116,6 +176,8 @@ def _notes(
         "ks": "KS is the Kolmogorov-Smirnov distance.",
     }
     sentences = [text for name, text in meanings.items() if name in shown]
+    if "median_treated_after" in table:
+        sentences.append("Medians and quartiles replace only the means, and are weighted alike.")
     if match.study.weights_name:
         sentences.append("All entries use the sampling weights.")
     if "level" in table and ((table["level"] == MISSING_LEVEL).any()):

@@ -1,0 +1,55 @@
+"""E-values as users see them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import pandas as pd
+
+from pymfb._estimate.e_values import e_values
+from pymfb._report.cells import Interval, Table, fixed
+from pymfb._report.formats import Summary
+from pymfb._report.labels import label_of, level_label
+
+_MEANING = (
+    "A missed confounder whose risk ratios with the treatment and with the outcome were both below "
+    "the E-value could not, beyond the covariates, move the estimate or its nearer limit to no "
+    "effect; one that reached it with both could."
+)
+_APPROXIMATE = "† An effect of d standard deviations is taken as a risk ratio of exp(0.91 d)."
+
+
+class EValues(pd.DataFrame):  # type: ignore[misc]
+    """A data frame of E-values that can also be printed for a paper."""
+
+    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha"]
+
+    @classmethod
+    def of(cls, ratios: pd.DataFrame, alpha: float) -> EValues:
+        made = cls(e_values(ratios))
+        made._ratios, made._alpha = ratios, alpha
+        return made
+
+    def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
+        """Return the ratios and their E-values, with a sentence on what these mean."""
+        table = pd.concat([self._ratios, e_values(self._ratios).add_prefix("e_")], axis=1)
+        rows: list[list[str]] = []
+        for place, row in zip(table.index, table.to_dict("records"), strict=True):
+            keys = place if isinstance(place, tuple) else [place]
+            name = ", ".join(
+                label_of(key, labels)
+                if level == "outcome"
+                else f"{label_of(level, labels)} {level_label(level, str(key), labels)}"
+                for level, key in zip(table.index.names, keys, strict=True)
+            )
+            ratio, low, high, *values = (
+                fixed(row[key], 2)
+                for key in ("estimate", "conf_low", "conf_high", "e_estimate", "e_limit")
+            )
+            name += "†" * row.get("is_approximate", False)
+            rows.append([name, ratio, Interval.of(low, high), *values])
+        level = f"{100 * (1 - self._alpha):g}% CI"
+        header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
+        notes = [_MEANING, _APPROXIMATE * any(row[0].endswith("†") for row in rows)]
+        return Summary("E-values", [Table(header, rows)], notes)
