@@ -14,6 +14,7 @@ import pandas as pd
 from pymfb import Design, Results, datasets, match, mfb, pool
 
 GONE = object()
+WORTH_GIVING = ("tols", "extra", "benchmark")
 CODE = "I(x1 + 0 * len('from the file'))"
 
 
@@ -131,13 +132,14 @@ def uses_of(loaded, folder, name="loaded"):
     """Find every public attribute and method, of this and of the designs and results inside it."""
     arguments = {"path": folder / "again.mfb", "outcome": "x3", "covariate": "x1"}
     arguments |= {"r_matrix": None, "counts": None, "tols": [0.4], "extra": "x3"}
+    arguments |= {"benchmark": "x1"}
 
     def use(member):
         value = getattr(loaded, member)
         if callable(value):
             given = {}
             for key, parameter in inspect.signature(value).parameters.items():
-                is_needed = parameter.default is parameter.empty or key in ("tols", "extra")
+                is_needed = parameter.default is parameter.empty or key in WORTH_GIVING
                 if is_needed and parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
                     given[key] = arguments[key]  # A new method's argument needs a value above.
             if "r_matrix" in given:

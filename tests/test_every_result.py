@@ -92,13 +92,15 @@ def test_every_public_method_works(kind, tmp_path):
 def test_a_subgroups_rows_are_its_own_results(kind):
     res = made(kind)
     own = res.subgroups["1"]
-    for table in ("risk_ratio", "odds_ratio", "potential_outcomes"):
-        pd.testing.assert_frame_equal(getattr(res, table)().loc["1"], getattr(own, table)())
+    for table in ("risk_ratio", "odds_ratio", "potential_outcomes", "e_value"):
+        expected = pd.DataFrame(getattr(own, table)())
+        pd.testing.assert_frame_equal(getattr(res, table)().loc["1"], expected)
     level = {"key": "1", "level": "g"}
     for get in (
         lambda r: r.sensitivity([1, 2]).table,
         lambda r: r.tolerance_path([0.1]),
         lambda r: r.holdout(),
+        lambda r: r.robustness("x1").table,
     ):
         pd.testing.assert_frame_equal(get(res).xs(**level), get(own))
 
@@ -183,7 +185,7 @@ def test_compare_shows_every_kind_side_by_side():
     assert rows["Cautions"] == [str(len(res.cautions)) for res in results.values()]
     for cell, res in zip(rows["treat"], results.values(), strict=True):
         assert float(cell or "nan") == pytest.approx(
-            res.params.get("treat", np.nan), abs=1e-3, nan_ok=True
+            res.overall()["estimate"].get("treat", np.nan), abs=1e-3, nan_ok=True
         )
     sizes = made("plain").tidy().iloc[0]
     assert int(rows["Effective size, control"][0]) == round(sizes["ess_control"])
@@ -194,6 +196,20 @@ def test_compare_shows_every_kind_side_by_side():
     ]
     ends = [segment[:, 0].tolist() for segment in ax.collections[0].get_segments()]
     assert ends[0] == made("plain").conf_int().iloc[0].tolist()
+
+
+def test_compare_keeps_its_rows_in_order_and_drops_those_blank_in_a_panel():
+    kinds = ["plain", "subgroups of arms", "pooled", "weights", "subgroups"]
+    table = compare({kind: made(kind) for kind in kinds})
+    frame = table.to_frame()
+    assert list(frame.columns) == kinds
+    assert list(frame.index[-3:]) == ["Sampling weights", "Imputations", "Cautions"]
+    assert frame.loc["treat: 95% CI to", "plain"] == made("plain").conf_int().iloc[0, 1]
+    for text in (table.as_text(), table.as_latex()):
+        assert (
+            text.count("Estimand") > 1 == text.count("Matched, pill") == text.count("Imputations")
+        )
+    assert "treat, overall" in compare({"alone": made("subgroups")}).to_frame().index
 
 
 def test_compare_keeps_names_as_text_and_explains_bad_input():
