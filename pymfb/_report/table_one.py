@@ -159,7 +159,7 @@ def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
     if row["kind"] == "share":
         return fixed(100 * value, decimals)
     # Every variable gets the same decimals, unless they would hide its spread or crowd the table.
-    magnitude = math.floor(math.log10(row["sd"])) if row["sd"] > 0 else 0
+    magnitude = math.floor(math.log10(row["sd"])) if 0 < row["sd"] < math.inf else 0
     if math.isfinite(value) and (abs(value) >= 1e7 or magnitude < -4):
         return Number(f"{value:.{max(digits - 2, 1)}e}", value)
     return fixed(value, max(decimals - min(magnitude, 0) - (magnitude >= 4), 0))
