@@ -202,3 +202,7 @@ class Matrix:
     def _origin(self) -> Floats:
         """Give a nearby value to sum about, so that a large offset, as in a date, costs nothing."""
         return self.dense[:: max(1, len(self) // 64)].mean(axis=0)
+
+
+def sums_by(codes: Ints, values: NDArray[Any], n_codes: int = 0) -> Floats:
+    return np.asarray(np.bincount(codes, values, n_codes), dtype=np.float64)

@@ -1,0 +1,81 @@
+"""Weights for censoring that depends on covariates, by a Cox model of one arm's censoring.
+
+A unit whose fate at the horizon is known stands for those like it that were censored before. Its
+weight is divided by its chance of being followed that long, and the others get none.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pymfb._inference.survival import from_the_end
+from pymfb._matrix import Floats, Mask, sums_by
+
+_STEPS, _SETTLED, _LONGEST_STEP = 50, 1e-9, 2.0  # of Newton's method, in standardised slopes
+_RIDGE = 0.1  # in censored units: it keeps a slope finite where a level has no censoring
+
+
+class Censoring:
+    """`factors` multiply the units' `weights`, which sum to one. Tied events come first."""
+
+    def __init__(
+        self, time: Floats, event: Mask, weights: Floats, covariates: Floats, horizon: float
+    ) -> None:
+        self._weights, self._lost = weights, ~event & (time < horizon)
+        centred = covariates - weights @ covariates
+        sd = np.sqrt(weights @ centred**2)
+        self._x = centred / np.where(sd > 1e-12 * np.abs(covariates).max(axis=0), sd, np.inf)
+        # A unit is at risk at the first `reach` times of censoring, and has outlasted `passed`.
+        times = np.unique(time[self._lost])
+        self._passed = np.searchsorted(times, time, side="left")
+        self._reach, self._n_times = self._passed + self._lost, len(times)
+        self._count = sums_by(self._passed, weights * self._lost, len(times) + 1)[:-1]
+
+        slopes = np.zeros(covariates.shape[1])
+        ridge = _RIDGE * float(weights @ weights)
+        for _ in range(_STEPS):
+            self._set(slopes, ridge)
+            step = self._inverse @ (weights @ self._residuals - ridge * slopes)
+            if np.abs(step).max() < _SETTLED:
+                break
+            slopes += step / max(1, np.abs(step).max() / _LONGEST_STEP)
+
+        # Without covariates, this makes the chance of being followed that of Kaplan and Meier.
+        self._kept = np.maximum(1 - self._count / self._among(weights, self._reach), 1e-12)
+        self._jumps = self._hazard * np.log(self._kept) / np.minimum(self._kept - 1, -1e-300)
+        self._exposure = self._risk * _before(self._jumps)[self._passed]
+        self.factors = np.where(self._lost, 0, np.exp(np.minimum(self._exposure, 100)))
+
+    def _set(self, slopes: Floats, ridge: float) -> None:
+        x, weights = self._x, self._weights
+        self._risk = np.exp(np.clip(x @ slopes, -50, 50))
+        self._total = self._among(weights * self._risk, self._reach)
+        self._hazard = self._count / self._total
+        sums = [self._among(weights * self._risk * column, self._reach) for column in x.T]
+        self._means = np.column_stack(sums) / self._total[:, None]
+        expected = self._risk * _before(self._hazard)[self._reach]
+        drift = self._risk[:, None] * _before(self._hazard[:, None] * self._means)[self._reach]
+        self._residuals = drift - expected[:, None] * x
+        self._residuals[self._lost] += x[self._lost] - self._means[self._passed[self._lost]]
+        information = (x.T * (weights * expected)) @ x - (self._means.T * self._count) @ self._means
+        self._inverse = np.linalg.inv(information + ridge * np.eye(len(slopes)))
+
+    def _among(self, values: Floats, reach: np.ndarray) -> Floats:
+        """Sum, for each time of censoring, the values of the units that reach past it."""
+        return from_the_end(sums_by(reach, values, self._n_times + 1))[1:]
+
+    def chained(self, derivatives: Floats) -> Floats:
+        """Turn derivatives in the final weights into ones in the first, through this model too."""
+        direct = self.factors * derivatives
+        pulls = self._weights * direct
+        by_time = self._among(pulls * self._risk, self._passed)
+        per_count = by_time / self._total / self._kept
+        through_hazard = self._lost * np.append(per_count, 0)[self._passed]
+        through_hazard -= self._risk * _before(per_count * self._hazard)[self._reach]
+        by_slope = (pulls * self._exposure) @ self._x - (by_time * self._jumps) @ self._means
+        return direct + through_hazard + self._residuals @ (self._inverse @ by_slope)
+
+
+def _before(values: Floats) -> Floats:
+    """Give the sums of the first 0, 1, 2 and so on of some values."""
+    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
