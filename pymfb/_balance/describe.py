@@ -42,7 +42,9 @@ def describe(
     for variable in variables:
         for key, facts, column in _columns(variable, groups):
             if spelling(key) in ranked and column.values is not None:
-                column = replace(column, quartiles=_quartiles(column.values, column.groups.weights))
+                own = column.groups.weights  # The last row is all of the matched arms together.
+                own = np.vstack([own, own[-len(treatment.arms) :].mean(axis=0)])
+                column = replace(column, quartiles=_quartiles(column.values, own))
             for arm, table in rows.items():
                 table.setdefault(key, facts | _compare(column, arm, scale, treatment.treated))
     tables = [pd.DataFrame.from_dict(table, orient="index") for table in rows.values()]
@@ -146,7 +148,10 @@ def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict
         means[:1], sd[:1], means[arms, None], sd[arms, None], groups.units[arms], treated
     )
     variances = column.spreads / (1 - 1 / groups.effective) if is_number else means * np.nan
-    row = {"sd": sd[0]}
+    row = {"sd": sd[0], "mean_sample": means[0], "mean_matched": means[-n_arms:].mean()}
+    if column.quartiles is not None:
+        for name, each in zip(_QUARTILES, column.quartiles.T, strict=True):
+            row |= {f"{name}_sample": each[0], f"{name}_matched": each[-1]}
     for when, first in zip(WHEN, (1, 1 + n_arms), strict=True):
         own, other = first + arm, first + n_arms - 1
         for side, k in (("treated", own), ("control", other)):

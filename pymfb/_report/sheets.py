@@ -53,13 +53,13 @@ def _simple(table: Table) -> tuple[list[str], list[list[str]]]:
     header = [x.whole if isinstance(x, Wrapped) else x.replace("\n", " ") for x in heads]
     rows = [list(row) for row in table.rows]
     for k in reversed(range(len(header))):
-        if rows and all(_is_interval(row[k]) for row in rows):
+        if rows and all(isinstance(row[k], Interval) for row in rows):
             header[k : k + 1] = [f"{header[k]} {end}" for end in _ENDS]
             for row in rows:
                 row[k : k + 1] = _ends(row[k])
     apart: list[list[str]] = []
     for name, *cells in rows:
-        if any(map(_is_interval, cells)):
+        if any(isinstance(cell, Interval) for cell in cells):
             names = [type(name)(f"{name} {end}") for end in _ENDS]
             apart += map(list, zip(names, *map(_ends, cells), strict=True))
         else:
@@ -67,16 +67,8 @@ def _simple(table: Table) -> tuple[list[str], list[list[str]]]:
     return header, apart
 
 
-def _is_interval(cell: str) -> bool:
-    return isinstance(cell, Interval) or (isinstance(cell, Number) and cell.startswith("["))
-
-
 def _ends(cell: str) -> Sequence[str]:
-    if isinstance(cell, Interval):
-        return cell.ends
-    if _is_interval(cell):  # It has only its printed digits.
-        return [Number(end, float(end.replace(",", "") or "nan")) for end in cell[1:-1].split(", ")]
-    return cell, cell
+    return cell.ends if isinstance(cell, Interval) else (cell, cell)
 
 
 def write_workbook(path: Any, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:

@@ -80,12 +80,16 @@ def table_one(
     averaged_over: Sequence[str],
 ) -> Summary:
     heads = {
-        f"{key}_{when}": (head, when) for c, when in columns for key, head in _HEADS[c].items()
+        f"{key}_{when}": (head, f"{when.capitalize()} matching")
+        for c, when in columns
+        for key, head in _HEADS[c].items()
     }
+    if match.method.estimand == "ATO" and "mean" in dict(columns):
+        heads |= {"mean_sample": ("Whole", "Population"), "mean_matched": ("Overlap", "Population")}
     grids = []
     for title, part in blocks(table, labels).items():
         header = [title, *(head for head, _ in heads.values())]
-        spans = ["", *(f"{when.capitalize()} matching" for _, when in heads.values())]
+        spans = ["", *(span for _, span in heads.values())]
         grids.append(Table(header, _rows(part, list(heads), digits, labels), spans, title))
     notes = _notes(match, table, columns, scale)
     ratios = table[[key for key in heads if key.startswith("var")]]
