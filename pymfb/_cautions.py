@@ -38,6 +38,10 @@ Code = Literal[
     "split_clusters",
     "learners_disagree",
     "seed",
+    "curvature",
+    "event_coding",
+    "not_conditional",
+    "weak_instrument",
     "worst_correlation",
     "different_targets",
 ]

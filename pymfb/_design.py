@@ -204,19 +204,17 @@ class Design(BalanceViews):
         Parameters
         ----------
         outcome : str, list of str, or array-like
-            Such as ``"y"``, ``"log(y)"`` or ``"y1 + y2"``; or the values. It must be known for
-            every matched unit.
+            Such as ``"y"``, ``"log(y)"``, ``"y1 + y2"`` or ``"Surv(time, event)"``; or the values.
+            It must be known for every matched unit.
         **options
 
         Returns
         -------
         Results
         """
-        variance = Variance.of(read_inference(options), self._study)
-        fit, said = (
-            analyse(self._split, read_outcomes(outcome, self._study), variance),
-            self.cautions,
-        )
+        inference, said = read_inference(options), self.cautions
+        outcomes = read_outcomes(outcome, self._study).planned(self._study, inference)
+        fit = analyse(self._split, outcomes, Variance.of(inference, self._study))
         warn(*(caution for caution in fit.estimate.cautions if caution not in said))
         return Results(fit, Design, self)
 

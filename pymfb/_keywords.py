@@ -163,6 +163,16 @@ class InferenceKeywords(TypedDict, total=False):
         "Make the interval one for the effect in these very units, and not in the population that "
         "they came from.",
     )]
+    horizon: Annotated[Any, Option(
+        None, "float or duration",
+        "For ``Surv(time, event)``, the time up to which mean survival is compared. Unless given, "
+        "it is the last at which a tenth of every arm, and ten of its units, are still at risk.",
+    )]
+    censoring: Annotated[str | Sequence[str] | None, Option(
+        None, "str or list of str",
+        'For ``Surv(time, event)``, terms on which censoring may depend, as in "age + stage". '
+        "Give them if some kinds of unit drop out sooner than others.",
+    )]
 # fmt: on
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from pymfb import _options
 from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Variance
+from pymfb._analysis.linearised import restricted_means
 from pymfb._analysis.repeats import find_learned
 from pymfb._cautions import Caution, listening, warn
 from pymfb._design import Design
@@ -43,7 +44,7 @@ from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._study.learned import Lesson
 from pymfb._study.matrices import from_matrices
-from pymfb._study.outcomes import evaluate_outcomes, group_columns, mind_clusters
+from pymfb._study.outcomes import Outcomes, evaluate_outcomes, group_columns, mind_clusters
 from pymfb._study.reading import read_study, with_term_names
 from pymfb._study.study import Study
 from pymfb._threads import one_thread
@@ -193,18 +194,20 @@ class MatchingForBalance:
         if isinstance(plan.caliper, dict):
             gauged = variables_of(factors_of(self._study.extra_terms(list(plan.caliper))))
             check_apart(self._formula.outcomes, gauged, "outcome")
-        variance = Variance.of(_options.read_inference(given), self._study)
+        inference = _options.read_inference(given)
+        variance = Variance.of(inference, self._study)
+        outcomes = self._outcomes.planned(self._study, inference)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
 
             def find(study: Study, rows: Mask | slice) -> Match:
                 if self._formula.learned is None:
                     return find_design(study, plan, monitor)
-                lesson = self._lesson(study, rows, plan, given, variance)
+                lesson = self._lesson(study, outcomes.only(rows), plan, given, variance.only(rows))
                 return find_learned(study, plan, lesson, monitor)
 
             split = self._match_each(find)
             monitor.prefix, monitor.stage = "", "estimating the effect"
-            fit = analyse(split, self._outcomes, variance)
+            fit = analyse(split, outcomes, variance)
         self._warn(fit.estimate.cautions)
         return Results(fit, Design)
 
@@ -267,12 +270,12 @@ class MatchingForBalance:
     def _lesson(
         self,
         study: Study,
-        rows: Mask | slice,
+        outcomes: Outcomes,
         plan: _options.Plan,
         given: Mapping[str, Any],
         variance: Variance,
     ) -> Lesson:
-        """Say what the study of these `rows` is to learn."""
+        """Say what to learn. A censored outcome gives its influence values before matching."""
         assert self._formula.learned
         learners, weights = default_learners(plan.seed, len(study.treatment.arms)), None
         if given.get("learner") is not None:
@@ -281,13 +284,13 @@ class MatchingForBalance:
             weights = study.unit_weights / study.unit_weights.mean()
         return Lesson(
             self._formula.learned,
-            self._outcomes.names,
-            self._outcomes.values[rows],
+            outcomes.names,
+            restricted_means(outcomes, study.by_arm(study.unit_weights)).outcomes.values,
             arms=[pool.arm for pool in method_of(study, plan).pools],
             learners=learners,
             propensity=propensity_learner(given.get("propensity_learner"), plan.seed),
             repeats=_options.repeats(given),
-            clusters=None if variance.clusters is None else variance.clusters[rows],
+            clusters=variance.clusters,
             weights=weights,
             lottery=study.lottery(np.arange(len(study.data)), plan.seed),
             seed=plan.seed,

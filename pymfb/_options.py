@@ -65,6 +65,8 @@ class Inference:
     cov_type: str
     groups: Any
     conditional: bool
+    horizon: Any
+    censoring: Any
 
 
 def choice(name: str, value: object, choices: Sequence[str]) -> str:
@@ -202,7 +204,9 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
     adjust, conditional = (
         flag(name, given_or_usual(given, name)) for name in ("adjust", "conditional")
     )
-    return Inference(adjust, cov_type, groups, conditional)
+    return Inference(
+        adjust, cov_type, groups, conditional, given.get("horizon"), given.get("censoring")
+    )
 
 
 def given_or_usual(given: Mapping[str, Any], name: str) -> Any:

@@ -9,7 +9,9 @@ from scipy import linalg
 
 from pymfb._analysis.cautions import estimate_cautions
 from pymfb._analysis.fits import Analysis, StudyFit, Variance
+from pymfb._analysis.followed import within_followup
 from pymfb._analysis.learners_error import learners_covariance
+from pymfb._analysis.linearised import Linearised, Statistic, usual
 from pymfb._balance.remarks import match_cautions, split_cautions
 from pymfb._estimate.value import Estimate
 from pymfb._inference.averaged import AveragedEstimator
@@ -45,30 +47,46 @@ def estimator_of(match: Match, variance: Variance) -> Estimator:
 
 
 @one_thread()
-def analyse(split: Split, outcomes: Outcomes, variance: Variance) -> StudyFit:
-    matched = split.gathered(lambda match: match.weights) > 0
-    require_known(outcomes, matched)
-    unused = ~matched[:, None]
-    is_risk = ((outcomes.values == 0) | (outcomes.values == 1) | unused).all(axis=0)
-    if not split.study.by:
-        return StudyFit.of(_analyse_match(split.first, outcomes, variance, is_risk)[0])
+def analyse(
+    split: Split, outcomes: Outcomes, variance: Variance, statistic: Statistic = usual
+) -> StudyFit:
+    require_known(outcomes, split.gathered(lambda match: match.weights) > 0)
+    followups = {name: within_followup(each, split) for name, each in outcomes.followups.items()}
+    outcomes = replace(outcomes, followups=followups)
+    if followups and variance.conditional:
+        variance = replace(variance, conditional=False, declined=True)
+    rows = {level: split.rows(level) if split.study.by else slice(None) for level in split.matches}
+    parts = {k: statistic(outcomes.only(rows[k]), match) for k, match in split.matches.items()}
+    is_risk = np.all([_is_risk(parts[k], m) for k, m in split.matches.items()], axis=0)
     analyses, arms = {}, []
     for level, match in split.matches.items():
-        rows = split.rows(level)
-        clusters = None if variance.clusters is None else variance.clusters[rows]
-        own = Outcomes(outcomes.names, outcomes.values[rows]), replace(variance, clusters=clusters)
-        analyses[level], found = _analyse_match(match, *own, is_risk)
+        own = variance.only(rows[level])
+        analyses[level], found = _analyse_match(match, parts[level], own, is_risk)
         arms.append(found)
+    if not split.study.by:
+        return StudyFit.of(analyses[""])
     estimates = {level: analysis.estimate for level, analysis in analyses.items()}
     estimate = _side_by_side(split, variance, estimates, arms)
     return StudyFit(split, outcomes, variance, analyses, estimate)
 
 
+def _is_risk(linearised: Linearised, match: Match) -> Mask:
+    outcomes = linearised.outcomes
+    if linearised.risks is not None:
+        return np.isin(outcomes.names, linearised.risks)
+    is_binary = (outcomes.values == 0) | (outcomes.values == 1) | (match.weights == 0)[:, None]
+    return is_binary.all(axis=0) & [name not in outcomes.followups for name in outcomes.names]
+
+
 def _analyse_match(
-    match: Match, outcomes: Outcomes, variance: Variance, is_risk: Mask
+    match: Match, linearised: Linearised, variance: Variance, is_risk: Mask
 ) -> tuple[Analysis, ArmMeans]:
     estimator, treatment = estimator_of(match, variance), match.study.treatment
+    outcomes = linearised.outcomes
     found = estimator(outcomes.values)
+    if linearised.added is not None:
+        added = {"statistic": np.diag(linearised.added.ravel())}
+        found = replace(found, allowances=found.allowances | added)
     if (of_learners := learners_covariance(match, outcomes, estimator)) is not None:
         found = replace(found, allowances=found.allowances | {"learners": of_learners})
     sizes = np.where(is_risk, estimator.sizes(found), np.nan)
@@ -87,7 +105,9 @@ def _analyse_match(
         cautions=[*match.study.cautions, *match_cautions(match)],
     )
     analysis = Analysis(match, outcomes, variance, estimate, found.allowances)
-    cautions = estimate.cautions + estimate_cautions(analysis, estimator)
+    cautions = estimate.cautions + estimate_cautions(
+        analysis, estimator, linearised.checked, linearised.aids
+    )
     return replace(analysis, estimate=replace(estimate, cautions=cautions)), found
 
 
@@ -102,7 +122,7 @@ def _side_by_side(
 ) -> Estimate:
     """Join the subgroups' estimates. They are correlated if clusters span them."""
     each, scores = list(estimates.values()), [found.scores for found in arms]
-    means, bias, sizes, df = (
+    values, bias, sizes, df = (
         np.concatenate([getattr(estimate, name) for estimate in each])
         for name in ("means", "bias", "sizes", "df")
     )
@@ -116,7 +136,7 @@ def _side_by_side(
         covariance = np.nan_to_num(stacked) @ np.nan_to_num(stacked).T
         covariance += linalg.block_diag(*(found.allowance for found in arms))
     np.fill_diagonal(covariance, variances)
-    joined = replace(each[0], means=means, covariance=covariance, df=df, bias=bias, sizes=sizes)
+    joined = replace(each[0], means=values, covariance=covariance, df=df, bias=bias, sizes=sizes)
     cautions = split_cautions(split, {level: e.cautions for level, e in estimates.items()})
     together = _together(split, variance, replace(joined, cautions=cautions), arms)
     return replace(

@@ -54,6 +54,11 @@ def confounding(
     parts: Parts[Analysis], benchmark: list[str], times: Sequence[float], alpha: float
 ) -> Confounding:
     """Judge each effect of analyses of one outcome. Without a benchmark the table has no rows."""
+    if parts.first.outcomes.followups:
+        raise OptionError(
+            "robustness() does not apply to a censored outcome, since it rests on a regression of "
+            "outcomes that are all seen. Use e_value(), which takes the hazard ratio."
+        )
     multiples, arms = np.array(times if benchmark else []), parts.first.estimate.arms
     found = parts.map(lambda part: _of_match(part, benchmark, multiples, alpha))
 

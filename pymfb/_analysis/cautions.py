@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pymfb._analysis.fits import Analysis
+from pymfb._analysis.linearised import curvature_bias
 from pymfb._balance.counterparts import can_tighten, next_step
 from pymfb._cautions import Caution
 from pymfb._errors import listing
@@ -20,23 +21,80 @@ _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 10
 _FEW_UNITS = 10
 _STRAINED = 0.2  # an effective size, as a share of the arm's units
+_SURE = 2.0  # an estimated bias, over its own standard error
 _FEW_EVENTS = 5
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
 _TRIAL_ROWS = 200
 _TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
 
 
-def estimate_cautions(analysis: Analysis, estimator: Estimator) -> list[Caution]:
+def estimate_cautions(
+    analysis: Analysis, estimator: Estimator, checked: Sequence[str], aids: Sequence[str]
+) -> list[Caution]:
+    """Look at everything but the outcomes that are only `aids` to a statistic."""
+    wanted = [k for k, name in enumerate(analysis.outcomes.names) if name not in aids]
     found = [
-        *_of_learning(analysis),
+        *_of_followups(analysis),
+        *_of_curvature(analysis, estimator, checked),
+        *_of_learning(analysis, aids),
         *_of_units(analysis, estimator),
         *_of_clusters(analysis, estimator),
-        *(c for k in range(len(analysis.outcomes.names)) for c in _of_outcome(analysis, k)),
+        *(c for k in wanted for c in _of_outcome(analysis, k)),
     ]
     return list(dict.fromkeys(found))
 
 
-def _of_learning(analysis: Analysis) -> Iterator[Caution]:
+def _of_followups(analysis: Analysis) -> Iterator[Caution]:
+    match = analysis.match
+    if analysis.variance.declined:
+        yield Caution(
+            "not_conditional",
+            "The interval is for the effect in the population, since a conditional one does not "
+            "hold under censoring.",
+            "Drop conditional=True.",
+        )
+    for name, followup in analysis.outcomes.followups.items():
+        if followup.one_is_censored:
+            finding = f"The events of {name} were coded 1 and 2, and 1 was read as censored."
+            advice = "If 1 marks the event, write Surv(time, event == 1)."
+            yield Caution("event_coding", finding, advice, (name,))
+        is_event = followup.event & (followup.time <= followup.horizon)
+        events = zip(match.study.treatment.arms, match.arm_weights @ is_event, strict=True)
+        sizes = match.effective_sizes
+        if scarce := [
+            arm for k, (arm, share) in enumerate(events) if share * sizes[k] < _FEW_EVENTS
+        ]:
+            yield Caution(
+                "few_events",
+                f"{name} has fewer than {_FEW_EVENTS} effective events before the horizon in the "
+                f"{' and the '.join(scarce)} arm, so its tests have little power.",
+                "Report the interval, and do not read a large p-value as no effect.",
+                (name,),
+            )
+
+
+def _of_curvature(
+    analysis: Analysis, estimator: Estimator, checked: Sequence[str]
+) -> Iterator[Caution]:
+    biased = {}
+    for name in checked:
+        own = analysis.of_outcome(analysis.outcomes.names.index(name))
+        if np.isfinite(errors := own.estimate.effects.errors).all() and errors.all():
+            bias, variance = curvature_bias(analysis.match, estimator, own.outcomes.values[:, 0])
+            gaps, noise = np.abs(bias[:-1] - bias[-1]), np.sqrt(variance[:-1] + variance[-1])
+            if (sure := (gaps > errors / 2) & (gaps > _SURE * noise)).any():
+                biased[name] = (gaps / errors)[sure].max()
+    if biased:
+        yield Caution(
+            "curvature",
+            f"The basis does not capture how {listing(biased, 4)} depends on the covariates, which "
+            f"may bias the effect by up to {max(biased.values()):.1f} standard errors.",
+            "Balance the covariates' whole distributions, by putting them inside flexible().",
+            tuple(biased),
+        )
+
+
+def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
     learning, outcomes = analysis.match.study.learning, analysis.outcomes
     if learning is None:
         return
@@ -59,13 +117,16 @@ def _of_learning(analysis: Analysis) -> Iterator[Caution]:
                 f"Average more splits, as with repeats={4 * learning.n_splits}.",
                 (name,),
             )
-    read = learning.reads(outcomes.values)
-    if others := [name for k, name in enumerate(outcomes.names) if k not in read]:
+    read = learning.reads(outcomes.values, outcomes.censored)
+    if others := [
+        name for k, name in enumerate(outcomes.names) if k not in read and name not in aids
+    ]:
         yield Caution(
             "not_learned",
             f"This design's scores were learned for {listing(learning.outcomes)}, and may miss "
             f"what confounds {listing(others)}.",
-            "Put every outcome in the formula and fit again.",
+            "Put every outcome in the formula and fit again. For a statistic other than the mean, "
+            "add flexible() of the covariates that matter most.",
             (*learning.outcomes, *others),
         )
     if analysis.variance.clusters is not None and learning.splits(analysis.variance.clusters):

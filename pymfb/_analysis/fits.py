@@ -13,7 +13,7 @@ import numpy as np
 from pymfb._cautions import Caution
 from pymfb._estimate.value import Estimate
 from pymfb._lazy import lazy
-from pymfb._matrix import Floats, Ints
+from pymfb._matrix import Floats, Ints, Mask
 from pymfb._options import Inference
 from pymfb._parts import Parts, across_copies
 from pymfb._problem.match import Match
@@ -26,13 +26,17 @@ Label = Callable[[str], str]
 
 @dataclass(frozen=True)
 class Variance:
-    """How to estimate: `clusters` numbers each row's cluster, of the column `groups`."""
+    """How to estimate: `clusters` numbers each row's cluster, of the column `groups`.
+
+    A conditional interval that was asked for and cannot be given is `declined`.
+    """
 
     adjust: bool
     cov_type: str
     groups: str | None
     clusters: Ints | None
     conditional: bool
+    declined: bool = False
 
     @classmethod
     def of(cls, inference: Inference, study: Study) -> Variance:
@@ -41,6 +45,9 @@ class Variance:
             name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
             name, clusters = str(name), read_groups(groups, study)
         return cls(inference.adjust, inference.cov_type, name, clusters, inference.conditional)
+
+    def only(self, rows: Mask | slice) -> Variance:
+        return self if self.clusters is None else replace(self, clusters=self.clusters[rows])
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,7 @@ class Analysis:
         return own / np.where(is_real, effects.errors, np.inf)
 
     def of_outcome(self, k: int) -> Analysis:
-        outcome = Outcomes([self.outcomes.names[k]], self.outcomes.values[:, [k]])
+        outcome = self.outcomes.one(k)
         own = slice(k, None, len(self.outcomes.names))
         allowances = {source: each[own, own] for source, each in self.allowances.items()}
         return Analysis(self.match, outcome, self.variance, self.estimate.of_outcome(k), allowances)
@@ -94,6 +101,9 @@ class StudyFit:
     @property
     def n_units(self) -> int:
         return sum(len(match.counts) for match in self.split.matches.values())
+
+    def remade(self, make: Callable[[StudyFit], StudyFit]) -> StudyFit:
+        return make(self)
 
     def subgroup(self, level: str) -> StudyFit:
         return StudyFit.of(self.analyses[level])
@@ -154,6 +164,10 @@ class Combined(ABC):
         """The members' cautions, each said once."""
         members = Parts({(name,): fit for name, fit in self.members.items()}, outer=(self.level,))
         return across_copies(members.map(lambda fit: fit.estimate.cautions))
+
+    def remade(self, make: Callable[[StudyFit], StudyFit]) -> Combined:
+        """Make each data set's fit anew, and combine them in the same way."""
+        return type(self)({name: each.remade(make) for name, each in self.members.items()})
 
     def subgroup(self, level: str) -> Combined:
         return type(self)({name: each.subgroup(level) for name, each in self.members.items()})

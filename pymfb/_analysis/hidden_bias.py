@@ -65,6 +65,11 @@ def outcome_variances(fit: Fit) -> Floats:
 
 def _model(analysis: Analysis, model: str | None) -> str:
     match = analysis.match
+    if analysis.outcomes.followups:
+        raise OptionError(
+            "sensitivity() does not apply to a censored outcome, whose curve is not a weighted "
+            "mean of fixed values. Use e_value(), which takes the hazard ratio."
+        )
     if analysis.variance.adjust:
         raise OptionError(
             "The sensitivity bounds apply to the plain matching estimate. Estimate again without "

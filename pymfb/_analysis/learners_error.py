@@ -35,7 +35,10 @@ def learners_covariance(match: Match, outcomes: Outcomes, estimator: Estimator) 
     weights = study.by_arm(study.unit_weights * (chances @ inside) / own_chance)
     if sample.refitted:  # The overlap population's units have such weights already.
         weights = study.by_arm(sample.population)
-    goal, read = sample.basis.total(sample.population), learning.reads(outcomes.values)
+    goal, read = (
+        sample.basis.total(sample.population),
+        learning.reads(outcomes.values, outcomes.censored),
+    )
 
     def answers(arm: int, penalty: Floats) -> Floats:
         fit = ArmFit(sample.basis, sample.sd, weights[arm], penalty)

@@ -139,6 +139,9 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
     studies, first = fit.studies.items.values(), fit.parts.first
     weights, variance = [study.split.arm_weights for study in studies], first.variance
     facts = [{"Estimand": fit.estimate.estimand, "Method": first.match.method.name}]
+    followups = fit.studies.first.outcomes.followups.values()
+    facts.append({"Mean survival up to": ", ".join(f"{each.horizon:g}" for each in followups)})
+    facts.append({"Censoring weights": "yes" * any(each.censoring for each in followups)})
     facts.append({"Units": fixed(fit.n_units, 0)})
     for what, sizes in (
         ("Matched", [np.count_nonzero(own, axis=1) for own in weights]),

@@ -121,6 +121,8 @@ def _specification(fit: StudyFit) -> dict[str, Any]:
     treatment, learning = study.treatment, match.study.learning
     return {
         "outcomes": fit.outcomes.names,
+        "horizon": [each.horizon for each in fit.outcomes.followups.values()],
+        "censoring": [each.censoring for each in fit.outcomes.followups.values()],
         "treatment": (treatment.name, treatment.levels, treatment.treated),
         "terms": sorted({t for t in match.study.basis.terms if not t.endswith("[(missing)]")}),
         **{name: getattr(match.problem.plan, name) for name in _PLAN},

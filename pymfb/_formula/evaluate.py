@@ -81,6 +81,8 @@ class Evaluator:
 
     def gaps(self, expression: Expression) -> dict[str, Mask]:
         """Mark the rows that lack a value, under the names of the columns at fault if any are."""
+        if expression.parts:
+            return {name: gap for part in expression.parts for name, gap in self.gaps(part).items()}
         gap = self._on_all_rows(expression).value.gap
         if not gap.any():
             return {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import formulaic
 import pandas as pd
@@ -31,11 +31,15 @@ _BUNDLE = re.compile(r"(?<![\w.])(learned|flexible)\s*\(")
 
 @dataclass(frozen=True)
 class Expression:
-    """Python `code` in which each key of `columns` stands for the column that is its value."""
+    """Python `code` in which each key of `columns` stands for the column that is its value.
+
+    A censored outcome is never evaluated itself. Its `parts` are the time and the event.
+    """
 
     name: str
     code: str
     columns: dict[str, str]
+    parts: tuple[Expression, ...] = ()
 
     @classmethod
     def of_column(cls, column: str, name: str | None = None) -> Expression:
@@ -217,7 +221,21 @@ def _single(code: str, aliases: Aliases, role: str) -> Expression:
             f"The {role} must be one column or one call, not {aliases.reveal(code)!r}. Put "
             "arithmetic inside I(), and a name with spaces inside backticks."
         )
+    if role == "outcome" and isinstance(tree, ast.Call) and ast.unparse(tree.func) == "Surv":
+        return _censored(tree, aliases)
     return _expression(ast.unparse(tree), aliases)
+
+
+def _censored(call: ast.Call, aliases: Aliases) -> Expression:
+    whole, named = _expression(ast.unparse(call), aliases), {k.arg: k.value for k in call.keywords}
+    parts = [*call.args, *(named.pop(name) for name in ["time", "event"] if name in named)]
+    if len(parts) != 2 or named:
+        raise FormulaError(
+            f"{whole.name} cannot be read. Write Surv(time, event), with the time from the start "
+            "of follow-up and whether it ended in the event. Late entry and intervals are not "
+            "supported, and an outcome that is never censored needs no Surv()."
+        )
+    return replace(whole, parts=tuple(_expression(ast.unparse(part), aliases) for part in parts))
 
 
 def _expression(code: str, aliases: Aliases) -> Expression:

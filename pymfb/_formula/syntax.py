@@ -16,7 +16,7 @@ _STRING = r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)`|\bQ\(\s*(?P<q>["'])(?P<quoted>.*?)(?P=q)\s*\)|"""
     + _STRING
-    + r"|(?P<sign>\^|%in%|!(?!=)|\b(?:splines|stats|base)::)"
+    + r"|(?P<sign>\^|%in%|!(?!=)|\b(?:splines|stats|base|survival)::)"
     + r"|(?<![\w.])(?P<span>(?P<first>-?\d+) *: *(?P<last>-?\d+))(?![\w.])"
     + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)"
 )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -106,6 +107,17 @@ def blocks(table: pd.DataFrame, labels: Labels = None) -> dict[str, pd.DataFrame
     places = list(range(len(outer)))
     groups = table.groupby([table.index.get_level_values(k) for k in places], sort=False)
     return {", ".join(map(title, outer, keys)): part.droplevel(places) for keys, part in groups}
+
+
+def row_title(levels: Sequence[str], place: Any, labels: Labels) -> str:
+    """Name a row of a table by its keys."""
+    words = []
+    for level, key in zip(levels, place if isinstance(place, tuple) else [place], strict=True):
+        text = f"{key:g}" if isinstance(key, float) else level_label(level, str(key), labels)
+        words.append(
+            label_of(key, labels) if level == "outcome" else f"{label_of(level, labels)} {text}"
+        )
+    return ", ".join(words)
 
 
 def outcome_position(name: str | None, names: list[str]) -> int:

@@ -23,7 +23,13 @@ from pymfb._report.facts import (
     split_words,
 )
 from pymfb._report.labels import Labels, finding_of, label_of, relabel
-from pymfb._report.summaries import allowance_words, equality_words, has_few_events, labelled
+from pymfb._report.summaries import (
+    allowance_words,
+    equality_words,
+    event_words,
+    has_few_events,
+    labelled,
+)
 
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
@@ -53,6 +59,8 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
             f"({_listed(labels, [study.weights_name])}) and the matching weights, and the standard "
             "error treats the former as probability weights."
         )
+    for name in fit.outcomes.followups:
+        sentences += _followup_sentences(fit, name, labels)
     if study.by:
         sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
     for level, match in split.matches.items():
@@ -61,6 +69,24 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
             own = [" ".join([f"In {label_of(split.name(level), labels)}:", *own])]
         sentences += own
     return sentences
+
+
+def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
+    followup = fit.outcomes.followups[name]
+    chosen = ", the last time at which every arm was well observed" * followup.is_chosen
+    censoring = "We assumed that censoring is independent of survival within each arm."
+    if followup.censoring:
+        censoring = (
+            "We assumed that censoring is independent of survival given the arm and "
+            f"{_listed(labels, followup.censoring)}, and weighted by the inverse probability of "
+            "remaining uncensored, from a Cox model in each arm."
+        )
+    return [
+        f"For {label_of(name, labels)} we compared the mean survival time up to "
+        f"{followup.horizon:g}{chosen}, as the area under each arm's weighted Kaplan-Meier curve.",
+        f"The events numbered {event_words(fit, name)}.",
+        censoring,
+    ]
 
 
 def _design_sentences(match: Match, labels: Labels) -> list[str]:

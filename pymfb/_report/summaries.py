@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pymfb._analysis.fits import Combined, Fit
+from pymfb._analysis.fits import Combined, Fit, StudyFit
 from pymfb._balance.balance import largest_differences
 from pymfb._balance.remarks import design_cautions, match_notes
 from pymfb._cautions import Caution
@@ -18,7 +18,7 @@ from pymfb._inference.events import scarcity
 from pymfb._parts import Parts, across_copies, across_subgroups, outline, spanned
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
-from pymfb._report.cells import Advised, Number, Table, alike, brief, fixed, p_value, significant
+from pymfb._report.cells import Advised, Interval, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, label_of, relabel
@@ -43,6 +43,7 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summ
     facts = [
         *alarms,
         ["Outcomes" if len(estimate.outcomes) > 1 else "Outcome", ", ".join(estimate.outcomes)],
+        *_followup_facts(fit, labels),
         *_match_facts(matches, digits, labels),
         *_by_facts(splits.first, labels),
         *(fit.facts(partial(label_of, labels=labels)) if isinstance(fit, Combined) else []),
@@ -152,6 +153,32 @@ def _match_facts(matches: Parts[Match], digits: int, labels: Labels) -> list[lis
     return facts
 
 
+def _followup_facts(fit: Fit, labels: Labels) -> list[list[str]]:
+    facts, studies = [], fit.studies.items.values()
+    followups = fit.studies.first.outcomes.followups
+    for name, followup in followups.items():
+        of = f" of {label_of(name, labels)}" if len(fit.estimate.outcomes) > 1 else ""
+        chosen = ", the last time at which every arm is well observed" * followup.is_chosen
+        terms = ", ".join(relabel(followup.censoring or [], labels))
+        censoring = f"may depend on {terms}; weighted for" if terms else "taken to be independent"
+        facts += [
+            ["Effect on", f"mean survival time{of} up to {followup.horizon:g}{chosen}"],
+            ["Events", spanned([event_words(study, name) for study in studies])],
+            ["Censoring", censoring],
+        ]
+    return facts
+
+
+def event_words(fit: StudyFit, name: str) -> str:
+    treatment, followup = fit.split.study.treatment, fit.outcomes.followups[name]
+    matched = followup.event & (fit.split.gathered(lambda match: match.weights) > 0)
+    whole, early = (
+        treatment.tally(np.bincount(treatment.codes[rows], minlength=len(treatment.arms)))
+        for rows in (followup.event, matched & (followup.time <= followup.horizon))
+    )
+    return f"{whole}; among the matched units and up to the horizon, {early}"
+
+
 def _by_facts(split: Split, labels: Labels) -> list[list[str]]:
     if not split.study.by:
         return []
@@ -220,7 +247,7 @@ def _compact(
     """Make the table that a paper prints: the estimates, with the match's facts as a note."""
     header = ["", "Estimate", "Std error", f"{100 * (1 - alpha):g}% CI", "p"]
     rows: list[list[str]] = [
-        [name, effect, error, Number(f"[{low}, {high}]"), p]
+        [name, effect, error, Interval.of(low, high), p]
         for name, effect, error, _, p, low, high in effects.rows
     ]
     told = [f"{name}: {fact.rstrip('.')}." for name, fact in facts if name not in _NOT_IN_COMPACT]

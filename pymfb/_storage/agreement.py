@@ -18,6 +18,8 @@ from pymfb._problem.split import Split
 from pymfb._problem.verify import fault
 from pymfb._storage.kinds import require
 from pymfb._study.basis import MAX_COLUMNS, Basis
+from pymfb._study.followup import Followup
+from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
 from pymfb._study.treatment import Treatment, check_arms
 
@@ -185,6 +187,20 @@ def _same(own: list[Any], other: list[Any]) -> bool:
 def _near(stored: Any, own: Any, slack: Any) -> bool:
     gaps = np.abs(np.subtract(stored, own))
     return np.shape(stored) == np.shape(own) and bool((np.isfinite(gaps) & (gaps <= slack)).all())
+
+
+def followup(own: Followup) -> None:
+    require((own.censoring is None) == (own.covariates is None), "the censoring terms do not fit")
+    width = 1 if own.covariates is None else own.covariates.shape[1]
+    require(0 < width <= MAX_COLUMNS and own.censoring != [], "the censoring terms do not fit")
+    require(0 < own.horizon < 1e150, "the horizon is out of range")
+
+
+def outcomes(own: Outcomes) -> None:
+    require(own.followups.keys() <= set(own.names), "a follow-up belongs to no outcome")
+    for k, name in own.censored.items():
+        is_unknown = np.isnan(own.followups[name].time)
+        require(np.isnan(own.values[is_unknown, k]).all(), "a time is missing")
 
 
 def symmetric(covariance: Floats) -> None:

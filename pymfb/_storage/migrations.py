@@ -51,6 +51,9 @@ def _from_version_2(entry: dict[str, Any]) -> None:
         for member in entry["imputations"]:
             _from_version_2(member)
         return
+    if entry["results"] is not None:
+        entry["results"]["outcomes"]["followups"] = []
+        entry["results"]["variance"]["declined"] = False
     parts = [part for _, part in entry["subgroups"]] if "subgroups" in entry else [entry]
     designs = [part["design"] for part in parts]
     # Each arm could use all of a near-fine deviation, so two could be twice that apart.

@@ -45,6 +45,7 @@ from pymfb._storage.kinds import (
 )
 from pymfb._storage.migrations import upgrade
 from pymfb._study.basis import Basis, Role
+from pymfb._study.followup import Followup
 from pymfb._study.learned import Learning
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
@@ -273,9 +274,28 @@ _SPLIT = record(
 
 # The results.
 
-_OUTCOMES = record(
-    Outcomes, names=many(TEXT, "outcomes"), values=floats("rows", "outcomes", also=np.nan)
-).at("results", "outcomes")
+_FOLLOWUP = record(
+    Followup,
+    time=floats("rows", least=0, also=np.nan),
+    event=array(np.bool_, "rows"),
+    variables=many(TEXT),
+    one_is_censored=FLAG,
+    horizon=AMOUNT,
+    is_chosen=FLAG,
+    censoring=maybe(many(TEXT)),
+    covariates=maybe(floats("rows", None)),
+).checked(agreement.followup)
+
+_OUTCOMES = (
+    record(
+        Outcomes,
+        names=many(TEXT, "outcomes"),
+        values=floats("rows", "outcomes", also=np.nan),
+        followups=named(_FOLLOWUP),
+    )
+    .checked(agreement.outcomes)
+    .at("results", "outcomes")
+)
 
 _VARIANCE = record(
     Variance,
@@ -284,6 +304,7 @@ _VARIANCE = record(
     groups=maybe(TEXT),
     clusters=maybe(codes("rows", "rows given")),  # A subgroup keeps the whole study's numbers.
     conditional=FLAG,
+    declined=FLAG,
 ).at("results", "variance")
 
 _STORED = record(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,13 +56,16 @@ class Learning:
     propensity: str
     n_splits: int
 
-    def reads(self, outcomes: Floats) -> dict[int, int]:
-        """Find these outcomes among those learned. They may be NaN in unmatched rows."""
+    def reads(self, outcomes: Floats, censored: Mapping[int, str]) -> dict[int, int]:
+        """Find these outcomes among those learned. They may be NaN in unmatched rows.
+
+        The `censored` ones are known by their names, since their values depend on the match.
+        """
         return {
             k: j
             for k, y in enumerate(outcomes.T)
             for j, own in enumerate(self.values.T)
-            if ((own == y) | np.isnan(y)).all()
+            if censored.get(k) == self.outcomes[j] or ((own == y) | np.isnan(y)).all()
         }
 
     def owners(self, n_arms: int) -> Ints:

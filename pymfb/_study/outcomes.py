@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb._cautions import Caution, warn
-from pymfb._errors import DataError, FormulaError, listing
+from pymfb._errors import DataError, FormulaError, OptionError, listing
+from pymfb._formula import dates
 from pymfb._formula.columns import Levels, clean, find, is_missing, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Formula, check_apart, parse_outcomes
 from pymfb._formula.syntax import has_dot, quote
 from pymfb._formula.text import refuse_disguised_numbers
 from pymfb._matrix import Floats, Ints, Mask
+from pymfb._options import Inference
 from pymfb._study import missing
+from pymfb._study.followup import Followup
 from pymfb._study.matrices import as_frame
 from pymfb._study.study import Study
 
@@ -26,23 +29,69 @@ _ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Values of shape (n, m), NaN where unknown."""
+    """Values of shape (n, m), NaN where unknown. A censored outcome also has a follow-up."""
 
     names: list[str]
     values: Floats
+    followups: dict[str, Followup] = field(default_factory=dict)
+
+    @property
+    def censored(self) -> dict[int, str]:
+        return {self.names.index(name): name for name in self.followups}
+
+    def only(self, rows: Mask | slice) -> Outcomes:
+        followups = {name: each.only(rows) for name, each in self.followups.items()}
+        return Outcomes(self.names, self.values[rows], followups)
+
+    def one(self, k: int) -> Outcomes:
+        own = {name: each for name, each in self.followups.items() if name == self.names[k]}
+        return Outcomes([self.names[k]], self.values[:, [k]], own)
+
+    def planned(self, study: Study, inference: Inference) -> Outcomes:
+        """Give the censored outcomes their horizon and their model of censoring."""
+        given = {"horizon": inference.horizon, "censoring": inference.censoring}
+        for option, value in given.items():
+            if value is not None and not self.followups:
+                raise OptionError(
+                    f"{option}= applies to a censored outcome, and there is none. Write it as "
+                    "Surv(time, event)."
+                )
+        followups = {name: each.planned(study, **given) for name, each in self.followups.items()}
+        return replace(self, followups=followups)
 
 
 def evaluate_outcomes(expressions: list[Expression], evaluate: Evaluator, rows: Mask) -> Outcomes:
     missing.find_gaps(expressions, evaluate)
-    values = np.empty((int(rows.sum()), len(expressions)))
+    values, followups = np.empty((int(rows.sum()), len(expressions))), {}
     for k, outcome in enumerate(expressions):
-        value = evaluate(outcome, rows)
-        if len(value.suffixes) > 1:
-            raise FormulaError(f"The outcome {outcome.name} gives several columns. Join with '+'.")
-        column = value.column
-        numbers = _numbers(column, outcome.name) if isinstance(column, pd.Categorical) else column
-        values[:, k] = np.where(value.gap, np.nan, numbers.ravel())
-    return Outcomes([outcome.name for outcome in expressions], values)
+        if outcome.parts:
+            followups[outcome.name] = _followup(outcome, evaluate, rows)
+            values[:, k] = followups[outcome.name].time
+        else:
+            values[:, k] = _column(outcome, evaluate, rows)
+    return Outcomes([outcome.name for outcome in expressions], values, followups)
+
+
+def _column(outcome: Expression, evaluate: Evaluator, rows: Mask) -> Floats:
+    value = evaluate(outcome, rows)
+    if len(value.suffixes) > 1:
+        raise FormulaError(f"The outcome {outcome.name} gives several columns. Join with '+'.")
+    column = value.column
+    numbers = _numbers(column, outcome.name) if isinstance(column, pd.Categorical) else column
+    return np.where(value.gap, np.nan, numbers.ravel())
+
+
+def _followup(outcome: Expression, evaluate: Evaluator, rows: Mask) -> Followup:
+    time, event = outcome.parts
+    if dates.kind_of(evaluate(time, rows).original) in ("date", "period"):
+        raise DataError(
+            f"The time of {outcome.name} is a date, and must be a length of time. Take the start "
+            "from it, as in Surv(end - start, event)."
+        )
+    times = np.full(len(rows), np.nan)
+    times[rows] = _column(time, evaluate, rows)
+    codes = _column(event, evaluate, np.ones(len(rows), dtype=bool))
+    return Followup.of(outcome.name, times, codes, outcome.variables).only(rows)
 
 
 def _numbers(column: pd.Categorical, name: str) -> Floats:
@@ -66,8 +115,8 @@ def _numbers(column: pd.Categorical, name: str) -> Floats:
     return np.append(levels, np.nan)[column.codes]
 
 
-def read_outcomes(outcome: Any, study: Study) -> Outcomes:
-    """Read outcomes given as text, as a list of texts, or as values."""
+def read_outcomes(outcome: Any, study: Study, apart: bool = True) -> Outcomes:
+    """Read outcomes from text, a list of texts, or values. If `apart`, none is a covariate."""
     texts = [outcome] if isinstance(outcome, str) else outcome
     taken = [*study.variables, study.treatment.name]
     if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
@@ -78,7 +127,7 @@ def read_outcomes(outcome: Any, study: Study) -> Outcomes:
         frame = aligned(outcome, study, "outcome", "y")
         expressions = [Expression.of_column(str(name)) for name in frame.columns]
         named = expressions if isinstance(outcome, pd.Series | pd.DataFrame) else []
-    check_apart(named, taken, "outcome")
+    check_apart(named if apart else [], taken, "outcome")
     return evaluate_outcomes(
         expressions, Evaluator(study.engine, frame), np.ones(len(frame), dtype=bool)
     )

@@ -132,13 +132,13 @@ class Study:
 
     def extra_basis(self, text: str | Sequence[str]) -> Basis:
         """Evaluate further terms on the rows used. The text is run, so it must be the user's."""
-        return self._basis_of(self.extra_terms(text))
+        return self.basis_of(self.extra_terms(text))
 
     def column_basis(self, name: str) -> Basis:
         """Code one column of the data. Its name is only looked up, whatever it spells."""
-        return self._basis_of([Term(name, (Expression.of_column(name),))])
+        return self.basis_of([Term(name, (Expression.of_column(name),))])
 
-    def _basis_of(self, terms: list[Term]) -> Basis:
+    def basis_of(self, terms: list[Term]) -> Basis:
         evaluate = Evaluator(self.engine, self.data)
         gaps = missing.find_gaps(factors_of(terms), evaluate)
         if gaps and self.missing != "indicator":
