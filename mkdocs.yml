@@ -50,6 +50,7 @@ nav:
       - docs/learning.md
       - docs/distances.md
       - docs/extensions.md
+      - docs/outcomes.md
       - docs/inference.md
       - docs/cautions.md
       - docs/tables.md

@@ -13,11 +13,11 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 from pymfb._analysis import checks, tables
 from pymfb._analysis.benchmarks import confounding
 from pymfb._analysis.fits import Analysis, Combined, Fit, StudyFit
-from pymfb._analysis.hidden_bias import bound_effects, outcome_variances
+from pymfb._analysis.hidden_bias import bound_effects
 from pymfb._analysis.omitted_terms import check_basis
 from pymfb._cautions import Caution
 from pymfb._errors import OptionError
-from pymfb._estimate import e_values, means, ratios, together
+from pymfb._estimate import means, ratios, together
 from pymfb._estimate.value import Estimate
 from pymfb._estimates import REFUSED, Estimates
 from pymfb._options import column_names, fraction, numbers, read_digits
@@ -25,13 +25,13 @@ from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
 from pymfb._report import forest, plots
-from pymfb._report.e_values import EValues
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
 from pymfb._report.methods import methods_paragraph
 from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
+from pymfb._statistics import compliers, curves, e_values, hazards, quantiles, rates, survival
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._views import BalanceViews
@@ -59,6 +59,16 @@ def _reader(read: Callable[Concatenate[Estimate, P], R]) -> Callable[Concatenate
     return method
 
 
+def _statistic(find: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Make a function of a fit into a method of every result."""
+
+    @wraps(find)
+    def method(results: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return find(results._fit, *args, **kwargs)
+
+    return method
+
+
 def fit_of(results: Results[Any]) -> Fit:
     return results._fit
 
@@ -79,6 +89,16 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     odds_ratio = _reader(ratios.odds_ratio)
     overall = _reader(together.overall)
     equality_test = _reader(together.equality_test)
+
+    # The statistics that are estimated anew on the same matches.
+    survival = _statistic(survival.survival)
+    hazard_ratio = _statistic(hazards.hazard_ratio)
+    rate_ratio = _statistic(rates.rate_ratio)
+    quantile_effects = _statistic(quantiles.quantile_effects)
+    complier_effect = _statistic(compliers.complier_effect)
+    e_value = _statistic(e_values.e_value)
+    plot_survival = _statistic(curves.plot_survival)
+    plot_quantile_effects = _statistic(curves.plot_quantile_effects)
 
     def __init__(
         self, fit: Fit, make_design: Callable[[Split], DesignT], design: DesignT | None = None
@@ -129,11 +149,14 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
 
     @property
     def outcomes(self) -> pd.DataFrame:
-        """The outcomes of the rows used."""
+        """The outcomes of the rows used. A censored one has two columns: times and events."""
 
         def table(fit: StudyFit) -> pd.DataFrame:
             index = fit.split.study.data.index
-            return pd.DataFrame(fit.outcomes.values, index, fit.outcomes.names, copy=True)
+            frame = pd.DataFrame(fit.outcomes.values, index, fit.outcomes.names, copy=True)
+            for name, followup in fit.outcomes.followups.items():
+                frame[name], frame[f"{name}[event]"] = followup.time, followup.event
+            return frame
 
         return self._fit.studies.stack(table)
 
@@ -334,27 +357,6 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
         found, name = bound_effects(parts, grid, model, alpha), parts.first.outcomes.names[0]
         return Sensitivity(found.model, name, found.table, found.breakdown, alpha, found.note)
-
-    def e_value(self, *, alpha: float = 0.05) -> EValues:
-        """Give the least risk ratio by which a missed confounder could explain each effect away.
-
-        That is its ratio with both the treatment and the outcome. For an outcome that is not 0/1,
-        the effect's own risk ratio is approximated from its size in standard deviations.
-
-        Returns
-        -------
-        pandas.DataFrame
-            By effect, the E-value of the ``estimate``, and of the confidence ``limit`` that is
-            nearer to no effect. Its ``summary(labels=)`` gives a `Summary` for a paper.
-
-        Examples
-        --------
-        >>> from pymfb import datasets, mfb
-        >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
-        >>> latex = res.e_value().summary().as_latex()
-        """
-        alpha, variances = fraction("alpha", alpha), outcome_variances(self._fit)
-        return EValues.of(e_values.effect_ratios(self._fit.estimate, variances, alpha), alpha)
 
     def robustness(
         self,

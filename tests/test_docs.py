@@ -23,8 +23,6 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
         # Debian has no designmatch, and the other tests cover it. The page's code still runs.
         page = tmp_path / page.name
         page.write_text(text.replace("compare_designmatch(", "compare_matchit("), "utf-8")
-    if "lifelines" in text:
-        pytest.importorskip("lifelines")
     if "germancities" in text:
         study("germancities")
     fresh = build.render(page, tmp_path)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from pymfb import OptionError, compare, datasets, load, mfb, plot_effects, pool
+from pymfb import OptionError, PymfbError, compare, datasets, load, mfb, plot_effects, pool
 from tests.editing import uses_of
 
 CLUSTERS = {"cov_type": "cluster", "groups": "school"}
@@ -41,6 +41,10 @@ KINDS = {
     "learned": lambda: fit(terms="learned(x1, x2)", learner=Ridge(), repeats=2),
     "weights": lambda: fit(sampling_weights="w", exact="g", ratio=2, **CLUSTERS),
     "overlap": lambda: fit(estimand="ATO", by="g", control="none", sampling_weights="w"),
+    "censored": lambda: fit(outcome="Surv(exp(y / 4), died)", censoring="x1", **CLUSTERS),
+    "pooled and censored": lambda: pooled(
+        outcome="Surv(exp(y / 4), x3 < 1)", horizon=1.2, by="g", control="none", tol=0.05
+    ),
     "arms": lambda: fit(control="none", ratio=2),
     "arms in sets": lambda: fit(control="none", method="cardinality", tol=0.1),
     "subgroups": lambda: fit(by="g", **CLOSE),
@@ -51,6 +55,10 @@ KINDS = {
 }
 # What a design cannot do because of its method or its distance, whatever kind of result it is in.
 NOT_APPLICABLE = {
+    **dict.fromkeys(["survival", "hazard_ratio", "plot_survival"], "needs a censored outcome"),
+    **dict.fromkeys(["rate_ratio", "quantile_effects", "plot_quantile_effects"], "not censored"),
+    **dict.fromkeys(["sensitivity", "robustness"], "does not apply to a censored outcome"),
+    **dict.fromkeys(["risk_ratio", "odds_ratio"], "needs a 0/1 outcome, and 'Surv"),
     "load": "pymfb.load",
     "distance_matrix": "has no distance",
     "shadow_prices": "maximises no size",
@@ -74,12 +82,12 @@ def test_every_public_method_works(kind, tmp_path):
             continue  # A subgroup or an imputation is itself one of the kinds.
         try:
             use()
-        except OptionError as error:
-            with pytest.raises(OptionError, match=NOT_APPLICABLE[name.rpartition(".")[2]]):
+        except PymfbError as error:
+            with pytest.raises(PymfbError, match=NOT_APPLICABLE[name.rpartition(".")[2]]):
                 raise error
     res.save(tmp_path / "r")
     for copy in (load(tmp_path / "r"), pickle.loads(pickle.dumps(res))):
-        for report in ("summary", "methods_text", "balance_summary", "risk_ratio", "tidy"):
+        for report in ("summary", "methods_text", "balance_summary", "e_value", "tidy"):
             assert str(getattr(copy, report)()) == str(getattr(res, report)())
     assert max(map(len, str(res).splitlines())) <= 80
     test = res.t_test(np.eye(len(res.params)))
@@ -177,7 +185,7 @@ def test_a_design_by_subgroup_takes_counts_and_gives_distances():
 
 
 def test_compare_shows_every_kind_side_by_side():
-    results = {kind: made(kind) for kind in KINDS}
+    results = {kind: made(kind) for kind in KINDS if "censored" not in kind}
     table = compare(results)
     lines = csv.reader(table.as_csv().splitlines())
     rows = {row[0].strip(): row[1:] for row in reversed(list(filter(None, lines)))}

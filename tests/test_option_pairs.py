@@ -49,7 +49,9 @@ OPTIONS = {
     "cov_type": ({"cov_type": "HC1"}, "Standard error HC1"),
     "groups": ({"cov_type": "cluster", "groups": "school"}, "clustered by school"),
     "cov_kwds": ({"cov_type": "cluster", "cov_kwds": {"groups": "school"}}, "clustered by school"),
-    "conditional": ({"conditional": True}, "conditional: for the effect in these very units"),
+    "conditional": ({"conditional": True}, "in these very units|conditional one does not hold"),
+    "horizon": ({"horizon": 0.8}, "mean survival time up to 0.8"),
+    "censoring": ({"censoring": "x3"}, "may depend on x3"),
 }
 
 
@@ -91,7 +93,8 @@ def fit(options):
     terms = "x1" + " + learned(x2)" * ("learner" in options)
     terms += " + flexible(x2)" * options.pop("flexible", False)
     usual = {"treated": "b"} if "control" not in options else {}
-    return mfb(f"y ~ t | {terms}", data, **usual | options)
+    outcome = "Surv(exp(y / 4), x2 < 1)" if options.keys() & {"horizon", "censoring"} else "y"
+    return mfb(f"{outcome} ~ t | {terms}", data, **usual | options)
 
 
 def test_every_option_is_tried():

@@ -189,3 +189,19 @@ def test_rs_dates_and_durations_arrive_as_such():
         "wait,10 days 12:00:00,",
         "parts,2020-07-01 23:30:00.500000+00:00,",
     ]
+
+
+def test_mfb_in_r_takes_a_censored_outcome(tmp_path):
+    need("reticulate", "survival")
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        lung <- transform(survival::lung, female = sex == 2)
+        write.csv(lung, args[1])
+        fit <- suppressWarnings(mfb(Surv(time, status) ~ female | age, lung, horizon = 365))
+        cat(sprintf("%.12g", c(coef(fit), confint(fit))))
+        """,
+        tmp_path / "lung.csv",
+    )
+    res = mfb("Surv(time, status) ~ female | age", pd.read_csv(tmp_path / "lung.csv"), horizon=365)
+    assert numbers(printed) == pytest.approx([*res.params, *res.conf_int().iloc[0]], rel=1e-3)

@@ -9,13 +9,13 @@ from pymfb._estimate.ratios import risk_ratio
 from pymfb._estimate.value import Estimate
 from pymfb._matrix import Floats
 
-_LIMITS = ["estimate", "conf_low", "conf_high"]
+LIMITS = ["estimate", "conf_low", "conf_high"]
 _LOG_RATIO_PER_SD = 0.91
 
 
 def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
     """Give the E-values of any ratios that have an `estimate`, a `conf_low` and a `conf_high`."""
-    estimate, low, high = ratios[_LIMITS].to_numpy(dtype=float).T
+    estimate, low, high = ratios[LIMITS].to_numpy(dtype=float).T
     nearest = np.clip(1.0, low, high)
     return pd.DataFrame({"estimate": _e_value(estimate), "limit": _e_value(nearest)}, ratios.index)
 
@@ -27,19 +27,19 @@ def _e_value(ratios: Floats) -> Floats:
 
 
 def effect_ratios(estimate: Estimate, variances: Floats, alpha: float) -> pd.DataFrame:
-    """Give each effect as a risk ratio, and say if that `is_approximate`.
+    """Give each effect as a risk ratio, and name the `source` of that.
 
     `variances` are the outcomes', shaped as the means. An effect is standardised by the mean of
     those of its two arms.
     """
     arms, controls = estimate.places
     sd = np.sqrt((variances.flat[arms] + variances.flat[controls]) / 2)
-    effects = estimate.effects.table(alpha)[_LIMITS].div(np.where(sd > 0, sd, np.nan), axis=0)
+    effects = estimate.effects.table(alpha)[LIMITS].div(np.where(sd > 0, sd, np.nan), axis=0)
     with np.errstate(over="ignore"):
-        table = estimate.by_effect(np.exp(_LOG_RATIO_PER_SD * effects).assign(is_approximate=True))
+        table = estimate.by_effect(np.exp(_LOG_RATIO_PER_SD * effects).assign(source="means"))
     for k, name in enumerate(estimate.outcomes):
         if not np.isnan(estimate.sizes[..., k]).any():
             rows = table.index.get_level_values(int(bool(estimate.by))) == name
-            table.loc[rows, _LIMITS] = risk_ratio(estimate.of_outcome(k), alpha=alpha)[_LIMITS]
-            table.loc[rows, "is_approximate"] = False
+            table.loc[rows, LIMITS] = risk_ratio(estimate.of_outcome(k), alpha=alpha)[LIMITS]
+            table.loc[rows, "source"] = "risks"
     return table

@@ -10,14 +10,22 @@ import pandas as pd
 from pymfb._estimate.e_values import e_values
 from pymfb._report.cells import Interval, Table, fixed
 from pymfb._report.formats import Summary
-from pymfb._report.labels import label_of, level_label
+from pymfb._report.labels import row_title
 
 _MEANING = (
     "A missed confounder whose risk ratios with the treatment and with the outcome were both below "
     "the E-value could not, beyond the covariates, move the estimate or its nearer limit to no "
     "effect; one that reached it with both could."
 )
-_APPROXIMATE = "† An effect of d standard deviations is taken as a risk ratio of exp(0.91 d)."
+_SOURCES = {
+    "means": "An effect of d standard deviations is taken as a risk ratio of exp(0.91 d).",
+    "rates": "A rate ratio is taken as the risk ratio.",
+    "hazards": "The event is rare, so the hazard ratio is taken as the risk ratio.",
+    "common hazards": (
+        "The event is common, so a hazard ratio h is taken as a risk ratio of "
+        "(1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))."
+    ),
+}
 
 
 class EValues(pd.DataFrame):  # type: ignore[misc]
@@ -36,20 +44,15 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
         table = pd.concat([self._ratios, e_values(self._ratios).add_prefix("e_")], axis=1)
         rows: list[list[str]] = []
         for place, row in zip(table.index, table.to_dict("records"), strict=True):
-            keys = place if isinstance(place, tuple) else [place]
-            name = ", ".join(
-                label_of(key, labels)
-                if level == "outcome"
-                else f"{label_of(level, labels)} {level_label(level, str(key), labels)}"
-                for level, key in zip(table.index.names, keys, strict=True)
-            )
+            name = row_title(table.index.names, place, labels)
             ratio, low, high, *values = (
                 fixed(row[key], 2)
                 for key in ("estimate", "conf_low", "conf_high", "e_estimate", "e_limit")
             )
-            name += "†" * row.get("is_approximate", False)
+            name += "†" * (row.get("source") in _SOURCES)
             rows.append([name, ratio, Interval.of(low, high), *values])
         level = f"{100 * (1 - self._alpha):g}% CI"
         header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
-        notes = [_MEANING, _APPROXIMATE * any(row[0].endswith("†") for row in rows)]
+        used = set(table.get("source", []))
+        notes = [_MEANING, *(f"† {text}" for key, text in _SOURCES.items() if key in used)]
         return Summary("E-values", [Table(header, rows)], notes)

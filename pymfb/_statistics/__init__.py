@@ -1,0 +1,1 @@
+"""Statistics other than the mean, one to a file. Each is estimated anew on a result's matches."""

@@ -1,0 +1,125 @@
+"""What the statistics share: estimating one on a fit's matches, and the table that reports it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pymfb._analysis.analyse import analyse
+from pymfb._analysis.fits import Fit, StudyFit
+from pymfb._analysis.linearised import Statistic
+from pymfb._cautions import Caution, warn
+from pymfb._errors import OptionError
+from pymfb._estimate.value import Estimate
+from pymfb._report.cells import Advised, Table, alike, p_value
+from pymfb._report.formats import Summary
+from pymfb._report.labels import finding_of, outcome_position, row_title
+from pymfb._study.outcomes import Outcomes, read_outcomes
+
+SIDES = ["treated", "control"]
+INTERVAL = ["estimate", "std_error", "conf_low", "conf_high"]
+_OWN_CODES = ("curvature", "not_learned", "bias", "no_variation")
+_BATCH = 10  # So many columns are estimated at once, which bounds the memory.
+_HEADS = {"conf_low": "CI from", "conf_high": "CI to", "p_value": "p"}
+
+
+class Reported(pd.DataFrame):  # type: ignore[misc]
+    """A data frame of estimates, which also has their `cautions` and a `summary` for a paper."""
+
+    _metadata: ClassVar[list[str]] = ["_title", "_method", "cautions"]
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, title: str, method: str, fit: Fit, found: Sequence[Caution]
+    ) -> Reported:
+        """Warn of the cautions `found` for this statistic, and keep them beside the fit's."""
+        new = [each for each in dict.fromkeys(found) if each not in fit.estimate.cautions]
+        warn(*new)
+        made = cls(table)
+        made._title, made._method, made.cautions = title, method, [*fit.estimate.cautions, *new]
+        return made
+
+    def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
+        """Return the table, with its method in words and its cautions."""
+        numbers = [name for name in self.columns if name != "p_value"]
+        rows: list[list[str]] = []
+        grid = np.array(alike(self[numbers].to_numpy().ravel().tolist(), 4), dtype=object)
+        records, grid = self.to_dict("records"), grid.reshape(len(self), -1)
+        for place, row, cells in zip(self.index, records, grid, strict=True):
+            tests = [p_value(row["p_value"], 3)] if "p_value" in row else []
+            rows.append([row_title(self.index.names, place, labels), *cells, *tests])
+        header = [_HEADS.get(name, name.replace("_", " ").capitalize()) for name in self.columns]
+        notes = [Advised(f"Warning: {finding_of(c, labels)}", c.advice) for c in self.cautions]
+        return Summary(self._title, [Table(["", *header], rows)], [self._method, *notes])
+
+
+def restated(
+    fit: Fit, choose: Callable[[StudyFit], Outcomes], statistic: Statistic
+) -> tuple[Estimate, list[Caution]]:
+    """Estimate a statistic of some outcomes in every subgroup and imputation, and combine them."""
+    estimate = fit.remade(
+        lambda own: analyse(own.split, choose(own), own.variance, statistic)
+    ).estimate
+    return estimate, [each for each in estimate.cautions if each.code in _OWN_CODES]
+
+
+def along(
+    fit: Fit,
+    k: int,
+    level: str,
+    points: list[float],
+    statistic_at: Callable[[list[float]], Statistic],
+    alpha: float,
+) -> tuple[pd.DataFrame, list[Caution]]:
+    """Tabulate each arm's statistic of one outcome, and their difference, at several points.
+
+    The columns that end in ``_error`` are the arms' own standard errors.
+    """
+    if fit.studies.first.variance.adjust:
+        raise OptionError(
+            f"Regression adjustment at each {level} need not leave a curve monotone. Estimate "
+            "again without adjust=True, with a tolerance small enough not to need it."
+        )
+    tables, cautions, points = [], [], list(dict.fromkeys(points))
+    for start in range(0, len(points), _BATCH):
+        some = points[start : start + _BATCH]
+        estimate, found = restated(fit, lambda own: own.outcomes.one(k), statistic_at(some))
+        table, errors = estimate.effects.table(alpha)[INTERVAL], np.diag(estimate.covariance) ** 0.5
+        for place, (side, arms) in enumerate(zip(SIDES, estimate.places, strict=True)):
+            table.insert(place, side, estimate.means.flat[arms])
+            table[f"{side}_error"] = errors[arms]
+        table = replace(estimate, outcomes=some).by_effect(table)  # type: ignore[arg-type]
+        tables.append(table.rename_axis(index={"outcome": level}))
+        cautions += found
+    table = pd.concat(tables)
+    if fit.estimate.by:
+        table = table.loc[fit.estimate.subgroups]
+    return table, cautions
+
+
+def outcome_of(fit: Fit, outcome: str | None, censored: bool, method: str) -> int:
+    """Find the outcome of the right kind. It need not be named if there is only one such."""
+    own = fit.studies.first.outcomes
+    fitting = [name for name in own.names if (name in own.followups) == censored]
+    if outcome is not None and own.names[outcome_position(outcome, own.names)] not in fitting:
+        fitting = []
+    if not fitting:
+        remedy = "Write it as Surv(time, event)" if censored else "Use survival() or hazard_ratio()"
+        kind = "a censored outcome" if censored else "an outcome that is not censored"
+        raise OptionError(f"{method}() needs {kind}. {remedy}.")
+    return own.names.index(fitting[outcome_position(outcome, fitting)])
+
+
+def with_column(fit: StudyFit, k: int, given: object, what: str, apart: bool = True) -> Outcomes:
+    """Put beside an outcome one more column, which the user has named or given."""
+    own, more = fit.outcomes.one(k), read_outcomes(given, fit.split.study, apart)
+    if len(more.names) > 1 or more.followups:
+        raise OptionError(f"{what} must be one column of numbers.")
+    name = more.names[0] if isinstance(given, str | pd.Series) else what
+    if name in own.names:
+        raise OptionError(f"{what} is the outcome itself. Name another column.")
+    return Outcomes([*own.names, name], np.hstack([own.values, more.values]), own.followups)

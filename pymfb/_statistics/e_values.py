@@ -1,0 +1,70 @@
+"""E-values, each from the ratio that suits its outcome."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pymfb._analysis.fits import Fit
+from pymfb._analysis.hidden_bias import outcome_variances
+from pymfb._estimate.e_values import LIMITS, effect_ratios
+from pymfb._options import fraction
+from pymfb._report.e_values import EValues
+from pymfb._statistics.hazards import hazard_ratio
+from pymfb._statistics.rates import rate_ratio
+
+_RARE = 0.15  # Up to this share of events, a hazard ratio is near the risk ratio.
+
+
+def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
+    """Give the least risk ratio by which a missed confounder could explain each effect away.
+
+    That is its ratio with both the treatment and the outcome. A 0/1 outcome gives its risk ratio,
+    and a censored one its hazard ratio. For any other, a risk ratio is approximated from the effect
+    in standard deviations.
+
+    Parameters
+    ----------
+    exposure : str or array-like, optional
+        The time at risk, if the outcomes are counts. Their rate ratios are then used.
+    alpha : float
+
+    Returns
+    -------
+    pandas.DataFrame
+        By effect, the E-value of the ``estimate``, and of the confidence ``limit`` that is nearer
+        to no effect. Its ``summary(labels=)`` gives a `Summary` for a paper.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
+    >>> res.e_value().round(1).to_dict("list")
+    {'estimate': [4.0], 'limit': [3.0]}
+    """
+    alpha, outcomes = fraction("alpha", alpha), fit.studies.first.outcomes
+    table = effect_ratios(fit.estimate, outcome_variances(fit), alpha)
+    for name in outcomes.names:
+        if name in outcomes.followups:
+            ratios, basis = hazard_ratio(fit, outcome=name, alpha=alpha)[LIMITS], "hazards"
+            if _share_of_events(fit, name) > _RARE:
+                ratios, basis = _as_risk_ratios(ratios), "common hazards"
+        elif exposure is not None:
+            ratios, basis = rate_ratio(fit, exposure, outcome=name, alpha=alpha)[LIMITS], "rates"
+        else:
+            continue
+        rows = table.index.get_level_values(int(bool(fit.estimate.by))) == name
+        table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
+    return EValues.of(table, alpha)
+
+
+def _share_of_events(fit: Fit, name: str) -> float:
+    parts = fit.parts.items.values()
+    return float(np.mean([p.match.arm_weights @ p.outcomes.followups[name].event for p in parts]))
+
+
+def _as_risk_ratios(hazards: Any) -> Any:
+    """Convert the hazard ratios of a common event, as VanderWeele (2017) does."""
+    with np.errstate(divide="ignore"):
+        return (1 - 0.5 ** np.sqrt(hazards)) / (1 - 0.5 ** np.sqrt(1 / hazards))

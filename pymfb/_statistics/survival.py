@@ -1,0 +1,82 @@
+"""Survival at chosen times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._analysis.fits import Fit
+from pymfb._analysis.followed import Followed, last_followed, refuse_beyond
+from pymfb._analysis.linearised import Linearised
+from pymfb._cautions import Caution
+from pymfb._options import fraction
+from pymfb._problem.match import Match
+from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, outcome_of
+from pymfb._study.followup import read_times
+from pymfb._study.outcomes import Outcomes
+
+
+def survival(
+    fit: Fit, times: Iterable[Any] | Any = None, *, outcome: str | None = None, alpha: float = 0.05
+) -> Reported:
+    """Return each arm's survival at some times, and their difference with its interval.
+
+    Parameters
+    ----------
+    times : number, duration, or a sequence of them, optional
+        By default, the horizon.
+    outcome : str, optional
+        Which censored outcome, if there are several.
+    alpha : float
+
+    Returns
+    -------
+    pandas.DataFrame
+        By time: ``treated``, ``control``, ``estimate``, ``std_error``, ``conf_low`` and
+        ``conf_high``. It also has ``cautions``, and ``summary()`` for a paper.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> data = datasets.simulate(500).eval("time = exp(y / 4)").eval("died = x3 < 1")
+    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data)
+    >>> res.survival([1, 2])["estimate"].round(2).tolist()
+    [0.33, 0.21]
+    """
+    k = outcome_of(fit, outcome, True, "survival")
+    name = fit.estimate.outcomes[k]
+    horizon = fit.studies.first.outcomes.followups[name].horizon
+    points = read_times("times", horizon if times is None else times)
+    table, cautions = curves(fit, k, points, fraction("alpha", alpha))
+    table = table[SIDES + INTERVAL].copy()
+    table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(-1, 1)
+    method = (
+        "Survival is each arm's weighted Kaplan-Meier estimate. The standard errors come from its "
+        f"influence function, and credit the balance. Intervals are at {1 - alpha:.0%}."
+    )
+    return Reported.of(table, f"Survival in {name}", method, fit, cautions)
+
+
+def curves(
+    fit: Fit, k: int, times: list[float], alpha: float
+) -> tuple[pd.DataFrame, list[Caution]]:
+    return along(fit, k, "time", times, lambda some: partial(_at, some, max(times)), alpha)
+
+
+def _at(times: list[float], latest: float, outcomes: Outcomes, match: Match) -> Linearised:
+    ((name, followup),) = outcomes.followups.items()
+    values = np.full((len(followup.time), len(times)), np.nan)
+    added = np.zeros((len(match.arm_weights), len(times)))
+    for arm, weights in enumerate(match.arm_weights):
+        last = last_followed(followup, weights)
+        refuse_beyond("times", latest, last, match.study.treatment.arms[arm])
+        followed = Followed(followup, weights, max(followup.horizon, latest))
+        for k, time in enumerate(times):
+            values[followed.units, k] = followed.linearised(*followed.curve.at(time))
+            added[arm, k] = followed.for_few_events(time)
+    names = [f"survival at {time:.12g} in {name}" for time in times]
+    return Linearised(Outcomes(names, values), added, tuple(names), risks=())
