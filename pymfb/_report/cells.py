@@ -78,6 +78,7 @@ class Table:
     rows: list[list[str]]
     spans: list[str] = field(default_factory=list)
     part: str = ""
+    is_main: bool = False
 
     def runs(self) -> list[tuple[str, int]]:
         """Give each group's title and its number of columns."""

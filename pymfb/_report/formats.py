@@ -173,7 +173,7 @@ def _wrap(text: str, width: int, indent: str = "") -> list[str]:
 
 
 def _text_facts(table: Table) -> list[str]:
-    width = max(len(name) for name, _ in table.rows) + 3
+    width = max(len(name) + (1 if name.endswith(":") else 3) for name, _ in table.rows)
     return [
         (name if i == 0 else "").ljust(width) + line
         for name, fact in table.rows

@@ -20,7 +20,8 @@ _WIDEST_COLUMN, _WIDTH_OF_PROSE, _LINE_HEIGHT = 40, 80, 15
 
 
 def frame(tables: Sequence[Table]) -> pd.DataFrame:
-    """Give the last table, or if it is one part of several, all of them under their names."""
+    """Give the main table or else the last. If it is one part of several, give them all."""
+    tables = [table for table in tables if table.is_main] or tables
     if not tables[-1].part:
         return _frame(tables[-1])
     parts = [table for table in tables if table.part]

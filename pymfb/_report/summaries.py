@@ -23,6 +23,7 @@ from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, label_of, relabel
 
+_QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand")
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _NOT_IN_COMPACT = ("Outcomes", "Pairs", "Estimated bias", "Out-of-fold R2", "Expansion")
 _MOST_BIASES = 4
@@ -33,7 +34,9 @@ def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
     alarms, warnings = _cautions(design_cautions(split), labels)
     facts = [*alarms, *_match_facts(split.parts, digits, labels), *_by_facts(split, labels)]
     tables = [Table(None, facts), *_matches_grid(split.parts, digits, labels)]
-    return Summary(split.first.method.title, tables, warnings + _notes(Parts({(): split}), labels))
+    return Summary(
+        split.first.method.title, tables, [*warnings, *_notes(Parts({(): split}), labels)]
+    )
 
 
 def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summary:
@@ -51,10 +54,23 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summ
         _bias_fact(fit, digits, labels),
         *([["Equal effects", equality_words(estimate)]] if estimate.by else []),
     ]
-    title, notes = matches.first.method.title, warnings + _notes(splits, labels)
+    title, notes = matches.first.method.title, _notes(splits, labels)
     effects = effects_grid(fit.estimate, alpha, digits, labels)
-    tables = [Table(None, facts), *_matches_grid(matches, digits, labels), effects]
-    return Summary(title, tables, notes, _compact(title, facts, effects, notes, alpha))
+    # The question comes first, then the answer and what threatens it, and last how it was found.
+    question = [row for row in facts if row[0] in _QUESTION]
+    threats = [
+        ["Warning:", Advised(note.removeprefix("Warning: "), note.advice)] for note in warnings
+    ]
+    tables = [
+        Table(None, question),
+        replace(effects, is_main=True),
+        *([Table(None, threats)] if threats else []),
+        Table(None, [row for row in facts if row[0] not in _QUESTION]),
+        *_matches_grid(matches, digits, labels),
+    ]
+    return Summary(
+        title, tables, notes, _compact(title, facts, effects, [*warnings, *notes], alpha)
+    )
 
 
 def labelled(estimate: Estimate, labels: Labels) -> Estimate:
@@ -112,10 +128,10 @@ def has_few_events(estimate: Estimate) -> bool:
     return bool(scarcity(estimate.means, estimate.sizes).any())
 
 
-def _cautions(cautions: list[Caution], labels: Labels) -> tuple[list[list[str]], list[str]]:
+def _cautions(cautions: list[Caution], labels: Labels) -> tuple[list[list[str]], list[Advised]]:
     """Give the rows with which a summary opens, which concern overlap, and the other cautions."""
     alarms: list[list[str]] = []
-    notes: list[str] = []
+    notes: list[Advised] = []
     for caution in cautions:
         finding = finding_of(caution, labels)
         if caution.code == "overlap":
