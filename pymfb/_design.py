@@ -211,6 +211,14 @@ class Design(BalanceViews):
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.estimate("y").tidy()[["estimate", "conf_low", "conf_high"]].round(2)
+           estimate  conf_low  conf_high
+        0      1.98      1.76        2.2
         """
         inference, said = read_inference(options), self.cautions
         outcomes = read_outcomes(outcome, self._study).planned(self._study, inference)
@@ -219,7 +227,15 @@ class Design(BalanceViews):
         return Results(fit, Design, self)
 
     def summary(self, *, digits: int = 4, labels: Mapping[str, str] | None = None) -> Summary:
-        """Summarise the match. `digits` and `labels` are as for `Results.summary`."""
+        """Summarise the match. `digits` and `labels` are as for `Results.summary`.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> "proved optimal" in design.summary().as_text()
+        True
+        """
         digits = read_digits(digits)
         return summaries.design_summary(self._split, digits, labels)
 
@@ -232,6 +248,13 @@ class Design(BalanceViews):
             For each basis column, dearest first, its ``price``: the rate at which the largest
             possible objective grows with its tolerance. A price of 300 means about 3 more for a
             further 0.01. Of twin columns, such as a two-level factor's, one carries the price.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.shadow_prices()["price"].round().to_dict()
+        {'x1': 108.0, 'x2': 66.0}
         """
         return self._matches.stack(balance.shadow_prices)
 
@@ -251,6 +274,14 @@ class Design(BalanceViews):
         -------
         pandas.DataFrame
             ``focal`` and ``match``; for close pairs, also ``distance``.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500), method="cardinality")
+        >>> pairs = design.pairs()
+        >>> len(pairs), list(pairs)
+        (193, ['focal', 'match'])
         """
         limit, matches = whole_number("limit", limit, 1), self._split.matches.values()
         if unit is None:
@@ -265,6 +296,14 @@ class Design(BalanceViews):
 
         A pair that a caliper, a stratum or a subgroup forbids is infinite. The match itself never
         holds this matrix, and one of more than 25 million cells is refused.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> data = datasets.simulate(100)
+        >>> design = match("~ treat | x1", data, method="cardinality", distance="mahalanobis")
+        >>> design.distance_matrix().shape
+        (35, 65)
         """
         return closeness.distance_matrix(self._split)
 
@@ -277,6 +316,13 @@ class Design(BalanceViews):
             The name of the added column of weights.
         sets : str
             The name of the added column of set numbers, where the matched sets are disjoint.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500), method="cardinality")
+        >>> design.matched_data().groupby("treat")["weights"].sum().to_dict()
+        {0: 193.0, 1: 193.0}
         """
         everyone = self.weights.to_numpy()
         kept, data = everyone > 0, self._study.data
@@ -313,6 +359,14 @@ class Design(BalanceViews):
         Design
             With the pairs of least total distance, within exact strata. A large match uses
             nearest candidates only, and warns of it.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500), method="cardinality")
+        >>> close = design.rematch("x1 + x2")
+        >>> round(float(close.pairs()["distance"].mean()), 1)
+        0.3
         """
         distance, matches = choice("distance", distance, list(geometry.DISTANCES)), {}
         for level, match in self._split.matches.items():
@@ -342,6 +396,13 @@ class Design(BalanceViews):
         ------
         DataError
             If they break a constraint. The message says which.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.with_counts(design.counts).ratio
+        109
         """
         split = self._split
         if split.first.problem.plan.caliper is not None:
@@ -356,7 +417,16 @@ class Design(BalanceViews):
         return Design(replace(split, matches=matches))
 
     def save(self, path: PathLike) -> None:
-        """Write the design and the rows used to a file that `pymfb.load` opens."""
+        """Write the design and the rows used to a file that `pymfb.load` opens.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, load, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.save("design.mfb")
+        >>> load("design.mfb").estimate("y").params.round(2).to_dict()
+        {'treat': 1.98}
+        """
         records.save(self._split, path)
 
     def _by_row(self, values: Any, name: str) -> pd.Series:

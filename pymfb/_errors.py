@@ -66,7 +66,18 @@ class InfeasibleError(PymfbError):
         self.pool = pool
 
     def plot_overlap(self, *, labels: Mapping[str, str] | None = None, ax: Any = None) -> Any:
-        """Draw the arms' propensity scores, on `ax` or a new figure, and return the axes."""
+        """Draw the arms' propensity scores, on `ax` or a new figure, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import InfeasibleError, datasets, match
+        >>> data = datasets.simulate(500).query("treat == 0 or x1 > 0.5")
+        >>> try:
+        ...     match("~ treat | x1 + x2", data)
+        ... except InfeasibleError as error:
+        ...     print(error.plot_overlap().get_xlabel())
+        Propensity score for treat
+        """
         if self._draw is None:
             raise OptionError("This refusal came from a design. Call its own plot_overlap().")
         return self._draw(labels, ax)

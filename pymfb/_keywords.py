@@ -36,137 +36,171 @@ class Option:
 class DesignKeywords(TypedDict, total=False):
     method: Annotated[str, Option(
         "balance", ("balance", "cardinality", "profile"),
-        "Matching for balance keeps every unit of the estimand's group. Cardinality matching "
-        "keeps the largest balanced set of pairs, and profile matching the largest balanced subset "
-        "of each arm.",
+        'How the match is formed. "balance" keeps every unit whose effect you ask for, and '
+        'reuses the others as matches. Choose "cardinality" for the largest balanced set of '
+        'pairs, even if some treated units must go. Choose "profile" for the largest unweighted '
+        "subset of each arm that resembles a target population.",
     )]
     estimand: Annotated[str | None, Option(
         None, ("ATE", "ATT", "ATC", "ATO"),
-        "Whose average effect: everyone's, the treated's, the controls', or that of the units "
-        'in which the arms overlap. It is "ATE" unless given. Cardinality matching takes none.',
+        'Whose average effect you want: everyone\'s ("ATE", unless given), the treated\'s, the '
+        "controls', or that of the units in which the arms overlap. Change it if overlap is poor "
+        "or your question is about one arm. Cardinality matching takes none.",
     )]
     tol: Annotated[float | Mapping[str, float] | str, Option(
         "auto", '"auto", "soft", "tune", float, or dict from term or column to float',
-        'The largest imbalance allowed. "auto" shrinks with the sample, so that intervals cover. '
-        '"soft" balances each column as closely as the data allows at a fair price in variance. '
-        'Terms that a dict leaves out get "auto".',
+        'The largest difference in means allowed, in standard deviations. Keep "auto", which '
+        'shrinks with the sample so that intervals cover. If no match exists, "soft" balances '
+        'each column as closely as is worth the variance. "tune" chooses by bootstrap. Terms '
+        'that a dict leaves out get "auto".',
     )]
     scale: Annotated[str, Option(
         "sample", ("sample", "pooled", "treated", "control", "raw"),
-        "The standard deviation in which `tol` and the balance table are measured.",
+        "The standard deviation in which `tol` and the balance table are measured. Change it to "
+        'follow another program, or use "raw" for the variables\' own units.',
     )]
     ratio: Annotated[int | str | None, Option(
         None, '"max", "efficient" or int',
-        'Matches for each focal unit. Unless given it is "max", or "efficient" where balance is '
-        "soft. For cardinality matching it is a whole number, 1 unless given.",
+        'How many matches each unit gets. Use "efficient" for a paper, since it has the least '
+        'variance, and a whole number for sets that you can inspect. Unless given it is "max", '
+        'the most possible, but "efficient" where balance is soft and 1 for cardinality '
+        "matching.",
     )]
     replace: Annotated[bool | None, Option(
         None, "bool",
-        "Whether a unit may be matched more than once. Only matching for balance allows it, and "
-        "does so unless told not to.",
+        "Whether a unit may be matched more than once, as it is by default under "
+        '``method="balance"`` alone. Pass False for disjoint sets, if controls are plentiful.',
     )]
     fine: Annotated[str | Sequence[str] | Mapping[str, int] | None, Option(
         None, "str, list of str, or dict from column to int",
-        'Columns whose distributions must be equal in the matched arms. With ``{"column": 2}``, '
-        "each level's counts may differ by 2, where a match counts for one over the ratio.",
+        "Categorical columns whose shares must be equal in the matched arms. If that is too "
+        'strict, ``{"column": 2}`` lets each level\'s weighted counts differ by 2.',
     )]
     exact: Annotated[str | Sequence[str] | None, Option(
-        None, "str or list of str", "Columns on which matched units must agree.",
+        None, "str or list of str",
+        "Columns on which matched units must agree. Use it when comparisons must stay within a "
+        "region or a year, say.",
     )]
     distance: Annotated[str | None, Option(
         None, ("mahalanobis", "rank", "propensity"),
-        "Of the largest balanced matches, take the one whose pairs have the least total distance. "
-        "It needs cardinality matching, or a whole-number `ratio`.",
+        "Give it if the pairs themselves should be alike. Of the largest balanced matches, the "
+        "one with the least total distance is taken. It needs cardinality matching, or a "
+        "whole-number `ratio`.",
     )]
     caliper: Annotated[float | Mapping[str, float] | None, Option(
         None, "dict from variable to float, or float",
-        "The largest gap within a pair: in a variable's own units, or for a single number in SDs "
-        'of the propensity score\'s logit. The distance is then "mahalanobis" unless given.',
+        "The largest gap within a pair, to rule out poor pairs. A dict is in the variables' own "
+        "units, and a number in SDs of the propensity score's logit. The distance is then "
+        '"mahalanobis" unless given.',
     )]
     target: Annotated[Any, Option(
         None, '"sample", data frame, or dict from basis column to mean',
-        "What every arm is balanced to, in cardinality or profile matching.",
+        "The population that every arm must resemble, in cardinality or profile matching. Give "
+        "it to carry the effect over to another population.",
     )]
     treated: Annotated[Any, Option(
         None, "object",
-        "Which of the treatment's two values is the treated one, where that is not plain. With "
-        "several arms, the one whose units the ATT is for.",
+        "The treated value, where the coding does not make it plain. With several arms, it names "
+        "the arm whose ATT you want.",
     )]
     control: Annotated[Any, Option(
         None, "object",
-        "The reference level. Giving it allows three or more arms, each compared with it.",
+        "The reference level. Give it to compare three or more arms.",
     )]
     sampling_weights: Annotated[Any, Option(
         None, "str or array-like",
-        "Probability weights, so that the effect is that in the population surveyed.",
+        "Probability weights. Give them for a survey, to get the effect in the population "
+        "surveyed.",
     )]
     by: Annotated[str | None, Option(
-        None, "str", "A column whose groups each get a match and an effect.",
+        None, "str",
+        "A column of subgroups. Give it to get a separate match and effect in each.",
     )]
     missing: Annotated[str, Option(
         "drop", ("drop", "raise", "indicator"),
-        'What to do with incomplete rows. "indicator" keeps those that lack only covariates, and '
-        "balances the missingness.",
+        'What to do with incomplete rows. Choose "raise" if you expect none, or "indicator" to '
+        "keep those that lack only covariates and to balance the missingness.",
     )]
     engine: Annotated[str, Option(
-        "formulaic", ("formulaic", "patsy"), "Whose transforms, such as splines, the formula uses.",
+        "formulaic", ("formulaic", "patsy"),
+        'The library that supplies transforms such as splines. Choose "patsy" to reuse a formula '
+        "written for it.",
     )]
     solver: Annotated[Any, Option(
         "auto", '"auto", "highs", "cbc" or a PuLP solver',
-        "Our own solver is the quickest. Name another to check it, or to close a gap to the bound.",
+        "The program that searches for the match. pymfb's own is much the quickest. Name "
+        "another, on a small study, to check the answer or to seek a larger match when the "
+        'status is only "feasible".',
     )]
     time_limit: Annotated[float | None, Option(
         None, "float",
-        "Seconds to spend closing any gap to the bound. Unless it is given the effort is a fixed "
-        "number of steps, so that the result does not depend on the machine's speed.",
+        "Seconds to spend seeking a larger match or closer pairs. Give it if the status is only "
+        '"feasible". Without it the effort is a fixed number of steps, so the result does not '
+        "depend on the machine's speed.",
     )]
-    seed: Annotated[int, Option(0, "int", "Settles ties, and deals the folds of ``learned()``.")]
+    seed: Annotated[int, Option(
+        0, "int",
+        "Settles ties between equally good matches, and deals the folds of ``learned()``. Change "
+        "it to see whether those choices matter.",
+    )]
     progress: Annotated[bool | None, Option(
         None, "bool",
-        "Whether to show a progress line after two seconds. Unless given, it is shown in a "
-        "terminal or a notebook.",
+        "Whether to show a progress line after two seconds, as is done in a terminal or a "
+        "notebook. Pass False to hide it.",
     )]
 
 
 class LearningKeywords(TypedDict, total=False):
     learner: Annotated[Any, Option(
         None, "scikit-learn estimator, or list of them",
-        "Takes the place of the default learners of ``learned()``: a regressor, or for a 0/1 "
-        "outcome a classifier.",
+        "Replaces the outcome models of ``learned()``, if you know a better one for your data. "
+        "It is a regressor, or for a 0/1 outcome a classifier.",
     )]
     propensity_learner: Annotated[Any, Option(
         None, "scikit-learn classifier",
-        "Takes the place of the logistic regression by which ``learned()`` predicts the treatment.",
+        "Replaces the logit by which ``learned()`` predicts the treatment, if you expect a logit "
+        "to fit badly.",
     )]
     repeats: Annotated[int | str, Option(
         "auto", '"auto" or int',
-        'How many splits into folds ``learned()`` averages. "auto" goes on until another seed '
-        "would move the effect by about a tenth of its standard error, for at most 20 splits.",
+        'How many random splits ``learned()`` averages. "auto" goes on until another seed would '
+        "move the effect by about a tenth of its standard error, for at most 20 splits. Give a "
+        "small number for a quick look.",
     )]
 
 
 class InferenceKeywords(TypedDict, total=False):
-    adjust: Annotated[bool, Option(False, "bool", "Remove the remaining imbalance by regression.")]
+    adjust: Annotated[bool, Option(
+        False, "bool",
+        "Whether to remove the remaining imbalance by regression. Use it if you had to loosen "
+        "`tol`.",
+    )]
     cov_type: Annotated[str, Option(
         "HC3", ("HC3", "HC0", "HC1", "HC2", "cluster"),
-        'The robust standard error, named as in statsmodels. "cluster" needs `groups`.',
+        'The kind of standard error. "HC3" is robust to heteroskedasticity, and the most '
+        'cautious in small samples. Choose "cluster", with `groups`, if units were sampled or '
+        "treated in clusters. The others correct less for leverage, and serve to reproduce other "
+        "software.",
     )]
     groups: Annotated[Any, Option(
         None, "str or array-like",
-        'The clusters, for ``cov_type="cluster"``. ``"stratum:psu"`` crosses two columns.',
+        'The clusters, such as schools, for ``cov_type="cluster"``. Write ``"stratum:psu"`` if '
+        "their numbers repeat across strata.",
     )]
     cov_kwds: Annotated[Mapping[str, Any] | None, Option(
-        None, "dict", 'statsmodels\' spelling of the same: ``{"groups": ...}``.',
+        None, "dict",
+        'Use ``{"groups": ...}`` if you prefer statsmodels\' way to give the clusters.',
     )]
     conditional: Annotated[bool, Option(
         False, "bool",
-        "Make the interval one for the effect in these very units, and not in the population that "
-        "they came from.",
+        "Pass True if you want the interval for the effect in these very units (the sample "
+        "average effect), and not in the population that they came from.",
     )]
     horizon: Annotated[Any, Option(
         None, "float or duration",
-        "For ``Surv(time, event)``, the time up to which mean survival is compared. Unless given, "
-        "it is the last at which a tenth of every arm, and ten of its units, are still at risk.",
+        "For ``Surv(time, event)``, the time up to which mean survival is compared. Choose it in "
+        "advance if you can. Otherwise it is the last at which a tenth of every arm, and ten of "
+        "its units, are still at risk.",
     )]
     censoring: Annotated[str | Sequence[str] | None, Option(
         None, "str or list of str",

@@ -84,9 +84,11 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results[Design]
     Examples
     --------
     >>> from pymfb import datasets, mfb
-    >>> res = mfb("y ~ treat | poly(x1, 3) + x2", datasets.simulate(500))
-    >>> res.design.status
-    'optimal'
+    >>> data = datasets.simulate(500)  # The true average effect is 2.
+    >>> res = mfb("y ~ treat | poly(x1, 2) + x2", data, ratio="efficient")
+    >>> res.tidy()[["estimate", "conf_low", "conf_high"]].round(2)
+       estimate  conf_low  conf_high
+    0      2.12      1.92       2.32
     """
     return MatchingForBalance.from_formula(formula, data, **options).fit()
 
@@ -107,6 +109,13 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     Returns
     -------
     Design
+
+    Examples
+    --------
+    >>> from pymfb import datasets, match
+    >>> design = match("~ treat | x1 + x2", datasets.simulate(500), ratio="efficient")
+    >>> design.estimate("y").params.round(2).to_dict()
+    {'treat': 2.05}
     """
     if isinstance(formula, str) and re.match(r"\s*[^~\s][^~]*~[^|]*\|", formula):
         raise FormulaError(
@@ -128,6 +137,14 @@ def load(path: PathLike) -> Results[Design] | Design:
     -------
     Results or Design
         Whichever was saved. The match is verified again.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, load, mfb
+    >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+    >>> res.save("study.mfb")
+    >>> load("study.mfb").params.round(2).to_dict()
+    {'treat': 2.12}
     """
     record = records.load(path)
     return Design(record) if isinstance(record, Split) else Results(record, Design)
@@ -164,7 +181,15 @@ class MatchingForBalance:
     def from_formula(
         cls, formula: str, data: Any, **options: Unpack[Keywords]
     ) -> MatchingForBalance:
-        """Construct the model from the arguments of `mfb`."""
+        """Construct the model from the arguments of `mfb`.
+
+        Examples
+        --------
+        >>> from pymfb import MatchingForBalance, datasets
+        >>> model = MatchingForBalance.from_formula("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> model.fit().params.round(2).to_dict()
+        {'treat': 1.98}
+        """
         model = cls.__new__(cls)
         reading, frame = model._take(options), to_frame(data)
         groups = group_columns(_options.read_inference(options).groups, frame)
@@ -186,6 +211,13 @@ class MatchingForBalance:
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> from pymfb import MatchingForBalance, datasets
+        >>> model = MatchingForBalance.from_formula("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> model.fit(estimand="ATT").params.round(2).to_dict()
+        {'treat': 2.33}
         """
         given = self._override(options, OPTIONS)
         if not self._outcomes.names:
@@ -212,7 +244,15 @@ class MatchingForBalance:
         return Results(fit, Design)
 
     def match(self, **options: Unpack[DesignKeywords]) -> Design:
-        """Match without estimating. The options are as for `fit`."""
+        """Match without estimating. The options are as for `fit`.
+
+        Examples
+        --------
+        >>> from pymfb import MatchingForBalance, datasets
+        >>> model = MatchingForBalance.from_formula("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> model.match(method="cardinality").objective
+        193
+        """
         given = self._override(options, _DESIGN_NAMES)
         if self._formula.learned:
             raise FormulaError(_LEARNED_READS)

@@ -196,7 +196,16 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         return pd.Series(shares, estimate.names, name="missing_information", copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each effect's confidence limits, in the columns 0 and 1."""
+        """Return each effect's confidence limits, in the columns 0 and 1.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.conf_int().round(2)
+                 0     1
+        treat  1.9  2.34
+        """
         return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
 
     def summary(
@@ -217,6 +226,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         -------
         Summary
             Print it, or call ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` or ``as_text``.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.summary().to_frame().iloc[0, :2].astype(float).round(2).tolist()
+        [2.12, 0.11]
         """
         digits = read_digits(digits)
         return results_summary(self._fit, fraction("alpha", alpha), digits, labels)
@@ -225,11 +241,28 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         """Return one row for each effect, with the main facts of its match.
 
         Rows of different results stack with ``pandas.concat``.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.tidy()[["term", "estimate", "std_error"]].round(2)
+            term  estimate  std_error
+        0  treat      2.12       0.11
         """
         return tables.tidy(self._fit, fraction("alpha", alpha))
 
     def methods_text(self, *, labels: Mapping[str, str] | None = None) -> str:
-        """Return a methods paragraph that describes this fit, followed by its citation."""
+        """Return a methods paragraph that describes this fit, followed by its citation.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> text = res.methods_text(labels={"treat": "training", "y": "earnings"})
+        >>> "training" in text, "Wang and Zubizarreta 2023" in text
+        (True, True)
+        """
         return methods_paragraph(self._fit, labels)
 
     def plot_forest(
@@ -240,7 +273,16 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw the effects, and any overall one, with their intervals, and return the axes."""
+        """Draw the effects, and any overall one, with their intervals, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> data = datasets.simulate(500).eval("older = x3 > 0")
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", data, by="older")
+        >>> res.plot_forest().get_xlabel()
+        'Effect on y'
+        """
         estimate = self._fit.estimate
         estimate = estimate.of_outcome(outcome_position(outcome, estimate.outcomes))
         lines = forest.lines(estimate, fraction("alpha", alpha), labels)
@@ -266,6 +308,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             its remaining ``imbalance`` in sample SDs and the ``bias`` that it implies, also in
             standard errors as ``bias_in_se``. ``new_variable`` marks a term in a column that the
             formula lacks: add it only if the treatment cannot have changed that column.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | x2", datasets.simulate(500))  # This leaves out x1.
+        >>> res.check_basis()["bias"].head(1).round(1).to_dict()
+        {'x1': 0.6}
         """
         names = None if covariates is None else column_names("covariates", covariates)
         return check_basis(self._one(outcome), names, self._fit.estimate.outcomes)
@@ -284,6 +333,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             For each outcome, the holdout ``rmse`` of a regression on basis and treatment, the
             ``rmse_without_basis``, and ``r_squared``, the share of squared error that the basis
             removes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.holdout()["r_squared"].round(2).tolist()
+        [0.68]
         """
         return self._fit.parts.stack(partial(checks.holdout, share=fraction("share", share)))
 
@@ -309,6 +365,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         pandas.DataFrame
             For each tolerance: ``status`` ("infeasible" where no match exists), M as ``ratio``,
             effective sizes, largest imbalance, effect, interval and estimated bias.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.tolerance_path([0.01, 0.1])["estimate"].round(2).to_dict()
+        {0.01: 2.13, 0.1: 2.34}
         """
         grid, alpha = None if tols is None else numbers("tols", tols, 0), fraction("alpha", alpha)
         return self._one(outcome).stack(partial(checks.tolerance_path, tols=grid, alpha=alpha))
@@ -322,7 +385,15 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw `tolerance_path`, on `ax` or a new figure, and return the axes."""
+        """Draw `tolerance_path`, on `ax` or a new figure, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.plot_tolerance_path([0.01, 0.1]).get_ylabel()
+        'Effect on y'
+        """
         path = self.tolerance_path(tols, outcome=outcome, alpha=alpha)
         name = self._one(outcome).first.outcomes.names[0]
         return plots.tolerance_path(self._matches.first, path, name, labels, ax)
@@ -352,6 +423,13 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         -------
         Sensitivity
             With ``table``, ``breakdown``, ``summary()`` and ``plot()``.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> round(float(res.sensitivity().breakdown), 1)
+        3.3
         """
         grid = None if gammas is None else numbers("gammas", gammas, 1)
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
@@ -387,8 +465,12 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         Examples
         --------
         >>> from pymfb import datasets, mfb
-        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
-        >>> at_twice_x2 = res.robustness(benchmark="x2").table.loc[2, "estimate"]
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> found = res.robustness(benchmark="x2")
+        >>> round(float(found.value), 2)
+        0.61
+        >>> found.table["estimate"].round(1).tolist()
+        [1.8, 1.7, 1.6]
         """
         names, multiples = column_names("benchmark", benchmark), numbers("times", times, 0)
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
@@ -396,12 +478,30 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         return Robustness(parts.first.outcomes.names[0], names, alpha, *found)
 
     def save(self, path: PathLike) -> None:
-        """Write the result, its design and the rows used to a file that `pymfb.load` opens."""
+        """Write the result, its design and the rows used to a file that `pymfb.load` opens.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, load, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.save("study.mfb")
+        >>> load("study.mfb").params.round(2).to_dict()
+        {'treat': 2.12}
+        """
         records.save(self._fit, path)
 
     @classmethod
     def load(cls, path: PathLike) -> NoReturn:
-        """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`."""
+        """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`.
+
+        Examples
+        --------
+        >>> from pymfb import Results, datasets, load, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.save("study.mfb")
+        >>> load("study.mfb").params.round(2).to_dict()  # Not Results.load.
+        {'treat': 2.12}
+        """
         raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
 
     @property

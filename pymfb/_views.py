@@ -65,6 +65,17 @@ class BalanceViews(Printed):
             ``var_ratio`` and ``ks`` each come with ``_before`` and ``_after``; then ``tol``, and
             ``mean_target`` if there is a target. Several arms, subgroups or imputations each add
             a level to the index; an arm's rows compare it, as the treated, with the control.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.balance_table("x3").filter(like="diff").abs().round(2)
+                std_diff_before  std_diff_after
+        column
+        x1                 0.53            0.00
+        x2                 0.35            0.00
+        x3                 0.07            0.07
         """
         has_extra = extra is not None and np.size(extra) > 0
 
@@ -114,7 +125,9 @@ class BalanceViews(Printed):
         --------
         >>> from pymfb import datasets, match
         >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
-        >>> table = design.balance_summary(median=["x2"])
+        >>> table = design.balance_summary(median=["x2"], labels={"x1": "Age"})
+        >>> round(float(table.to_frame().loc["Age", "Std diff before"]), 2)
+        0.53
         """
         digits, chosen = options.read_digits(digits), read_columns(columns)
         ranked = options.column_names("median", median)
@@ -137,6 +150,13 @@ class BalanceViews(Printed):
         """Draw a Love plot of `balance_summary`, on `ax` or a new figure, and return the axes.
 
         `statistic` is "std_diff" or "ks". The other options are those of `balance_summary`.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.plot_balance("x3", labels={"x1": "Age"}).get_xlabel()
+        'Absolute difference in means (sample SDs)'
         """
         statistic = options.choice("statistic", statistic, ["std_diff", "ks"])
         table, scale = self._described(extra, scale, terms)
@@ -145,13 +165,29 @@ class BalanceViews(Printed):
     def plot_distribution(
         self, covariate: str, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw one covariate's distribution in both arms, before and after, and return the axes."""
+        """Draw one covariate's distribution in both arms, before and after, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.plot_distribution("x1", labels={"x1": "Age"}).get_xlabel()
+        'Age'
+        """
         return plots.distribution(self._splits, covariate, labels, ax)
 
     def plot_weights(
         self, *, labels: Mapping[str, str] | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw the weights of the units used, on `ax` or a new figure, and return the axes."""
+        """Draw the weights of the units used, on `ax` or a new figure, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, match
+        >>> design = match("~ treat | x1 + x2", datasets.simulate(500))
+        >>> design.plot_weights().get_xlabel()
+        'Weight'
+        """
         return plots.weights(self._splits, labels, ax)
 
     def plot_overlap(

@@ -37,6 +37,13 @@ def simulate(n: int = 1000, *, effect: float = 2.0, seed: int = 0) -> pd.DataFra
     pandas.DataFrame
         ``y``, ``treat``, ``x1``, ``x2`` and ``x3``. Its ``attrs`` hold the population's true
         ``"ATE"``, ``"ATT"`` and ``"ATC"``.
+
+    Examples
+    --------
+    >>> from pymfb import datasets
+    >>> data = datasets.simulate(500)
+    >>> data.shape, round(data.attrs["ATT"], 2)
+    ((500, 5), 2.16)
     """
     n, half_range = whole_number("n", n, 1), np.sqrt(3)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
@@ -68,6 +75,12 @@ def nsw_cps() -> pd.DataFrame:
     ----------
     LaLonde (1986), American Economic Review 76. Dehejia and Wahba (1999), Journal of the American
     Statistical Association 94.
+
+    Examples
+    --------
+    >>> from pymfb import datasets
+    >>> datasets.nsw_cps()["treat"].value_counts().to_dict()
+    {0: 15992, 1: 185}
     """
     trial, survey = _causaldata("nsw_mixtape"), _causaldata("cps_mixtape")
     data = pd.concat([trial[trial["treat"] == 1], survey], ignore_index=True).drop(
@@ -89,6 +102,12 @@ def nhefs() -> pd.DataFrame:
     References
     ----------
     Hernán and Robins (2020), Causal Inference: What If.
+
+    Examples
+    --------
+    >>> from pymfb import datasets
+    >>> datasets.nhefs().groupby("qsmk")["wt82_71"].mean().round(2).to_dict()
+    {0: 1.98, 1: 4.53}
     """
     columns = ["qsmk", "wt82_71", "death", "sex", "race", "age", "education", "smokeintensity"]
     columns += ["smokeyrs", "exercise", "active", "wt71"]

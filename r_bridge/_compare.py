@@ -41,12 +41,29 @@ def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> 
     ------
     RError
         If something is not installed, or designmatch cannot express the design.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> from r_bridge import compare_designmatch
+    >>> res = mfb("y ~ treat | x1", datasets.simulate(100), method="cardinality", tol=0.1)
+    >>> compare_designmatch(res).agrees
+    True
     """
     return _compare("designmatch", ["designmatch"], result, time_limit)
 
 
 def compare_matchit(result: Results | Design, *, time_limit: float = 60) -> Comparison:
-    """Do as `compare_designmatch` does, with MatchIt's cardinality and profile matching."""
+    """Do as `compare_designmatch` does, with MatchIt's cardinality and profile matching.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> from r_bridge import compare_matchit
+    >>> res = mfb("y ~ treat | x1", datasets.simulate(100), method="cardinality", tol=0.1)
+    >>> compare_matchit(res).agrees
+    True
+    """
     return _compare("MatchIt", ["MatchIt", "Rglpk"], result, time_limit)
 
 

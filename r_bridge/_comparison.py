@@ -57,7 +57,16 @@ class Comparison:
     notes: tuple[str, ...]
 
     def summary(self) -> str:
-        """Return both answers, their balance and the verdict, as text."""
+        """Return both answers, their balance and the verdict, as text.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> from r_bridge import compare_matchit
+        >>> res = mfb("y ~ treat | x1", datasets.simulate(100), method="cardinality", tol=0.1)
+        >>> "They agree" in compare_matchit(res).summary()
+        True
+        """
         answers = [
             [title, *(_number(value, style) for value in self.table.loc[row])]
             for row, (title, style) in _ROWS.items()

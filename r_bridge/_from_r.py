@@ -14,7 +14,14 @@ import pymfb
 
 
 def r_script() -> str:
-    """Return the path of the R file that defines ``mfb()``, for R's ``source``."""
+    """Return the path of the R file that defines ``mfb()``, for R's ``source``.
+
+    Examples
+    --------
+    >>> from r_bridge import r_script
+    >>> r_script().endswith(".R")
+    True
+    """
     return str(Path(__file__).with_name("mfb.R"))
 
 

@@ -36,6 +36,14 @@ def to_r(result: Results | Design, *, weights: str = "weights", sets: str = "mat
     Returns
     -------
     rpy2.robjects.DataFrame
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> from r_bridge import to_r
+    >>> res = mfb("y ~ treat | x1", datasets.simulate(100), method="cardinality", tol=0.1)
+    >>> "weights" in list(to_r(res).names)
+    True
     """
     frame = design_of(result).matched_data(weights=weights, sets=sets)
     if frame.index.nlevels > 1 or not frame.index.map(str).is_unique:
@@ -56,7 +64,15 @@ def write_rds(
     weights: str = "weights",
     sets: str = "matched_set",
 ) -> None:
-    """Write the data frame of `to_r` to a file that R's ``readRDS`` opens."""
+    """Write the data frame of `to_r` to a file that R's ``readRDS`` opens.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> from r_bridge import write_rds
+    >>> res = mfb("y ~ treat | x1", datasets.simulate(100), method="cardinality", tol=0.1)
+    >>> write_rds(res, "matched.rds")
+    """
     if not os.path.isdir(os.path.dirname(os.path.abspath(path))) or os.path.isdir(path):
         raise DataError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
     frame, robjects = to_r(result, weights=weights, sets=sets), _embedded_r()

@@ -59,7 +59,10 @@ def compare(
     >>> from pymfb import compare, datasets, mfb
     >>> data = datasets.simulate(500)
     >>> fits = {e: mfb("y ~ treat | x1 + x2", data, estimand=e) for e in ("ATE", "ATT")}
-    >>> latex = compare(fits).as_latex(caption="Two estimands")
+    >>> table = compare(fits)
+    >>> round(float(table.to_frame().loc["treat", "ATT"]), 2)
+    2.33
+    >>> latex = table.as_latex(caption="Two estimands")
     """
     fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
     with_outcome = len({name for fit in fits.values() for name in fit.estimate.outcomes}) > 1
@@ -95,6 +98,14 @@ def plot_effects(
     """Draw several results' effects and intervals as a forest plot, and return the axes.
 
     `results` is as for `compare`. `outcome` says which, if a result has several.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb, plot_effects
+    >>> data = datasets.simulate(500)
+    >>> fits = {e: mfb("y ~ treat | x1 + x2", data, estimand=e) for e in ("ATE", "ATT")}
+    >>> plot_effects(fits).get_xlabel()
+    'Effect on y'
     """
     estimates = {name: fit.estimate for name, fit in _fits(results).items()}
     groups = []

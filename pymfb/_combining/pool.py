@@ -39,6 +39,18 @@ def pool(results: Iterable[Results[Design]]) -> Results[Design]:
     ------
     OptionError
         If the results have different specifications.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb, pool
+    >>> data = datasets.simulate(500)
+    >>> data.loc[:49, "x2"] = None
+    >>> known = data["x2"].dropna()  # A real imputation model would use the other columns.
+    >>> draws = [known.sample(50, random_state=k).reset_index(drop=True) for k in range(3)]
+    >>> fits = [mfb("y ~ treat | x1 + x2", data.fillna({"x2": draw})) for draw in draws]
+    >>> pool(fits).tidy()[["estimate", "conf_low", "conf_high"]].round(2)
+       estimate  conf_low  conf_high
+    0      2.09      1.83       2.35
     """
     listed = list(results) if isinstance(results, Iterable) else []
     if len(listed) < 2 or not all(isinstance(result, Results) for result in listed):

@@ -15,6 +15,13 @@ def potential_outcomes(estimate: Estimate, *, alpha: float = 0.05) -> pd.DataFra
     """Return the mean outcome under treatment and under control, each with its interval.
 
     The limits of a risk lie between 0 and 1.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+    >>> res.potential_outcomes()["estimate"].round(2).tolist()
+    [2.68, 0.56]
     """
     means, sizes, alpha = estimate.means.ravel(), estimate.sizes.ravel(), fraction("alpha", alpha)
     df = np.repeat(estimate.df, estimate.means[0].size)

@@ -12,7 +12,16 @@ from pymfb._options import fraction
 
 
 def overall(estimate: Estimate, *, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the effect in the matched subgroups together, each weighted by its population."""
+    """Return the effect in the matched subgroups together, each weighted by its population.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> data = datasets.simulate(500).eval("older = x3 > 0")
+    >>> res = mfb("y ~ treat | poly(x1, 2) + x2", data, by="older")
+    >>> res.overall()["estimate"].round(2).tolist()
+    [2.12]
+    """
     whole = estimate.overall
     return whole.effects.table(fraction("alpha", alpha)).set_axis(whole.names)
 
@@ -25,6 +34,14 @@ def equality_test(estimate: Estimate) -> pd.DataFrame:
     pandas.DataFrame
         For each outcome the Wald ``statistic``, its ``df`` and the ``p_value``, which with clusters
         or imputations comes from the F distribution.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> data = datasets.simulate(500).eval("older = x3 > 0")
+    >>> res = mfb("y ~ treat | poly(x1, 2) + x2", data, by="older")
+    >>> res.equality_test()["p_value"].round(2).tolist()
+    [0.24]
     """
     if not estimate.by:
         raise OptionError("equality_test() compares subgroups. Fit with by= to have some.")

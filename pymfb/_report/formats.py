@@ -52,7 +52,15 @@ class Summary:
         return Summary(self._title, tables, self._advised).as_html()
 
     def as_text(self) -> str:
-        """Return plain text of at most 80 columns."""
+        """Return plain text of at most 80 columns.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> max(map(len, res.summary().as_text().splitlines()))
+        80
+        """
         lines = [line.center(WIDTH) for line in _wrap(self._title, WIDTH)]
         for table in self._plain_tables():
             lines += ["=" * WIDTH, *(_text_grid(table) if table.header else _text_facts(table))]
@@ -62,7 +70,15 @@ class Summary:
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """Return an HTML fragment."""
+        """Return an HTML fragment.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> "<table" in res.summary().as_html()
+        True
+        """
         # The classes keep a notebook's MathJax from reading $ signs in names as mathematics.
         parts = ['<div class="pymfb tex2jax_ignore mathjax_ignore" style="max-width:52em">']
         parts.append(f"<p><strong>{html.escape(self._title)}</strong></p>")
@@ -85,6 +101,14 @@ class Summary:
         caption, label : str, optional
             With either, it is a complete numbered table, for ``\ref{label}``. One that is too long
             for a page then needs the longtable package too. The caption is text, and is escaped.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> latex = res.summary().as_latex(caption="The effect", label="tab:effect")
+        >>> "label{tab:effect}" in latex
+        True
         """
         if caption is None and label is None:
             return latex.fragment(self._title, self._tables, self._notes)
@@ -92,11 +116,27 @@ class Summary:
         return latex.complete(title, label, self._tables, self._notes)
 
     def compact(self) -> Summary:
-        """Return only the estimates, with the facts of the match as notes, for a paper."""
+        """Return only the estimates, with the facts of the match as notes, for a paper.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.summary().compact().to_frame().iloc[0, :2].astype(float).round(2).tolist()
+        [2.12, 0.11]
+        """
         return self if self._compact is None else self._compact
 
     def as_markdown(self) -> str:
-        """Return GitHub-flavoured Markdown."""
+        """Return GitHub-flavoured Markdown.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> "| x1" in res.balance_summary().as_markdown()
+        True
+        """
         parts = [f"**{_markdown(self._title)}**"]
         for table in self._plain_tables():
             header = table.header or ["", ""]
@@ -106,7 +146,15 @@ class Summary:
         return "\n\n".join([*parts, *map(_markdown, self._notes)]) + "\n"
 
     def as_csv(self) -> str:
-        """Return CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        """Return CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> "Effective size" in res.balance_summary().as_csv()
+        True
+        """
         rows: list[list[str]] = [[self._title]]
         for table in self._plain_tables():
             rows += [[], *([table.header] if table.header else []), *table.rows]
@@ -121,8 +169,9 @@ class Summary:
         Examples
         --------
         >>> from pymfb import datasets, mfb
-        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
-        >>> gap = res.balance_summary().to_frame().loc["x1", "Std diff after"]
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> round(float(res.balance_summary().to_frame().loc["x1", "Std diff before"]), 2)
+        0.53
         """
         return sheets.frame(self._tables)
 
@@ -134,7 +183,7 @@ class Summary:
         Examples
         --------
         >>> from pymfb import datasets, mfb
-        >>> res = mfb("y ~ treat | x1 + x2", datasets.simulate(500))
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
         >>> res.balance_summary().to_excel("table1.xlsx")
         """
         sheets.write_workbook(path, self._title, self._tables, self._notes)

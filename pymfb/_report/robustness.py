@@ -56,7 +56,15 @@ class Robustness(Printed):
     _has_scores: bool
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
-        """Return the bounds, and the robustness value in a sentence, to print or export."""
+        """Return the bounds, and the robustness value in a sentence, to print or export.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.robustness(benchmark="x2").summary().to_frame()["Effect"].round(1).tolist()
+        [2.1, 1.8, 1.7, 1.6]
+        """
         outcome, level = label_of(self.outcome, labels), f"{100 * (1 - self.alpha):g}%"
         header = ["Share of\ntreatment (%)", "Share of\noutcome (%)", "Effect", f"{level} CI"]
         grids, notes = [], []
@@ -94,6 +102,13 @@ class Robustness(Printed):
 
         Of several effects it draws only the lines on which they reach zero, each with a hollow
         mark at its robustness value.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.robustness(benchmark="x2").plot().get_xlabel()
+        "Confounder's share of the treatment's residual variance (%)"
         """
         outcome, each = plain(label_of(self.outcome, labels)), list(self._each(labels))
         ax = axes(ax, height=5.2)

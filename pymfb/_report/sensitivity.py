@@ -46,7 +46,15 @@ class Sensitivity(Printed):
     _note: str
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
-        """Return the bounds and the breakdown point as a table to print or export."""
+        """Return the bounds and the breakdown point as a table to print or export.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.sensitivity([1, 2]).summary().to_frame().iloc[:, 0].round(2).tolist()
+        [2.12, 1.05]
+        """
         level, grids, verdicts = f"{100 * (1 - self.alpha):g}%", [], []
         header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
         for (title, table), breakdown in zip(
@@ -74,5 +82,13 @@ class Sensitivity(Printed):
         return Summary(title, grids, [*verdicts, self._note])
 
     def plot(self, ax: Axes | None = None, *, labels: Mapping[str, str] | None = None) -> Axes:
-        """Draw the bounds against gamma, on `ax` or a new figure, and return the axes."""
+        """Draw the bounds against gamma, on `ax` or a new figure, and return the axes.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.sensitivity([1, 2, 4]).plot().get_ylabel()
+        'Effect on y'
+        """
         return plots.sensitivity(self.table, self.breakdown, self.outcome, labels, ax)

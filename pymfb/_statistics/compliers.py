@@ -50,8 +50,9 @@ def complier_effect(
     --------
     >>> from pymfb import datasets, mfb
     >>> data = datasets.simulate(500).eval("took = treat * (x3 > 0)")
-    >>> mfb("y ~ treat | x1 + x2", data).complier_effect("took")["estimate"].round(1).tolist()
-    [4.0]
+    >>> res = mfb("y ~ treat | x1 + x2", data)
+    >>> res.complier_effect("took")["estimate"].round(1).tolist()
+    [3.9]
     """
     k, alpha = outcome_position(outcome, fit.estimate.outcomes), fraction("alpha", alpha)
     estimate, cautions = restated(fit, lambda own: with_column(own, k, took, "took"), _both)

@@ -36,6 +36,14 @@ def plot_survival(
     """Draw each arm's survival up to the horizon, with pointwise bands and the numbers at risk.
 
     Those are numbers of matched units, without their weights. It returns the axes.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> data = datasets.simulate(500).eval("time = exp(y / 4)").eval("died = x3 < 1")
+    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data, horizon=2)
+    >>> res.plot_survival().get_ylabel()
+    'Share without the event'
     """
     k, alpha = outcome_of(fit, outcome, True, "plot_survival"), fraction("alpha", alpha)
     estimate, name = fit.estimate, fit.estimate.outcomes[k]
@@ -107,7 +115,15 @@ def plot_quantile_effects(
     labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `quantile_effects` with pointwise bands, beside the mean effect, and return the axes."""
+    """Draw `quantile_effects` with pointwise bands, beside the mean effect, and return the axes.
+
+    Examples
+    --------
+    >>> from pymfb import datasets, mfb
+    >>> res = mfb("y ~ treat | flexible(x1, x2)", datasets.simulate(500))
+    >>> res.plot_quantile_effects([0.25, 0.5, 0.75]).get_ylabel()
+    'Effect on y'
+    """
     k = outcome_of(fit, outcome, False, "plot_quantile_effects")
     table = quantile_effects(fit, q, outcome=outcome, alpha=alpha)
     estimate, ax = fit.estimate.of_outcome(k), axes(ax)

@@ -41,7 +41,7 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
     >>> from pymfb import datasets, mfb
     >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
     >>> res.e_value().round(1).to_dict("list")
-    {'estimate': [4.0], 'limit': [3.0]}
+    {'estimate': [3.5], 'limit': [2.9]}
     """
     alpha, outcomes = fraction("alpha", alpha), fit.studies.first.outcomes
     table = effect_ratios(fit.estimate, outcome_variances(fit), alpha)

@@ -33,9 +33,9 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     --------
     >>> from pymfb import datasets, mfb
     >>> data = datasets.simulate(500).eval("time = exp(y / 4)").eval("died = x3 < 1")
-    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data)
+    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data, horizon=2)
     >>> res.hazard_ratio()["estimate"].round(2).tolist()
-    [0.45]
+    [0.39]
     """
     k, alpha = outcome_of(fit, outcome, True, "hazard_ratio"), fraction("alpha", alpha)
     name = fit.estimate.outcomes[k]

@@ -50,7 +50,7 @@ def quantile_effects(
     >>> from pymfb import datasets, mfb
     >>> res = mfb("y ~ treat | flexible(x1, x2)", datasets.simulate(500))
     >>> res.quantile_effects([0.25, 0.75])["estimate"].round(1).tolist()
-    [1.7, 2.4]
+    [2.0, 2.7]
     """
     k, alpha = outcome_of(fit, outcome, False, "quantile_effects"), fraction("alpha", alpha)
     shares = [fraction("q", share) for share in numbers("q", q, 0)]

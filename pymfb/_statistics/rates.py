@@ -47,8 +47,9 @@ def rate_ratio(
     --------
     >>> from pymfb import datasets, mfb
     >>> data = datasets.simulate(500).eval("visits = abs(y) // 1").eval("years = 1 + abs(x3)")
-    >>> mfb("visits ~ treat | x1 + x2", data).rate_ratio("years")["estimate"].round(1).tolist()
-    [1.9]
+    >>> res = mfb("visits ~ treat | x1 + x2", data)
+    >>> res.rate_ratio("years")["estimate"].round(1).tolist()
+    [2.1]
     """
     k, alpha = outcome_of(fit, outcome, False, "rate_ratio"), fraction("alpha", alpha)
     estimate, cautions = restated(

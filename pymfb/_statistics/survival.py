@@ -43,9 +43,9 @@ def survival(
     --------
     >>> from pymfb import datasets, mfb
     >>> data = datasets.simulate(500).eval("time = exp(y / 4)").eval("died = x3 < 1")
-    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data)
+    >>> res = mfb("Surv(time, died) ~ treat | x1 + x2", data, horizon=2)
     >>> res.survival([1, 2])["estimate"].round(2).tolist()
-    [0.33, 0.21]
+    [0.28, 0.24]
     """
     k = outcome_of(fit, outcome, True, "survival")
     name = fit.estimate.outcomes[k]
