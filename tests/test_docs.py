@@ -28,7 +28,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     fresh = build.render(page, tmp_path)
     assert fresh.count("```text") == text.count("```text") > 0
     assert all((tmp_path / file).exists() for file in re.findall(r"!\[.*\]\((.*)\)", text))
-    if page.name.startswith(("README", "1", "2", "5")):
+    if page.name.startswith(("README", "1", "2", "5", "6")):
         assert words(fresh) == words(text)
 
 

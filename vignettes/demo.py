@@ -3,13 +3,13 @@
 from pymfb import datasets, mfb
 
 FORMULA = (
-    "re78 ~ treat | poly(age, 2) + educ + black + hisp + marr + nodegree"
+    "re78 ~ treat | poly(age, 2) + poly(educ, 2) + black + hisp + marr + nodegree"
     " + re74 + re75 + I(re74 == 0) + I(re75 == 0)"
 )
 
 if __name__ == "__main__":
     data = datasets.nsw_cps()
-    res = mfb(FORMULA, data, estimand="ATT")
+    res = mfb(FORMULA, data, estimand="ATT", ratio="efficient")
     control, treated = data.groupby("treat")["re78"].mean()
     print(res.summary())
     print(f"\nDifference in 1978 earnings, unmatched: {treated - control:7,.0f}")
