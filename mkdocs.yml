@@ -37,31 +37,33 @@ markdown_extensions:
   - toc
 nav:
   - Start: README.md
-  - Vignettes:
+  - Tutorial:
       - vignettes/1-a-whole-study.md
       - vignettes/2-choosing.md
-      - vignettes/3-checking-with-r.md
-      - vignettes/4-the-papers-simulations.md
-      - vignettes/5-studies-as-they-come.md
-  - Manual:
-      - docs/data.md
-      - docs/matching.md
+  - How to:
+      - docs/equivalents.md
       - docs/overlap.md
       - docs/learning.md
       - docs/distances.md
-      - docs/extensions.md
+      - vignettes/5-studies-as-they-come.md
+      - vignettes/6-a-survival-study.md
       - docs/outcomes.md
-      - docs/inference.md
-      - docs/cautions.md
+      - docs/hidden-bias.md
       - docs/tables.md
-      - docs/r-bridge.md
       - docs/saving.md
-      - docs/speed.md
-  - Reference:
+      - vignettes/3-checking-with-r.md
+      # docs/dask.md goes here.
+  - Reference and derivations:
       - docs/api.md
       - docstrings.md
-      - CHANGELOG.md
-  - Inside:
+      - docs/data.md
+      - docs/cautions.md
+      - docs/extensions.md
+      - docs/speed.md
+      - docs/matching.md
+      - docs/inference.md
+      - vignettes/4-the-papers-simulations.md
       - docs/solver.md
       - docs/architecture.md
       - CONTRIBUTING.md
+      - CHANGELOG.md

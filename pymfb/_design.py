@@ -360,6 +360,13 @@ class Design(BalanceViews):
             With the pairs of least total distance, within exact strata. A large match uses
             nearest candidates only, and warns of it.
 
+        Notes
+        -----
+        Where M = 1 or no unit is reused, SciPy's assignment is exact up to 5,000 pairs in a
+        stratum, and beyond that within neighbourhoods of 2,000. Otherwise a min-cost flow in HiGHS
+        is exact up to 500,000 possible pairs, and beyond that uses each unit's nearest candidates.
+        More than 2,000,000 pairs are refused.
+
         Examples
         --------
         >>> from pymfb import datasets, match

@@ -47,6 +47,13 @@ class InfeasibleError(PymfbError):
         ``(tol * certificate.abs()).sum()``. None where the proof is a matter of counting.
     pool : {"treated", "control"} or None
         The arm that cannot supply the matches.
+
+    Notes
+    -----
+    With a fixed ratio or without replacement, the certificate's inequality holds for the mean of
+    the smallest values that a match would have to use. For cardinality matching, ``D`` holds the
+    differences between each control and each treated unit. With fine or exact columns, the
+    direction also has a part in their levels, which is left out.
     """
 
     _draw: Callable[[Any, Any], Any] | None = None

@@ -138,6 +138,13 @@ def load(path: PathLike) -> Results[Design] | Design:
     Results or Design
         Whichever was saved. The match is verified again.
 
+    Notes
+    -----
+    A file opens on pandas 2.2 and 3, with or without pyarrow, whichever saved it. Without pyarrow,
+    an Arrow column comes back in the nearest type that pandas has: nullable numbers and text,
+    categories, dates, durations, or Python objects. A sparse column comes back dense, and a time
+    zone with neither a name nor a fixed offset as UTC.
+
     Examples
     --------
     >>> from pymfb import datasets, load, mfb

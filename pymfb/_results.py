@@ -309,6 +309,14 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
             standard errors as ``bias_in_se``. ``new_variable`` marks a term in a column that the
             formula lacks: add it only if the treatment cannot have changed that column.
 
+        Notes
+        -----
+        It runs a forward selection on what the basis leaves of the outcome, among the matched
+        units: first in the formula's variables, then in the data's other columns. A term is listed
+        if its robust t ratio passes 3.3 and its bias passes a quarter of a standard error. The bias
+        is its slope times its remaining imbalance, before any ``adjust``. Columns with missing
+        values are searched only under ``missing="indicator"``.
+
         Examples
         --------
         >>> from pymfb import datasets, mfb
@@ -424,6 +432,19 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         Sensitivity
             With ``table``, ``breakdown``, ``summary()`` and ``plot()``.
 
+        Notes
+        -----
+        Rosenbaum's model is for disjoint sets without clusters. Its gamma bounds the ratio of two
+        matched units' odds of treatment. It uses the permutation test of the mean difference under
+        a constant effect, by the separable normal approximation. At gamma = 1 that is the paired
+        test, whose interval differs a little from the summary's.
+
+        The marginal model's gamma bounds the factor by which a unit's odds differ from those in its
+        weight. It finds the exact extremes of each arm's weighted mean, with the usual standard
+        error at those extremes. The perturbed weights need not stay balanced, so the bounds are
+        conservative. Where both arms are balanced to a target, the whole weight is perturbed, which
+        is conservative again.
+
         Examples
         --------
         >>> from pymfb import datasets, mfb
@@ -461,6 +482,33 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         -------
         Robustness
             With ``value``, ``limit``, ``table``, ``summary()`` and ``plot()``.
+
+        Notes
+        -----
+        This is the analysis of Cinelli and Hazlett (2020), applied to weights as by Wainstein and
+        Hazlett (arXiv 2508.02954). The shares are partial R^2 in a weighted regression of the
+        outcome on the treatment, the basis and any ``fine`` or ``exact`` levels. Each arm's weights
+        sum to its effective size. Given a confounder's true shares, the bias is exactly the change
+        in the treatment's coefficient when the confounder joins that regression. It is subtracted
+        from your own estimate, which equals the coefficient when balance is exact. The intervals
+        are moved by the same amount. They keep your standard error, with any clustering, and do not
+        allow for error in the benchmark's measured strength. The confounder's share of the
+        outcome's variance is held to at most 1.
+
+        A covariate as the benchmark stands for every term that uses it, with its powers,
+        interactions and calipers. A term such as ``"I(age^2)"`` stands for itself alone. A ``fine``
+        or ``exact`` column stands for its levels and any terms that use it.
+
+        A balanced covariate is unrelated to the treatment under the final weights, so there it
+        would seem harmless. pymfb therefore matches again without the benchmark, by the same method
+        and tolerances, and measures its relation to the treatment under those weights. So it costs
+        one more match. If nothing is left to match on, the sampling weights or equal weights serve.
+
+        The scores of ``learned()`` are made from all the covariates, so both the regression and the
+        second match leave them out. A benchmark then counts only through its own columns, and a
+        covariate that acts mainly through a curve will seem weaker than it is. With subgroups,
+        several arms or imputations, each effect is judged apart, and the results are indexed by
+        those.
 
         Examples
         --------

@@ -121,6 +121,19 @@ class BalanceViews(Printed):
         -------
         Summary
 
+        Notes
+        -----
+        A factor is a heading with its levels in per cent. A 0/1 variable is one row, and so is a
+        factor of two levels, which shows the second. A variable with missing values gets a row for
+        their share, and its statistics are of the known values. A date, or text that the formula
+        only searches, gives way to its terms. A dagger marks what is not in the formula, and an
+        asterisk a variance ratio outside 0.5 to 2.
+
+        Medians and quartiles use the same weights as the means. Where exactly half of the weight
+        lies at or below a value, the median is halfway to the next value, and likewise for the
+        quartiles. The standardised difference in a median's row is still that of the means, which
+        are what the match balances.
+
         Examples
         --------
         >>> from pymfb import datasets, match

@@ -42,6 +42,13 @@ def compare_designmatch(result: Results | Design, *, time_limit: float = 60) -> 
     RError
         If something is not installed, or designmatch cannot express the design.
 
+    Notes
+    -----
+    R gets the result's own basis, tolerances, targets and fine or exact columns, as numbers only.
+    Its answer is rechecked in Python. R's size is shown as a bound only if its search ended in time
+    with a valid match that pymfb's does not exceed. Both standard errors are pymfb's. With several
+    outcomes, the first is shown.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

@@ -16,6 +16,13 @@ import pymfb
 def r_script() -> str:
     """Return the path of the R file that defines ``mfb()``, for R's ``source``.
 
+    Notes
+    -----
+    ``Date``, ``POSIXct``, ``POSIXlt`` and ``difftime`` columns arrive as dates, times and
+    durations, so ``I(day > "2020-03-01")`` works. Times keep their zone, or take the R session's if
+    they have none. In a zone that ``OlsonNames()`` lacks they arrive as clock times. An infinite
+    date counts as missing.
+
     Examples
     --------
     >>> from r_bridge import r_script

@@ -37,6 +37,11 @@ def to_r(result: Results | Design, *, weights: str = "weights", sets: str = "mat
     -------
     rpy2.robjects.DataFrame
 
+    Notes
+    -----
+    Integers past 2**31 become doubles, and past 2**53 text. Dates, times and durations become
+    ``Date``, ``POSIXct`` and ``difftime``. A named time zone is kept; other times are shown in UTC.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

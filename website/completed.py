@@ -7,14 +7,16 @@ from typing import Any
 
 import griffe
 
+_MAKERS = ("_reader(", "_statistic(")
+
 
 class Completed(griffe.Extension):
-    """Read the functions that `taking` and `_reader` make from the running package."""
+    """Read the functions that `taking` and the `_MAKERS` make from the running package."""
 
     def on_class_members(self, *, cls: griffe.Class, agent: Any, **_: Any) -> None:
         """Show the readers of an estimate as methods."""
         for name, member in list(cls.members.items()):
-            if isinstance(member, griffe.Attribute) and str(member.value).startswith("_reader("):
+            if isinstance(member, griffe.Attribute) and str(member.value).startswith(_MAKERS):
                 method = griffe.Function(name, lineno=member.lineno, parent=cls)
                 cls.set_member(name, method)
                 _complete(method, agent)

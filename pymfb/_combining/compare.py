@@ -54,6 +54,14 @@ def compare(
     Summary
         Each result's effects and intervals, estimand, sizes, worst imbalance and cautions.
 
+    Notes
+    -----
+    The results may differ in anything. Effects of the same name share a row, and a result that
+    lacks one has a blank there. The overall effect of a result with ``by=`` shares the row of the
+    other results' plain effect. Sizes are summed over subgroups and averaged over imputations. The
+    table does not test whether two columns differ. In text and LaTeX, a table too wide for the page
+    is split into panels, and each panel leaves out the rows that are blank in it.
+
     Examples
     --------
     >>> from pymfb import compare, datasets, mfb

@@ -3,6 +3,16 @@
 pandas answers a comparison with a gap by False. These can give the contrary answer instead, which
 shows whether a function's result rests on it. Nullable types cannot show that: they lose a gap in
 ``isin``, ``to_numpy``, ``where`` and a mask, and ``np.isnan`` does not find it.
+
+A function's name and source are never read, so a helper, a lambda, a partial, a callable object and
+``np.vectorize`` are alike, whether the formula calls them or passes them to ``apply``, ``map``,
+``pipe`` or a group's ``transform``.
+
+A value is set aside if it changes when a comparison with the gap is answered the other way. Once
+the gap is in a NumPy array or a data frame, a value is also set aside if an input far outside the
+data would get it too. These tests can err either way: ``np.nan_to_num(x.to_numpy()) > 1`` is set
+aside, while ``math.log(v) > 1`` and a data frame's ``sum(axis=1)``, which skips gaps, count as
+filling.
 """
 
 from __future__ import annotations

@@ -7,6 +7,14 @@ interval misses on its weak side less than 5% of the time.
 
 `sizes` are the effective numbers of units behind the risks. They are NaN for a mean that is no
 risk, and infinite for a risk that is known without error.
+
+For an arm of effective size n and risk p, counting non-events where they are fewer:
+
+    a = 3 * (1 - effective events / 40)          q = (n p + a) / (n + 2a)
+    added variance = [q (1 - q) (1 + a / n) - p (1 - p)] / n
+
+A risk's limits come from a beta distribution. They are Clopper and Pearson's with no events, and
+approach Jeffreys' as events grow.
 """
 
 from __future__ import annotations

@@ -2,6 +2,15 @@
 
 Those outcomes are never seen, and the arm's own say nothing of them, since the treatment may damp
 or amplify the noise. So it is judged from the other arm's residuals.
+
+With clusters, any two units of a cluster get the correlation rho that those residuals show, held
+between 0 and 1. Let w be each unit's weight and v its share of the population, and let W and V be
+their sums in a cluster. The other arm's clustered variance is multiplied by
+
+    [rho sum (W - V)^2 + (1 - rho) sum (w - v)^2] / [rho sum W^2 + (1 - rho) sum w^2]
+
+If under ten clusters hold two of the other arm's units, rho cannot be judged. It is then 0 or 1,
+whichever gives the wider interval, and the result has the caution ``worst_correlation``.
 """
 
 from __future__ import annotations

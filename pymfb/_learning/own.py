@@ -1,4 +1,30 @@
-"""A user's own estimator: how it is copied, seeded, given its columns, and heard when it fails."""
+"""A user's own estimator: how it is copied, seeded, given its columns, and heard when it fails.
+
+A copy is fitted to each arm in each fold, under the settings of ``sklearn.set_config``, and yours
+is left as it was. It gets any sampling weights if its ``fit``, or that of its pipeline's last step,
+takes ``sample_weight``.
+
+Columns come in the order written inside ``learned()``. A factor has a 0/1 column for each level,
+and the flags of missing values come last. A learner gets them as a NumPy array, or as a data frame
+if its settings name a column or it fails on the array. The names are those of ``design.basis``.
+What it gets depends on what the learner does:
+
+- Selects by position, as in ``monotonic_cst=[1, 0]`` or ``X[:, 0]``: An array.
+- Names a column, as in ``monotonic_cst={"age": 1}`` or ``["region[north]"]``: A data frame of
+  numbers.
+- Names a factor, as in ``categorical_features=["region"]``, or selects the dtype ``"category"``: A
+  data frame in which that factor is one categorical column, whose levels are text.
+- Refuses brackets, commas and colons in names, as LightGBM does: A data frame with underscores for
+  them, as in ``region_north``. Any learner may ask for that spelling.
+
+Randomness follows ``seed``. Every ``random_state`` left at ``None`` is set to it, in inner
+estimators and splitters too. NumPy's global state is seeded for each fit and then restored. If a
+learner draws from that state in a backend of threads, its fits are repeated one at a time.
+
+A splitter such as ``GroupKFold`` gets the clusters of ``groups=`` if it belongs to a search that is
+the learner or ends its pipeline. Anywhere else it needs
+``sklearn.set_config(enable_metadata_routing=True)``.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,24 @@
 
 With two arms and written terms, overlap weights already balance exactly. With more arms, a ridge
 penalty or learned scores they do so only roughly.
+
+The propensity score depends on what the formula has.
+
+- Written terms: An unpenalised logit on those terms, under any sampling weights.
+- ``flexible()``: The same, with a ridge penalty on the expansion.
+- ``learned()``: A logit on the log odds of the learned propensity score, any written terms, and
+  with a ridge penalty the covariates.
+
+A treated unit starts with the weight 1 - e and a control with e. With several arms the logit is
+multinomial, and a unit's weight is the reciprocal of its own arm's probability over the sum of all
+arms' reciprocals. Every arm is then balanced to the means of all units under those weights. With
+two arms and written terms they already are. Otherwise each arm's weights are multiplied by a linear
+function of the basis that takes them there. Last, they are made whole counts, and verified like any
+match.
+
+The standard error is the usual one, with a further term for each unit's pull on the logit, which
+moves every weight. For two arms it is the sandwich estimator of overlap weighting. For
+``learned()`` that term covers the last logit, and not the learner behind it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,11 @@
-"""Predict how closely whole units can balance, so that the automatic tolerance can start there."""
+"""Predict how closely whole units can balance, so that the automatic tolerance can start there.
+
+Whole units may be too coarse for the usual automatic tolerance. With K > 2 columns and a pool that
+can supply N counts, they reach about 0.7 sqrt(K) / N, and a column of whole numbers, such as a rare
+level, needs room for half a unit. Where that is more, up to 0.1, it is the column's automatic
+tolerance. Arms that are balanced to a target miss it on opposite sides, so they get only the share
+sqrt(K/80) of that room, between a half and all of it.
+"""
 
 from __future__ import annotations
 

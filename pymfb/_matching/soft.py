@@ -5,6 +5,18 @@ penalty[k]`` times the noise's. Weights w that sum to one then have a mean squar
 proportional to ``sum(w**2) + sum(imbalance**2 / penalty)``. What each column attains under the
 weights that minimise this becomes its tolerance, with room for rounding. From there on it is a
 match like any other.
+
+A column's penalty is the number of columns of its kind over that kind's signal, which is how many
+times the noise's variance they are supposed to explain together. The signals are:
+
+- Terms under ``tol="soft"``, covariates of ``flexible``, and its hinges and steps: 10 each.
+- Products of ``flexible``: 3.
+- Scores of ``learned``: 100, times the learner's merit.
+- Covariates of ``learned``: 0.2.
+
+``sum(w**2)`` shrinks as 1/n, so the imbalance does too, faster than the standard error. The
+regression behind the standard error has the same ridge penalties. Subsets and ``ratio="max"`` are
+maximised within the tolerances.
 """
 
 from __future__ import annotations

@@ -4,6 +4,10 @@ In each stratum the matches' weights are rescaled to the total of their focal un
 is then a sum of ratios, one for each stratum, which is not linear in the counts. These programs
 hold its tangent at some guessed counts. They also hold the chosen units of each stratum to the mean
 weight that they have in the guess, for the reason that `weighting` gives.
+
+Swaps mend what error the tangent leaves. The verifier checks each arm's weighted share of each
+stratum, and the balance of the rescaled weights. ``bound`` holds for these programs, and not for
+every match that ``with_counts()`` would accept.
 """
 
 from __future__ import annotations

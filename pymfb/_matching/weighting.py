@@ -7,6 +7,15 @@ each pool by its total weight, and chooses on the covariates alone. The program 
 holds each pool's chosen units to the mean weight that they had there. Where the weight itself
 is what the method maximises, a last step frees the number of units and adds what weight it can.
 With exact strata, `strata` writes the programs.
+
+For the paper's method and cardinality matching, ``objective`` and ``bound`` count matches or units
+under the constraint on the mean weight, which is held to the automatic tolerance.
+
+Every variance is sum w (x - mean)^2 / (1 - sum w^2), for weights w that sum to one, as in MatchIt
+and R's ``cov.wt``. So whole-number weights give the means, shares and distribution functions of
+repeated rows, but a slightly larger standard deviation. The knots of splines, the cuts of
+``quantiles()`` and the distances of ``rematch()`` come from the rows without their weights, since
+any choice of them gives a valid match.
 """
 
 from __future__ import annotations

@@ -166,6 +166,14 @@ class Summary:
     def to_frame(self) -> pd.DataFrame:
         """Return the main table as a data frame, with its numbers unrounded.
 
+        Notes
+        -----
+        For a result that is the table of effects. An indented row takes its heading's name, as in
+        ``"education (%): 2"``, and the two ends of an interval get a column or a row each. Where a
+        table is repeated for each subgroup or arm, their names are the outer level of the index.
+        The columns of ``compare`` hold both numbers and words, so select a row before you compute
+        with it.
+
         Examples
         --------
         >>> from pymfb import datasets, mfb

@@ -37,6 +37,11 @@ def plot_survival(
 
     Those are numbers of matched units, without their weights. It returns the axes.
 
+    Notes
+    -----
+    The curves step at every event time if there are at most 100, and otherwise at 100 equal
+    intervals.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

@@ -36,6 +36,14 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
         By effect, the E-value of the ``estimate``, and of the confidence ``limit`` that is nearer
         to no effect. Its ``summary(labels=)`` gives a `Summary` for a paper.
 
+    Notes
+    -----
+    For a ratio R above 1 the E-value is R + sqrt(R(R - 1)), and a ratio below 1 is first inverted
+    (VanderWeele and Ding 2017). For an outcome that is neither 0/1 nor censored, an effect of d
+    standard deviations is taken as a risk ratio of exp(0.91 d). The variance behind d is the mean
+    of the two arms' weighted variances after matching. A hazard ratio is converted to a risk ratio
+    if more than 15% have the event. If the interval already includes no effect, ``limit`` is 1.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

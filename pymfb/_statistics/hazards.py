@@ -29,6 +29,11 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     pandas.DataFrame
         As `risk_ratio` gives. It also has ``cautions``, and ``summary()`` for a paper.
 
+    Notes
+    -----
+    Ties follow Efron's rule. Where an arm has under ten effective units with an event, the interval
+    is widened to hold the exact one for two Poisson counts.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

@@ -45,6 +45,12 @@ def quantile_effects(
         By quantile: ``treated``, ``control``, ``estimate``, ``std_error``, ``conf_low`` and
         ``conf_high``. It also has ``cautions``, and ``summary()`` for a paper.
 
+    Notes
+    -----
+    The standard error takes the slope of the quantile function over Hall and Sheather's window.
+    Where outcomes are tied, as at a mass of zeros, the window widens until it holds two values, and
+    the interval reaches at least as far as Woodruff's.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

@@ -43,6 +43,12 @@ def rate_ratio(
     pandas.DataFrame
         As `risk_ratio` gives. It also has ``cautions``, and ``summary()`` for a paper.
 
+    Notes
+    -----
+    The interval does not assume Poisson counts. But where an arm has under ten effective units with
+    an event, it is widened to hold the exact one for two Poisson counts. With no events in an arm,
+    the ratio is 0 or infinite.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

@@ -39,6 +39,11 @@ def survival(
         By time: ``treated``, ``control``, ``estimate``, ``std_error``, ``conf_low`` and
         ``conf_high``. It also has ``cautions``, and ``summary()`` for a paper.
 
+    Notes
+    -----
+    An arm with few events gets the wider variance of a rare risk for its survival, and for its
+    restricted mean that variance times a third of the squared horizon.
+
     Examples
     --------
     >>> from pymfb import datasets, mfb

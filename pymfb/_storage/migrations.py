@@ -1,4 +1,15 @@
-"""Bring the manifest of an older format up to today's, one version at a time."""
+"""Bring the manifest of an older format up to today's, one version at a time.
+
+Version 2 has its cautions as plain sentences, in ``data_notes``, ``match_notes`` and
+``results.cautions``, and its imputations have no ``names``. With ``by=`` it also holds the
+``overall`` effects and their joint ``covariance``.
+
+Version 1 has ``is_treated`` in place of ``codes``, and its moments by the arms' names. It lacks
+``unit_weights``, ``roles``, ``penalty``, ``learning``, ``deviations``, the plan's ``distance`` and
+``caliper``, the pairing's ``bound`` and ``calipers``, and ``results.variance.conditional``. It
+holds nullable and Arrow columns as ``objects``, and periods by their starts, as the kind
+``period``.
+"""
 
 from __future__ import annotations
 

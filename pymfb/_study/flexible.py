@@ -1,4 +1,10 @@
-"""The columns that ``flexible(...)`` adds to a basis."""
+"""The columns that ``flexible(...)`` adds to a basis.
+
+It adds a hinge and a step at up to seven quantiles of each covariate, and fewer where there are
+under 420 rows or they would pass 600 columns. It adds up to 150 squares and products of two
+covariates, at most one for every ten rows, taking those in which the arms differ most. And it adds
+the terms that forward selection finds to predict the treatment.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The linear program over the pairs generated so far. docs/distances.md derives it."""
+"""The linear program over the pairs generated so far. This package's docstring derives it."""
 
 from __future__ import annotations
 

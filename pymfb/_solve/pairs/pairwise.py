@@ -66,7 +66,7 @@ class Pairwise:
     def prove(
         self, duals: Floats, prices: Floats, limits: tuple[Floats, Floats], beyond: float = 0
     ) -> Proof:
-        """Bound the total distance of any pairs within the limits. See docs/distances.md."""
+        """Bound the total distance of any pairs within the limits. See the package's docstring."""
         edges, n = self.cheapest(duals, beyond), self.n_focal
         best = edges.take(ranks(edges.focal) < self.degree)
         margin = self.degrees * duals - self.rows.dot(prices)
