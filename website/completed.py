@@ -35,9 +35,19 @@ def _complete(function: griffe.Function, agent: Any) -> None:
         parser=agent.docstring_parser,
         parser_options=agent.docstring_options,
     )
-    keywords = [
-        griffe.Parameter(name, kind=griffe.ParameterKind.keyword_only, default=repr(each.default))
-        for name, each in inspect.signature(running).parameters.items()
-        if each.kind is each.KEYWORD_ONLY
-    ]
+    if not function.parameters:  # A maker's method, whose first parameter is the result itself.
+        function.parameters = griffe.Parameters(*_parameters(running)[1:])
+        return
+    keywords = [p for p in _parameters(running) if p.kind is griffe.ParameterKind.keyword_only]
     function.parameters = griffe.Parameters(*list(function.parameters)[:-1], *keywords)
+
+
+def _parameters(running: Any) -> list[griffe.Parameter]:
+    return [
+        griffe.Parameter(
+            name,
+            kind=griffe.ParameterKind[each.kind.name.lower()],
+            default=None if each.default is each.empty else repr(each.default),
+        )
+        for name, each in inspect.signature(running).parameters.items()
+    ]
