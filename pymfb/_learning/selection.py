@@ -28,6 +28,7 @@ _SHORTLIST = 50  # products that a round scores exactly, with half as many singl
 _FIRST_PARENTS = 10
 _SUSPECTS = 8  # further parents in each round
 _INDEPENDENT = 1e-4  # the share of its variance that a term must have outside the chosen ones
+_TIED = 2e-3  # a share of the evidence, well above single precision's error in it
 
 
 def select(
@@ -132,7 +133,9 @@ class _Search:
             left = np.diag(gram)
             gain = pull**2 / np.where(supported & (left > _INDEPENDENT), left, np.inf)
             evidence = -(freedom - len(added)) * np.log(np.maximum(1 - gain / rss, 1e-12))
-            best = int((evidence - thresholds).argmax())
+            # Equal gains are common. Round-off, which differs between processors, must not choose.
+            surplus = evidence - thresholds
+            best = int((surplus >= surplus.max() - _TIED * evidence[surplus.argmax()]).argmax())
             if evidence[best] <= thresholds[best]:
                 break
             added.append(best)
