@@ -55,6 +55,8 @@ MAKERS = {
     "weights": lambda: _fit(method="profile", sampling_weights="w"),
     "arms": lambda: mfb("y + x3 ~ h | x1", study(), tol=0.3, control=0),
     "target": lambda: _fit(method="profile", target=study(1)),
+    "overlap": lambda: _fit(estimand="ATO"),
+    "survival": lambda: mfb("Surv(exp(y), h > 0) ~ treat | x1", study(), tol=0.3, censoring="x2"),
     "tuned": lambda: _fit("x1", tol="tune", estimand="ATT"),
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymfb import mfb
+from pymfb import datasets, mfb
 
 DESIGNS = [
     {},
@@ -102,3 +102,15 @@ def test_a_term_without_a_limit_is_not_called_balanced():
 def test_one_cluster_is_called_one():
     res = mfb("y ~ arm | x", study(2), control="a", cov_type="cluster", groups=np.zeros(360))
     assert "(1 clusters" in str(res.summary())
+
+
+def test_the_methods_paragraph_names_terms_in_words():
+    formula = "y ~ treat | poly(x1, 2) + I(x2 > 0) + poly(x3, degree=4) + I(x2 * x3)"
+    text = mfb(formula, datasets.simulate(600), ratio="efficient").methods_text(
+        labels={"x1": "age"}
+    )
+    assert (
+        "The means of a quadratic in age, an indicator that x2 > 0, a polynomial of degree 4 in x3 "
+        "and x2 * x3 were" in text
+    )
+    assert "the number that gave the least variance" in text

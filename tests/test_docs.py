@@ -8,10 +8,30 @@ from tests.r import need
 from tests.studies import ROOT, study
 from vignettes import build, draws
 
+NUMBER = r"-?\d(?:[\d,.]*\d)?(?:e-\d+)?"
+
 
 def words(text):
     """A page with its numbers, but without its spacing and its timings."""
     return re.sub(r"[\d.]+ s(econds)?\b", "some seconds", text).split()
+
+
+def figures(line):
+    return [float(each.replace(",", "")) for each in re.findall(NUMBER, line)]
+
+
+def assert_same(fresh, text):
+    """Every digit counts, except in the output of a block that fits flexible() or learned().
+
+    Round-off can move a few of such a match's whole counts from one processor to another.
+    """
+    for new, old in zip(fresh.split("```python"), text.split("```python"), strict=True):
+        if not re.search(r"(flexible|learned)\(", old.partition("```")[0]):
+            assert words(new) == words(old)
+            continue
+        assert words(re.sub(NUMBER, "#", new)) == words(re.sub(NUMBER, "#", old))
+        for own, shown in zip(*(map(figures, t.splitlines()) for t in (new, old)), strict=True):
+            assert own == pytest.approx(shown, abs=0.02 * max(map(abs, shown), default=0))
 
 
 @pytest.mark.parametrize("page", build.PAGES, ids=lambda page: page.name)
@@ -29,7 +49,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     assert fresh.count("```text") == text.count("```text") > 0
     assert all((tmp_path / file).exists() for file in re.findall(r"!\[.*\]\((.*)\)", text))
     if page.name.startswith(("README", "1", "2", "5", "6")):
-        assert words(fresh) == words(text)
+        assert_same(fresh, text)
 
 
 def test_the_table_of_options_is_current():

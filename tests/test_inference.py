@@ -147,6 +147,7 @@ def test_several_outcomes_have_a_joint_covariance(data):
 
 
 def test_means_and_ratios_equal_a_glm_when_there_is_nothing_to_balance(data):
+    data = pd.concat([data] * 3, ignore_index=True)  # So that no arm has few events.
     data = data.assign(k=1.0, event=1.0 * (data["x3"] + data["treat"] / 4 > 0))
     res = mfb("event ~ treat | k", data, method="profile", cov_type="HC0")
     risks = data.groupby("treat")["event"].mean()[::-1]

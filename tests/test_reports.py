@@ -61,7 +61,8 @@ def test_cardinality_says_who_was_left_out(data):
 def test_numbers_print_sensibly_at_any_size(data, res, power):
     scaled = res.design.estimate(data["y"] * 10.0**power)
     text = scaled.summary().as_text()
-    effect, error = text.splitlines()[-2].replace(",", "").split()[1:3]
+    row = next(line for line in text.splitlines() if line.startswith("treat "))
+    effect, error = row.replace(",", "").split()[1:3]
     assert [float(effect), float(error)] == pytest.approx([*scaled.params, *scaled.bse], rel=0.01)
     assert max(map(len, text.splitlines())) <= 80
 

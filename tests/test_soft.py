@@ -1,5 +1,8 @@
 """Soft balance, and flexible()."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -147,3 +150,17 @@ def test_a_users_own_function_or_column_of_that_name_still_works(data):
 
     design = match("~ treat | flexible(x1) + learned", data.assign(learned=data["x2"]))
     assert design.basis["flexible(x1)"].equals((data["x1"] ** 2).rename("flexible(x1)"))
+
+
+def test_flexible_chooses_the_same_terms_on_an_older_processor():
+    code = """
+from pymfb import datasets
+from pymfb._learning.expansion import expand
+data = datasets.nsw_cps().drop(columns="re78")
+print(expand(data.drop(columns="treat").to_numpy(float), data["treat"].to_numpy() == 1))
+"""
+    own, older = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | kernel)
+        for kernel in ({}, {"OPENBLAS_CORETYPE": "Nehalem"})
+    )
+    assert b"hinge" in own and own == older

@@ -16,6 +16,7 @@ CLUSTERED = {"cov_type": "cluster", "groups": "age"}
 def test_every_listed_name_works_or_refuses(data, options, tmp_path):
     res = mfb("y ~ treat | x1", data, tol=0.1, **options)
     given = {"r_matrix": "treat = 2", "covariate": "x1", "path": tmp_path / "r.mfb"}
+    given |= {"took": "married", "exposure": "age"}
     refused = []
     for name in dir(res):
         value = getattr(res, name)
@@ -27,7 +28,10 @@ def test_every_listed_name_works_or_refuses(data, options, tmp_path):
             except PymfbError:
                 refused.append(name)
     plt.close("all")
-    assert refused == ["load", "odds_ratio", "risk_ratio"]
+    assert (
+        refused
+        == "hazard_ratio load odds_ratio plot_survival rate_ratio risk_ratio survival".split()
+    )
 
 
 @pytest.mark.parametrize("options", [{}, CLUSTERED], ids=["plain", "clustered"])

@@ -19,7 +19,7 @@ from pymfb._problem.match import Match
 
 _FEW_CLUSTERS = 30
 _FEW_CLUSTERS_IN_ARM = 10
-_FEW_UNITS = 10
+_FEW_UNITS, _ENOUGH_FOR_FEWER_TERMS = 10, 50  # effective ones
 _STRAINED = 0.2  # an effective size, as a share of the arm's units
 _SURE = 2.0  # an estimated bias, over its own standard error
 _FEW_EVENTS = 5
@@ -149,6 +149,7 @@ def _of_units(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
             # The match itself, and not the want of rows, has left so few.
             is_strained = size < _STRAINED * match.study.treatment.sizes[k] and _has_focus(match)
+            is_strained &= size < _ENOUGH_FOR_FEWER_TERMS
             yield Caution(
                 "few_units",
                 f"The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}.",

@@ -119,6 +119,7 @@ def explain(
     lines = [
         f"No match {what}balances the {arm} units to {_goal_words(problem, pool)} within "
         f"{_tolerance_words(problem)}.",
+        f"However the {arm} units are chosen, their means stay further away than that.",
         f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
         f"Terms in conflict: {listing(terms)}.",
     ]

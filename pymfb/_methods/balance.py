@@ -161,5 +161,7 @@ class Balance(Method):
             how += " in the larger arm"
         is_chosen = self.plan.ratio != "max" and size.objective == size.bound
         end = "." if is_chosen else self.how_near_best(size)
+        if is_chosen and not self.fixed_size:
+            end = ", the number that gave the least variance."
         others = "the other arm" if len(arms) == 2 else "each other arm"
         return f"{how}, each {who} was matched to {size.ratio:,} of {others}{end}"

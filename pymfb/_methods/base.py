@@ -258,7 +258,8 @@ class Method(ABC):
         """Give what else to try, if these pools are at fault."""
         if self.plan.estimand == "ATE" and len(blocked) == 1 and len(self.pools) == 2:
             other = "ATC" if blocked[0] == self.treatment.control else "ATT"
-            return [f"estimand={other!r}, which needs only the other direction", TRY_CARDINALITY]
+            who = "controls" if other == "ATC" else "treated"
+            return [f"estimand={other!r}, since the {who} do have counterparts", TRY_CARDINALITY]
         return [TRY_CARDINALITY]
 
     def freer_options(self) -> list[dict[str, Any]]:

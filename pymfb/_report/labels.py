@@ -68,6 +68,22 @@ def readable(name: str, power: int, labels: Labels) -> str:
     return " \N{MULTIPLICATION SIGN} ".join(parts)
 
 
+def term_words(term: str, labels: Labels) -> str:
+    """Name a term as a sentence in a paper would, such as "a quadratic in age"."""
+    call = re.fullmatch(r"(\w+)\(([^(),]+)(?:, *(?:degree *= *)?(\d+)|,[^()]*)?\)", term)
+    if call is None or _own_label(term, labels) is not None:
+        return label_of(term, labels)
+    function, variable, number = call[1], label_of(call[2], labels), call[3]
+    if function == "I":
+        is_condition = re.search("[<>=]", call[2])
+        return ("an indicator that " if is_condition else "") + variable.replace("==", "=")
+    polynomial = {"2": "a quadratic", "3": "a cubic"}.get(number, "a polynomial")
+    if number not in (None, "2", "3"):
+        polynomial += f" of degree {number}"
+    words = {"poly": f"{polynomial} in ", "C": "", "factor": ""}
+    return words[function] + variable if function in words else label_of(term, labels)
+
+
 def level_label(name: str, level: str, labels: Labels) -> str:
     spellings = [level, {"0": "False", "1": "True"}.get(level, level)]
     own = (_own_label(f"{t}[{x}]", labels) for x in spellings for t in (name, f"C({name})"))

@@ -22,7 +22,7 @@ from pymfb._report.facts import (
     fit_words,
     split_words,
 )
-from pymfb._report.labels import Labels, finding_of, label_of, relabel
+from pymfb._report.labels import Labels, finding_of, label_of, relabel, term_words
 from pymfb._report.summaries import (
     allowance_words,
     equality_words,
@@ -148,14 +148,15 @@ def _balance_sentences(match: Match, labels: Labels) -> list[str]:
     softly = ", the closest that was worth its cost in variance"
     for columns, manner in ((firm, tuned), (~firm & (basis.shown | is_score), softly)):
         columns = columns & np.isfinite(problem.tol)
-        terms = list(dict.fromkeys(compress(basis.terms, columns & ~is_score)))
+        own = dict.fromkeys(compress(basis.terms, columns & ~is_score))
+        terms = [term_words(term, labels) for term in own]
         if (columns & is_score).any():
             terms.insert(0, f"the {'averaged ' * bool(match.repeats)}learned scores")
         if terms:
             low, high = (_rounded_up(end(problem.tol[columns])) for end in (min, max))
             span = low if low == high else f"{low} to {high}"
             sentences.append(
-                f"The means of {_listed(labels, terms)} were balanced {_goal_words(match)} within "
+                f"The means of {_listed(None, terms)} were balanced {_goal_words(match)} within "
                 f"{span} {SCALES[problem.plan.scale]}{manner}."
             )
     if free := list(compress(basis.names, np.isinf(problem.tol))):

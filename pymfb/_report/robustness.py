@@ -90,7 +90,10 @@ class Robustness(Printed):
                 "working against the effect. The intervals keep the original standard error."
             )
         if self.table["estimate"].isna().any():
-            notes.append("A row is blank if it would explain more than all of the treatment.")
+            notes.append(
+                "A row is blank where no confounder could be so strong: "
+                "it would explain over 100% of the treatment's variance."
+            )
         if (self.table["r2_outcome"] == 1).any():
             notes.append("A share of the outcome that would pass 100% is held at 100%.")
         if self._has_scores:
