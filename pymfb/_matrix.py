@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,9 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _BLOCK_CELLS = 1 << 16
+# From this many rows, memory matters more than time. The basis is then stored by column, so that it
+# can grow as its terms are let go, and neither the solver nor the estimator copies it.
+VERY_LARGE = 5_000_000
 
 
 def blocks(n_rows: int, n_columns: int, start: int = 0) -> Iterator[slice]:
@@ -73,6 +76,14 @@ class Matrix:
     def n_columns(self) -> int:
         return self.n_dense + (0 if self.sparse is None else self.sparse.shape[1])
 
+    @property
+    def is_by_column(self) -> bool:
+        return len(self.dense) >= VERY_LARGE and not self.dense.flags.c_contiguous
+
+    def block(self, rows: slice | Ints) -> Floats:
+        """Give the dense columns of some rows, to be read."""
+        return self.dense[rows]
+
     def take(self, rows: NDArray[Any]) -> Matrix:
         """Copy the rows at the given positions."""
         tail = None if self.sparse is None else self.sparse[rows]
@@ -84,8 +95,29 @@ class Matrix:
             # The default mode, which checks the positions, would write to a buffer first.
             self.dense.take(rows[part], axis=0, out=dense[part], mode="wrap")
 
-        in_halves(copy, *dense.shape)
+        def copy_block(part: slice) -> None:
+            dense[part] = self.block(rows[part])
+
+        if self.is_by_column:  # NumPy's take would first copy all of it.
+            each_block(copy_block, *dense.shape)
+        else:
+            in_halves(copy, *dense.shape)
         return Matrix(dense, tail)
+
+    def centred(self, units: Ints, weights: Floats) -> tuple[Matrix, Floats]:
+        """Give these units' rows, with the dense columns centred, and their weighted means."""
+        k = self.n_dense
+        if self.is_by_column and self.sparse is None:
+            means = _Shifted(
+                self.dense,
+                None,
+                units,
+            ).total(weights)
+            return _Shifted(self.dense, None, units, means), means
+        rows = self.take(units)
+        means = rows.total(weights)
+        np.subtract(rows.dense, means[:k], out=rows.dense)
+        return rows, means
 
     def column(self, k: int) -> Floats:
         if self.sparse is None or k < self.n_dense:
@@ -104,14 +136,15 @@ class Matrix:
     def dot(self, coefficients: Floats) -> Floats:
         """Compute ``A @ coefficients``."""
         k, out = self.n_dense, np.empty(len(self))
-        in_halves(lambda part: np.dot(self.dense[part], coefficients[:k], out[part]), len(self), k)
+        run = each_block if self.is_by_column else in_halves
+        run(lambda part: np.dot(self.block(part), coefficients[:k], out[part]), len(self), k)
         return out if self.sparse is None else out + self.sparse @ coefficients[k:]
 
     def total(self, weights: NDArray[Any]) -> Floats:
         """Compute ``A.T @ weights``."""
         weights, out = np.asarray(weights, dtype=np.float64), np.empty(self.n_columns)
         k = self.n_dense
-        out[:k] = _sum_of_blocks(lambda rows: np.dot(weights[rows], self.dense[rows]), len(self), k)
+        out[:k] = _sum_of_blocks(lambda rows: np.dot(weights[rows], self.block(rows)), len(self), k)
         if self.sparse is not None:
             out[k:] = self.sparse.T @ weights
         return out
@@ -120,7 +153,7 @@ class Matrix:
         """Compute the diagonal of `gram`."""
         k, out = self.n_dense, np.empty(self.n_columns)
         out[:k] = _sum_of_blocks(
-            lambda rows: np.dot(weights[rows], np.square(self.dense[rows])), len(self), k
+            lambda rows: np.dot(weights[rows], np.square(self.block(rows))), len(self), k
         )
         if self.sparse is not None:
             out[k:] = weights @ self.sparse.power(2)
@@ -131,7 +164,7 @@ class Matrix:
         k, out = self.n_dense, np.empty((self.n_columns, self.n_columns))
 
         def of_block(rows: slice) -> Floats:
-            scaled = self.dense[rows] * np.sqrt(weights[rows, None])
+            scaled = self.block(rows) * np.sqrt(weights[rows, None])
             return np.dot(scaled.T, scaled)
 
         out[:k, :k] = _sum_of_blocks(of_block, len(self), k)
@@ -150,7 +183,8 @@ class Matrix:
         out = np.empty(len(self))
 
         def of_block(rows: slice) -> None:
-            out[rows] = np.einsum("ij,ij->i", self.dense[rows] @ form[:k, :k], self.dense[rows])
+            dense = self.block(rows)
+            out[rows] = np.einsum("ij,ij->i", dense @ form[:k, :k], dense)
 
         each_block(of_block, len(self), k)
         if self.sparse is not None:
@@ -170,7 +204,7 @@ class Matrix:
         k, origin = self.n_dense, self._origin()
         out = np.empty((len(weights), self.n_columns))
         out[:, :k] = origin + _sum_of_blocks(
-            lambda rows: np.dot(weights[:, rows], self.dense[rows] - origin), len(self), k
+            lambda rows: np.dot(weights[:, rows], self.block(rows) - origin), len(self), k
         )
         if self.sparse is not None:
             out[:, k:] = weights @ self.sparse
@@ -184,7 +218,7 @@ class Matrix:
         k, origin = self.n_dense, self._origin()
 
         def of_block(rows: slice) -> Floats:
-            shifted = self.dense[rows] - origin
+            shifted = self.block(rows) - origin
             sums = np.dot(weights[:, rows], shifted)
             return np.array([sums, np.dot(weights[:, rows], np.square(shifted, out=shifted))])
 
@@ -202,6 +236,20 @@ class Matrix:
     def _origin(self) -> Floats:
         """Give a nearby value to sum about, so that a large offset, as in a date, costs nothing."""
         return self.dense[:: max(1, len(self) // 64)].mean(axis=0)
+
+
+@dataclass(frozen=True)
+class _Shifted(Matrix):
+    """The `units` of a dense matrix less an `origin`, worked out a block at a time for products."""
+
+    units: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    origin: Floats | float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def block(self, rows: slice | Ints) -> Floats:
+        return self.dense[self.units[rows]] - self.origin
 
 
 def sums_by(codes: Ints, values: NDArray[Any], n_codes: int = 0) -> Floats:

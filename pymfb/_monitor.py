@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from types import FrameType
 from typing import Any, TypeVar
 
+from pymfb import _matrix
 from pymfb._threads import one_thread
 
 T = TypeVar("T")
@@ -148,6 +149,10 @@ class Monitor:
                 finally:
                     _CORES.release()
         return [job(item) for item in items]  # Another fit in this process has the cores.
+
+    def map_lean(self, job: Callable[[T], R], items: Sequence[T], n_rows: int) -> list[R]:
+        """Do as `map` does, but take jobs in turn where each would hold very long arrays."""
+        return self.map(job, items, n_rows if n_rows < _matrix.VERY_LARGE else 0)
 
     def _side_by_side(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
         # BLAS's own threads would fight ours for the cores.

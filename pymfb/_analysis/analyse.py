@@ -81,6 +81,7 @@ def _is_risk(linearised: Linearised, match: Match) -> Mask:
 def _analyse_match(
     match: Match, linearised: Linearised, variance: Variance, is_risk: Mask
 ) -> tuple[Analysis, ArmMeans]:
+    of_match = [*match.study.cautions, *match_cautions(match)]
     estimator, treatment = estimator_of(match, variance), match.study.treatment
     outcomes = linearised.outcomes
     found = estimator(outcomes.values)
@@ -102,7 +103,7 @@ def _analyse_match(
         df=_freedom(variance.clusters, match.weights),
         bias=found.bias[None],
         sizes=sizes[None],
-        cautions=[*match.study.cautions, *match_cautions(match)],
+        cautions=of_match,
     )
     analysis = Analysis(match, outcomes, variance, estimate, found.allowances)
     cautions = estimate.cautions + estimate_cautions(

@@ -79,6 +79,46 @@ class Evaluator:
         other.frame, other._first, other._frozen = frame, {}, True
         return other
 
+    def forget_transforms(self) -> None:
+        """Let go of the transforms' values, which are computed again if they are wanted."""
+        self._first = {name: own for name, own in self._first.items() if not own.has_transforms}
+
+    def unfitted_on(self, frame: pd.DataFrame) -> Evaluator:
+        other = Evaluator(self.engine, frame)
+        other._caller = self._caller
+        return other
+
+    def portable(self, expressions: list[Expression]) -> Evaluator:
+        """Give a frozen evaluator with no rows, and only the caller's names that it will need."""
+        trees = [ast.parse(expression.code) for expression in expressions]
+        used = {node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        other, caller = self.frozen_on(self.frame[:0]), caller_names()
+        kept = self._caller if self._frozen else {}
+        other._caller = {**{name: caller[name] for name in used if name in caller}, **kept}
+        return other
+
+    def constant(self, code: str) -> Any:
+        """Evaluate a setting of a transform, such as its degree."""
+        tree = ast.parse(f"c(0, {code})", mode="eval")
+        names = resolve(code, tree, set(), self.engine, self._caller, self.frame)
+        return eval(code, names)
+
+    def state_of(self, expression: Expression) -> dict[Any, Any]:
+        """Give what the outermost transform has learned, to be read or changed."""
+        return self._states[expression.name].setdefault(0, {})
+
+    def state_on(self, expression: Expression, frame: pd.DataFrame) -> dict[Any, Any]:
+        other = self.unfitted_on(frame)
+        other(expression, np.ones(len(frame), dtype=bool))
+        return other.state_of(expression)
+
+    def fill(self, expression: Expression, value: float, is_argument: bool) -> None:
+        """Set what fills the gaps of an expression, or of its outermost transform's argument."""
+        if is_argument:
+            self._states[expression.name][0, 0] = value
+        else:
+            self.fillers[expression.name] = np.array([value])
+
     def gaps(self, expression: Expression) -> dict[str, Mask]:
         """Mark the rows that lack a value, under the names of the columns at fault if any are."""
         if expression.parts:
@@ -119,7 +159,7 @@ class Evaluator:
             alias: native(find(self.frame, name)).rename(name)
             for alias, name in expression.columns.items()
         }
-        if not self._frozen:
+        if not self._frozen or expression.name not in self._states:
             self._states[expression.name] = {}
         has_dates = any(map(dates.kind_of, columns.values()))
         run = Run(self.frame.index, rows, fill, self._states[expression.name], has_dates)

@@ -208,9 +208,9 @@ class Run:
             self.filled |= gap
             for k, value in enumerate(values):
                 if self._has_rows(value) and np.ndim(value) == 1:
-                    middle = middling(np.asarray(value)[self._rows & ~gap])
-                    middle = self._states.setdefault((site, k), middle)
-                    values[k] = np.where(gaps_of(value) & gap, middle, value)
+                    if (site, k) not in self._states:
+                        self._states[site, k] = middling(np.asarray(value)[self._rows & ~gap])
+                    values[k] = np.where(gaps_of(value) & gap, self._states[site, k], value)
         usable = ~self._gaps(values)
         for value in filter(self._has_rows, values):
             infinite = np.isinf(np.asarray(value, dtype=np.float64)).reshape(len(usable), -1)

@@ -153,9 +153,13 @@ def quantiles(x: Any, k: int = 4, _state: Any = None) -> Any:
         cuts = np.quantile(x, shares, method="inverted_cdf")
         # A cut at the largest value would mark every row, so it moves to the next value down.
         cuts = np.minimum(cuts, x[x < x.max()].max(initial=x.min()))
-        _state["cuts"], first = np.unique(cuts, return_index=True)
-        _state["names"] = tuple(f"{100 * share:.4g}%" for share in shares[first])
+        _state.update(quantile_cuts(cuts, shares))
     return FactorValues(1.0 * (x[:, None] <= _state["cuts"]), column_names=_state["names"])
+
+
+def quantile_cuts(cuts: Any, shares: Any) -> dict[str, Any]:
+    distinct, first = np.unique(cuts, return_index=True)
+    return {"cuts": distinct, "names": tuple(f"{100 * share:.4g}%" for share in shares[first])}
 
 
 def _check_df(df: int | None) -> None:

@@ -12,7 +12,7 @@ from pymfb._inference.unseen import clustered_growth
 from pymfb._matrix import Floats, Ints, Matrix
 from pymfb._monitor import Monitor
 
-_LEVERAGE_POWER = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
+LEVERAGE_POWER = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Estimator:
         self.sample, self.clusters, self.adjust = sample, clusters, adjust
         self.conditional = conditional
         self._by_count = cov_type == "HC1"
-        self._power = _LEVERAGE_POWER.get(cov_type, 0.0)
+        self._power = LEVERAGE_POWER.get(cov_type, 0.0)
         population = sample.population
         self._share = np.zeros(len(sample.basis)) if population is None else population
         self._means = sample.basis.total(self._share) if sample.means is None else sample.means
@@ -105,8 +105,12 @@ class Estimator:
     def __call__(self, outcomes: Floats) -> ArmMeans:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
         jobs = [(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T]
-        arms = Monitor().map(lambda job: self._arm(*job), jobs, len(outcomes))
-        plain, adjusted, scores, slopes = (np.array(part) for part in zip(*arms, strict=True))
+        n = len(outcomes) if self.clusters is None else self.clusters.max() + 1
+        scores = np.empty((len(jobs), n))
+        arms = Monitor().map_lean(
+            lambda k: self._arm(*jobs[k], scores[k]), range(len(jobs)), len(outcomes)
+        )
+        plain, adjusted, slopes = (np.array(part) for part in zip(*arms, strict=True))
         covariance = scores @ scores.T
         if self.sample.covariance is not None and not self.conditional:
             covariance += slopes @ self.sample.covariance @ slopes.T
@@ -142,17 +146,18 @@ class Estimator:
             _ = fit.leverage  # Computed here, while the arms are on separate threads.
         return fit
 
-    def _arm(self, arm: int, y: Floats) -> tuple[float, float, Floats, Floats]:
+    def _arm(self, arm: int, y: Floats, scores: Floats) -> tuple[float, float, Floats]:
+        """Give the plain and adjusted means and the slopes, and fill in the `scores`."""
         weights, fit = self.sample.weights[arm], self.fits[arm]
-        y = np.where(weights > 0, y, 0)
-        plain = adjusted = float(weights @ y)
         own, slopes = np.zeros(len(y)), np.zeros(len(self._means))
         if fit is None:
+            y = np.where(weights > 0, y, 0)
+            plain = adjusted = float(weights @ y)
             spread = weights * (y - plain)
         else:
+            plain = float(fit.weights @ y[fit.units])
             slopes, residuals = fit.regress(y[fit.units])
-            adjusted += float((self._means - fit.means) @ slopes)
-            spread = self._share * (self.sample.basis.dot(slopes) - self._means @ slopes)
+            adjusted = plain + float((self._means - fit.means) @ slopes)
             influence = fit.weights_at(self._means) if self.adjust else fit.weights
             if self.adds_unseen:
                 influence = self._with_unseen(fit, influence, residuals)
@@ -162,7 +167,11 @@ class Estimator:
                 residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
             if self._by_count:
                 residuals /= np.sqrt(max(1 - fit.n_parameters / len(fit.units), 1e-12))
-            own[fit.units] = residuals * influence
+            own[fit.units] = np.multiply(residuals, influence, out=residuals)
+            del residuals
+            spread = self.sample.basis.dot(slopes)
+            spread -= self._means @ slopes
+            spread *= self._share
         if self.conditional:
             spread = np.zeros(len(y))
         elif self.sample.refitted:
@@ -170,12 +179,14 @@ class Estimator:
 
         too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
         if self.clusters is None:
-            scores = own + spread
+            np.add(own, spread, out=scores)
         else:
             rest = np.maximum(1 - np.bincount(self.clusters, self._share), 1e-12)
-            scores = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest
+            scores[:] = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest
             too_few |= np.count_nonzero(np.bincount(self.clusters, weights)) < 2
-        return plain, adjusted, scores * np.nan if too_few else scores, slopes
+        if too_few:
+            scores[:] = np.nan
+        return plain, adjusted, slopes
 
     def _with_unseen(self, fit: ArmFit, influence: Floats, residuals: Floats) -> Floats:
         if self.clusters is None:

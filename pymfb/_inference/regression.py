@@ -12,6 +12,17 @@ _RANK_CUTOFF = 1e-11
 _BATCH_CELLS = 2_000_000
 
 
+def whitening(covariance: Floats, sd: Floats, ridge: Floats) -> tuple[Floats, int]:
+    """Give a root of the penalised covariance's inverse, and the fit's number of parameters."""
+    per_sd = 1 / np.where(sd > 0, sd, np.inf)
+    variances, axes = np.linalg.eigh(covariance * np.outer(per_sd, per_sd) + np.diag(ridge))
+    kept = variances > _RANK_CUTOFF * max(variances.max(), 1e-3)
+    shrunk = ridge @ np.square(axes[:, kept]) @ (1 / variances[kept])
+    return per_sd[:, None] * axes[:, kept] / np.sqrt(variances[kept]), 1 + round(
+        kept.sum() - shrunk
+    )
+
+
 class ArmFit:
     """The fit on an intercept and the basis, for the units of positive weight.
 
@@ -25,20 +36,13 @@ class ArmFit:
     def __init__(self, basis: Matrix, sd: Floats, weights: Floats, penalty: Floats) -> None:
         self.units = np.flatnonzero(weights > 0)
         self.weights = weights[self.units]
-        self._rows = basis.take(self.units)
-        self.means = self._rows.total(self.weights)
-        # Dense columns are centred in place. Sparse ones cannot be, and `_offset` makes up for it.
-        np.subtract(self._rows.dense, self.means[: basis.n_dense], out=self._rows.dense)
+        # Only dense columns can be centred, and `_offset` makes up for the others.
+        self._rows, self.means = basis.centred(self.units, self.weights)
         self._offset = self._rows.total(self.weights)
         covariance = self._rows.gram(self.weights) - np.outer(self._offset, self._offset)
-        per_sd = 1 / np.where(sd > 0, sd, np.inf)
         ridge = penalty * (self.weights @ self.weights)
-        variances, axes = np.linalg.eigh(covariance * np.outer(per_sd, per_sd) + np.diag(ridge))
-        kept = variances > _RANK_CUTOFF * max(variances.max(), 1e-3)
-        self._whiten = per_sd[:, None] * axes[:, kept] / np.sqrt(variances[kept])
+        self._whiten, self.n_parameters = whitening(covariance, sd, ridge)
         self._inverse = self._whiten @ self._whiten.T
-        shrunk = ridge @ np.square(axes[:, kept]) @ (1 / variances[kept])
-        self.n_parameters = 1 + round(kept.sum() - shrunk)
 
     def regress(self, y: Floats) -> tuple[Floats, Floats]:
         """Give the slopes and the residuals of `y`, which has one value for each of `units`."""

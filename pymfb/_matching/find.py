@@ -10,6 +10,7 @@ import numpy as np
 from pymfb._cautions import Caution
 from pymfb._errors import InfeasibleError, SolverError
 from pymfb._matching.infeasible import check_counts, explain
+from pymfb._matching.passes.held import match_by_passes
 from pymfb._matching.programs import Side
 from pymfb._matching.resolution import finest_tolerance
 from pymfb._matching.strata import Guess, StrataBuilder
@@ -35,6 +36,8 @@ _MENDING_SHARES, _MENDING_STEPS = (0.98, 0.95, 0.9, 0.9, 0.8, 0.8, 0.7, 0.7, 0.5
 
 def find_match(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the problem's own tolerances."""
+    if found := match_by_passes(problem, monitor):
+        return found
     monitor.start_solve()
     patience: Patience = "persistent" if _persists(problem) else "full"
     match = _search(_Programs.of(problem, monitor), patience)
@@ -43,6 +46,8 @@ def find_match(problem: Problem, monitor: Monitor) -> Match:
 
 def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     """Solve at the automatic tolerance, or where whole units need more, at what they can reach."""
+    if found := match_by_passes(problem, monitor):
+        return found
     widest = WIDEST_AUTOMATIC * problem.one_sd
     monitor.start_solve()
     programs = _Programs.of(problem, monitor)

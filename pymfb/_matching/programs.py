@@ -339,12 +339,12 @@ class Builder:
     def _dense_rows(
         self, examples: Ints, sizes: list[Floats], comparisons: list[Comparison]
     ) -> Floats:
-        kept = self.kept
+        kept, head = self.kept, Matrix(self.basis.dense)
         k = int((kept.columns < self.basis.n_dense).sum())
         dense = np.empty((len(examples), len(sizes) + k * len(comparisons)))
 
         def fill(rows: slice) -> None:
-            values = self.basis.dense.take(examples[rows], axis=0)
+            values = head.take(examples[rows]).dense
             if k < self.basis.n_dense:
                 values = values[:, kept.columns[:k]]
             values -= kept.shift[:k]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pymfb import _matrix
 from pymfb._errors import DataError, FormulaError
 from pymfb._formula.columns import Levels, middling
 from pymfb._formula.evaluate import Evaluator, Value
@@ -146,11 +147,14 @@ class _Product:
         return (values[:, :, None] * member[:, None, :]).reshape(n, -1)
 
 
-def build_basis(terms: Sequence[Term], evaluate: Evaluator, rows: Mask) -> Basis:
+def build_basis(
+    terms: Sequence[Term], evaluate: Evaluator, rows: Mask, is_whole: bool = True
+) -> Basis:
     """Evaluate the terms in `rows`, and multiply them out.
 
     Where values are missing, a factor gets a level for them. A number is filled with its median,
-    and gets a further column that flags them.
+    and gets a further column that flags them. Factors are checked only if the data `is_whole`.
+    A part of it, or a very large whole, is stored by column.
     """
     values: dict[str, _Numbers | Levels] = {}
     flagged: dict[str, Mask] = {}
@@ -158,17 +162,21 @@ def build_basis(terms: Sequence[Term], evaluate: Evaluator, rows: Mask) -> Basis
     for factor in factors_of(terms):
         value = evaluate(factor, rows)
         if isinstance(value.column, pd.Categorical):
-            if factor.is_column:
+            if factor.is_column and is_whole:
                 _check_text(value, factor.name)
             levels = values[factor.name] = with_missing_level(value.column, value.gap)
-            check_levels([each for each in levels.labels if each != MISSING_LEVEL], n, factor.name)
+            if is_whole:
+                check_levels(
+                    [each for each in levels.labels if each != MISSING_LEVEL], n, factor.name
+                )
             continue
         numbers = value.column.reshape(n, -1)
         cells += numbers.size
         check_size(0, cells, factor.name)
         if value.gap.any():
-            middle = evaluate.fillers.setdefault(factor.name, middling(numbers[~value.gap]))
-            numbers = np.where(np.isnan(numbers), middle, numbers)
+            if factor.name not in evaluate.fillers:
+                evaluate.fillers[factor.name] = middling(numbers[~value.gap])
+            numbers = np.where(np.isnan(numbers), evaluate.fillers[factor.name], numbers)
             flagged |= {
                 name: gap[rows] for name, gap in evaluate.gaps(factor).items() if gap[rows].any()
             }
@@ -186,7 +194,12 @@ def build_basis(terms: Sequence[Term], evaluate: Evaluator, rows: Mask) -> Basis
     for name, gap in flagged.items():
         flag = _flag_name(name)
         products.append(_Product(flag, None, [gap[:, None].astype(np.float64)], [flag]))
-    return _assemble(sorted(products, key=lambda product: product.is_sparse), n)
+    products.sort(key=lambda product: product.is_sparse)
+    is_very_large = n >= _matrix.VERY_LARGE
+    if is_very_large:
+        values.clear()
+        evaluate.forget_transforms()
+    return _assemble(products, n, by_column=is_very_large or not is_whole)
 
 
 def _flag_name(variable: str) -> str:
@@ -244,16 +257,24 @@ def _product(term: Term, values: Mapping[str, _Numbers | Levels]) -> _Product:
     return _Product(term.name, levels, numbers, names)
 
 
-def _assemble(products: list[_Product], n: int) -> Basis:
+def _assemble(products: list[_Product], n: int, by_column: bool) -> Basis:
     narrow = [product for product in products if not product.is_sparse]
-    dense = np.empty((n, sum(len(product.names) for product in narrow)))
+    dense = np.empty(
+        (n, sum(len(product.names) for product in narrow)), order="F" if by_column else "C"
+    )
 
     def fill(rows: slice) -> None:
         # Stacking columns and then transposing the block is quicker than writing them in place.
         size = len(dense[rows])
         dense[rows] = np.concatenate([product.dense(rows, size).T for product in narrow]).T
 
-    if narrow:
+    if by_column:
+        stop = 0
+        for product in narrow:
+            start, stop = stop, stop + len(product.names)
+            dense[:, start:stop] = product.dense(slice(None), n)
+            product.numbers.clear()
+    elif narrow:
         each_block(fill, *dense.shape)
     wide = [
         indicators(product.levels.codes, len(product.levels.labels), column)

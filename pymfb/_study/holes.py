@@ -26,7 +26,9 @@ class Hole:
 def widest_hole(study: Study, weights: Floats) -> Hole:
     """Find the variable of greatest distance from the control arm, under each arm's `weights`."""
     contrasts, variables = weights[:-1] - weights[-1], list(own_variables(study))
-    holes = Monitor().map(lambda each: _hole(each, weights, contrasts), variables, len(study.data))
+    holes = Monitor().map_lean(
+        lambda each: _hole(each, weights, contrasts), variables, len(study.data)
+    )
     return max(holes, key=lambda hole: hole.distance, default=Hole("no variable", 0.0, False))
 
 
