@@ -19,7 +19,7 @@ docs: $(VENV)/.docs
 	$(BIN)/python -m mkdocs build
 
 bench: $(VENV)/.test $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed $(PARTS)
+	$(BIN)/python -m benchmarks.$(if $(filter dask,$(PARTS)),scale,speed $(PARTS))
 
 accuracy: $(VENV)/.test $(VENV)/.bench
 	$(BIN)/python -m benchmarks.accuracy $(PARTS)

@@ -52,7 +52,7 @@ nav:
       - docs/tables.md
       - docs/saving.md
       - vignettes/3-checking-with-r.md
-      # docs/dask.md goes here.
+      - docs/dask.md
   - Reference and derivations:
       - docs/api.md
       - docstrings.md

@@ -23,6 +23,7 @@ from pymfb._pairs import closeness, geometry, pairs, rematch
 from pymfb._parts import Parts
 from pymfb._problem.match import Match, Problem
 from pymfb._problem.split import Split
+from pymfb._problem.totals import needing_rows
 from pymfb._problem.verify import adopted
 from pymfb._report import summaries
 from pymfb._report.formats import Summary
@@ -36,6 +37,10 @@ from pymfb._views import BalanceViews
 MAX_LISTED_PAIRS = 10_000_000
 
 
+@needing_rows(
+    *"treatment sampling_weights data basis groupings shadow_prices pairs distance_matrix".split(),
+    *"rematch with_counts".split(),
+)
 class Design(BalanceViews):
     """A verified match. Get one from `match`, or as ``results.design``.
 
@@ -121,6 +126,8 @@ class Design(BalanceViews):
     @property
     def counts(self) -> pd.Series:
         """How often each unit serves as a match. In cardinality matching, 1 for every unit kept."""
+        if rows := self._elsewhere():
+            return rows.column("counts")
         return self._by_row(self._split.gathered(lambda match: match.counts), "counts")
 
     @property
@@ -129,6 +136,8 @@ class Design(BalanceViews):
 
         With sampling weights, it is the product of the two.
         """
+        if rows := self._elsewhere():
+            return rows.column("weights")
         return self._by_row(self._split.gathered(lambda match: match.weights), "weights")
 
     @property
@@ -221,8 +230,11 @@ class Design(BalanceViews):
         0      1.98      1.76        2.2
         """
         inference, said = read_inference(options), self.cautions
-        outcomes = read_outcomes(outcome, self._study).planned(self._study, inference)
-        fit = analyse(self._split, outcomes, Variance.of(inference, self._study))
+        if rows := self._elsewhere():
+            fit = rows.estimate(self._split.first, outcome, inference)
+        else:
+            outcomes = read_outcomes(outcome, self._study).planned(self._study, inference)
+            fit = analyse(self._split, outcomes, Variance.of(inference, self._study))
         warn(*(caution for caution in fit.estimate.cautions if caution not in said))
         return Results(fit, Design, self)
 
@@ -324,6 +336,8 @@ class Design(BalanceViews):
         >>> design.matched_data().groupby("treat")["weights"].sum().to_dict()
         {0: 193.0, 1: 193.0}
         """
+        if rows := self._elsewhere():
+            return rows.matched_data(weights)
         everyone = self.weights.to_numpy()
         kept, data = everyone > 0, self._study.data
         added: dict[str, Any] = {weights: everyone[kept]}
@@ -435,6 +449,16 @@ class Design(BalanceViews):
         {'treat': 1.98}
         """
         records.save(self._split, path)
+
+    def _elsewhere(self) -> Any:
+        """Give the way to a Dask frame's rows, or None if the rows are here."""
+        match = self._split.first
+        if match.totals and match.rows is None:
+            raise OptionError(
+                "This match was made on a Dask frame, and was saved without its rows. Match the "
+                "frame again for them."
+            )
+        return match.rows
 
     def _by_row(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._study.data.index.copy(), name=name, copy=True)

@@ -16,12 +16,15 @@ from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Variance
 from pymfb._analysis.linearised import restricted_means
 from pymfb._analysis.repeats import find_learned
+from pymfb._balance.remarks import match_cautions
 from pymfb._cautions import Caution, listening, warn
+from pymfb._dask.study import is_dask_frame, match_frame
 from pymfb._design import Design
 from pymfb._errors import FormulaError, InfeasibleError, OptionError
 from pymfb._formula.columns import to_frame
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, check_apart, factors_of, parse_formula, variables_of
+from pymfb._formula.syntax import has_dot
 from pymfb._keywords import (
     OPTIONS,
     DesignKeywords,
@@ -68,7 +71,7 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results[Design]
         do not know the terms, ``learned(x1, x2)`` or ``learned(.)`` learns them from the outcome,
         and ``flexible(.)`` expands the covariates without reading it. A formula is Python code: do
         not take one from a stranger.
-    data : pandas, polars or pyarrow table, or dict of columns
+    data : pandas, polars, pyarrow or Dask table, or dict of columns
     **options
 
     Returns
@@ -90,7 +93,12 @@ def mfb(formula: str, data: Any, **options: Unpack[Keywords]) -> Results[Design]
        estimate  conf_low  conf_high
     0      2.12      1.92       2.32
     """
-    return MatchingForBalance.from_formula(formula, data, **options).fit()
+    if not is_dask_frame(data):
+        return MatchingForBalance.from_formula(formula, data, **options).fit()
+    found, parsed = match_frame(formula, data, options, needs_outcome=True)
+    fit = found.rows.estimate(found, parsed.outcomes, _options.read_inference(options))
+    warn(*(each for each in fit.estimate.cautions if each not in found.study.cautions))
+    return Results(fit, Design)
 
 
 @taking(DesignKeywords, "Pass it to mfb() or design.estimate().")
@@ -103,7 +111,7 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     ----------
     formula : str
         ``"~ treatment | terms"``.
-    data : pandas, polars or pyarrow table, or dict of columns
+    data : pandas, polars, pyarrow or Dask table, or dict of columns
     **options
 
     Returns
@@ -123,7 +131,11 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
             "design.estimate(outcome) afterwards, or use mfb()."
             + (f" {_LEARNED_READS}" if "learned(" in formula else "")
         )
-    return MatchingForBalance.from_formula(formula, data, **options).match()
+    if not is_dask_frame(data):
+        return MatchingForBalance.from_formula(formula, data, **options).match()
+    found, _ = match_frame(formula, data, options, needs_outcome=False)
+    warn(*match_cautions(found))
+    return Design(Split.whole(found))
 
 
 def load(path: PathLike) -> Results[Design] | Design:
@@ -155,6 +167,17 @@ def load(path: PathLike) -> Results[Design] | Design:
     """
     record = records.load(path)
     return Design(record) if isinstance(record, Split) else Results(record, Design)
+
+
+def _mentioned(formula: object, options: Mapping[str, Any]) -> str | None:
+    """Give text that holds the name of every column that a fit can need, or None if any may be."""
+    if not isinstance(formula, str) or has_dot(formula) or formula.lstrip().startswith("~"):
+        return None  # A design's outcomes are named later.
+    words = [formula]
+    for value in options.values():
+        listed = value if isinstance(value, list | tuple | Mapping) else [value]
+        words += [each for each in listed if isinstance(each, str)]
+    return " ".join(words)
 
 
 class MatchingForBalance:
@@ -198,7 +221,7 @@ class MatchingForBalance:
         {'treat': 1.98}
         """
         model = cls.__new__(cls)
-        reading, frame = model._take(options), to_frame(data)
+        reading, frame = model._take(options), to_frame(data, needed=_mentioned(formula, options))
         groups = group_columns(_options.read_inference(options).groups, frame)
         with listening() as heard:
             parsed = parse_formula(formula, frame, reading.engine, reading.reserved, groups)

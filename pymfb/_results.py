@@ -24,6 +24,7 @@ from pymfb._options import column_names, fraction, numbers, read_digits
 from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
+from pymfb._problem.totals import needing_rows
 from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
@@ -73,6 +74,11 @@ def fit_of(results: Results[Any]) -> Fit:
     return results._fit
 
 
+@needing_rows(
+    *"outcomes groups check_basis holdout tolerance_path plot_tolerance_path sensitivity".split(),
+    *"robustness e_value survival hazard_ratio rate_ratio quantile_effects complier_effect".split(),
+    *"plot_survival plot_quantile_effects".split(),
+)
 class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type: ignore[misc]
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
 

@@ -17,6 +17,7 @@ from pymfb._errors import OptionError
 from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
+from pymfb._problem.totals import needing_rows, rows_needed
 from pymfb._report import overlap, plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@needing_rows("plot_distribution", "plot_weights", "plot_overlap")
 class BalanceViews(Printed):
     """A subclass gives its `_matches`, and the `_splits` that hold them."""
 
@@ -80,6 +82,8 @@ class BalanceViews(Printed):
         has_extra = extra is not None and np.size(extra) > 0
 
         def table(match: Match) -> pd.DataFrame:
+            if has_extra and match.totals:
+                raise rows_needed("extra=")
             more = match.study.extra_basis(extra) if extra is not None and has_extra else None
             return balance.balance_table(match, more)
 
@@ -233,6 +237,12 @@ class BalanceViews(Printed):
         options.flag("terms", terms)
 
         def table(match: Match) -> pd.DataFrame:
+            if match.totals:
+                given = {"extra=": extra is not None, "terms=": terms, "median=": median}
+                given["scale="] = unit != match.problem.plan.scale
+                for option in (option for option, value in given.items() if value):
+                    raise rows_needed(option)
+                return match.totals.described
             parts = [own_variables(match.study)]
             if terms:
                 parts.append(other_terms(match.study))

@@ -10,6 +10,7 @@ from operator import getitem
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pytest
 
 from pymfb import Design, Results, datasets, match, mfb, pool
 
@@ -38,6 +39,10 @@ def with_odd_columns():
     ).set_index(["h", days], drop=False)  # fmt: skip
 
 
+def on_dask(data):
+    return pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
+
+
 def _fit(terms="x1 + x2", data=None, **options):
     return mfb(f"y ~ treat | {terms}", study() if data is None else data, **{"tol": 0.3} | options)
 
@@ -57,6 +62,7 @@ MAKERS = {
     "target": lambda: _fit(method="profile", target=study(1)),
     "overlap": lambda: _fit(estimand="ATO"),
     "survival": lambda: mfb("Surv(exp(y), h > 0) ~ treat | x1", study(), tol=0.3, censoring="x2"),
+    "dask": lambda: _fit(data=on_dask(study()), cov_type="cluster", groups="many"),
     "tuned": lambda: _fit("x1", tol="tune", estimand="ATT"),
 }
 

@@ -6,7 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from pymfb import DataError, match
+from pymfb import DataError, match, mfb
 
 N = 60
 VISITS = [None if row == 7 else row % 9 for row in range(N)]
@@ -45,3 +45,21 @@ def test_what_cannot_be_read_is_named():
         basis(pa.table(COLUMNS | {"day": pa.array([10**9] * N, pa.date32())}))
     with pytest.raises(DataError, match="lazy query that fails.*absent"):
         basis(pl.LazyFrame(COLUMNS).select("absent"))
+
+
+def test_a_lazy_query_is_collected_only_in_the_columns_needed(data):
+    polars = pytest.importorskip("polars")
+    query = polars.LazyFrame({name: data[name].to_list() for name in ("y", "treat", "x1", "age")})
+    query = query.with_columns(
+        broken=(polars.col("age").cast(polars.String) + "?").cast(polars.Int64)
+    )
+    with pytest.raises(polars.exceptions.InvalidOperationError):
+        query.collect()
+    res = mfb("y ~ treat | x1", query, cov_type="cluster", groups="age")
+    assert list(res.design.data) == ["y", "treat", "x1", "age"]
+
+
+def test_a_spark_frame_is_shown_the_way():
+    frame = type("DataFrame", (), {"__module__": "pyspark.sql.dataframe"})()
+    with pytest.raises(DataError, match="write.parquet"):
+        mfb("y ~ treat | x1", frame)

@@ -17,11 +17,11 @@ from tests.studies import ROOT
 LAYERS = """
     _lazy _errors _cautions _parts _threads _matrix _monitor _keywords _options datasets _learning
     _formula _study _methods _solve _inference _problem _matching _pairs _balance _routes _estimate
-    _analysis _report _statistics _storage _estimates _views _results _design _combining
-    _model __init__
+    _analysis _report _statistics _dask _storage _estimates _views _results _design
+    _combining _model __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
-CONFINED |= {"sklearn": "_learning", "joblib": "_learning"}
+CONFINED |= {"sklearn": "_learning", "joblib": "_learning", "dask": "_dask"}
 
 
 def imports(path):

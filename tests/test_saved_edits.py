@@ -37,6 +37,7 @@ def no_stored_code(monkeypatch):
 def assert_consistent(res):
     """The plain effect of two arms is the difference of the weighted means."""
     is_plain = type(res) is Results and not {"subgroups", "imputations"} & set(dir(res))
+    is_plain = is_plain and "without its rows" not in str(res)
     is_plain = is_plain and not any(name.startswith("Surv") for name in res.outcomes)
     if is_plain and not res.adjust and res.design.treatment.dtype == bool:
         w, y = res.design.weights.to_numpy(), np.nan_to_num(res.outcomes.to_numpy())

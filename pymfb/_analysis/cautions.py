@@ -14,7 +14,7 @@ from pymfb._errors import listing
 from pymfb._inference.effect import Estimator
 from pymfb._inference.events import effective_events
 from pymfb._inference.unseen import shows_correlation
-from pymfb._matrix import Floats
+from pymfb._matrix import Floats, Ints
 from pymfb._problem.match import Match
 
 _FEW_CLUSTERS = 30
@@ -37,9 +37,11 @@ def estimate_cautions(
         *_of_followups(analysis),
         *_of_curvature(analysis, estimator, checked),
         *_of_learning(analysis, aids),
-        *_of_units(analysis, estimator),
+        *unit_cautions(
+            analysis.match, [fit.n_parameters if fit else None for fit in estimator.fits]
+        ),
         *_of_clusters(analysis, estimator),
-        *(c for k in wanted for c in _of_outcome(analysis, k)),
+        *(c for k in wanted for c in outcome_cautions(analysis, k)),
     ]
     return list(dict.fromkeys(found))
 
@@ -138,12 +140,13 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
         )
 
 
-def _of_units(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
-    match = analysis.match
+def unit_cautions(match: Match, fitted_parameters: Sequence[int | None]) -> Iterator[Caution]:
+    """Look at each arm. One that is itself the population has no fitted parameters."""
+    kept = match.size.kept
     for k, arm in enumerate(match.study.treatment.arms):
-        fit, size = estimator.fits[k], match.effective_sizes[k]
-        parameters = fit.n_parameters if fit else 1
-        lacking = np.count_nonzero(match.arm_weights[k]) <= parameters
+        fit, size = fitted_parameters[k], match.effective_sizes[k]
+        parameters = fit or 1
+        lacking = kept[k] <= parameters
         if lacking or size < max(_FEW_UNITS, 2 * parameters):
             fitted = f" for {parameters} fitted parameters" if fit else ""
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
@@ -157,21 +160,25 @@ def _of_units(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
             )
 
 
+def cluster_cautions(match: Match, total: int, by_arm: Ints) -> Iterator[Caution]:
+    if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
+        yield Caution(
+            "few_clusters",
+            f"There are few clusters: {total} in the match, and by arm "
+            f"{match.study.treatment.tally(by_arm)}. The standard error is unreliable "
+            f"with fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
+            "with one.",
+            "Treat a p-value near your threshold as undecided.",
+        )
+
+
 def _of_clusters(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
     clusters, weights = estimator.clusters, estimator.sample.weights
     if clusters is None:
         return
     mass = np.array([np.bincount(clusters, own) for own in weights])
     total, by_arm = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
-    if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
-        yield Caution(
-            "few_clusters",
-            f"There are few clusters: {total} in the match, and by arm "
-            f"{analysis.match.study.treatment.tally(by_arm)}. The standard error is unreliable "
-            f"with fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
-            "with one.",
-            "Treat a p-value near your threshold as undecided.",
-        )
+    yield from cluster_cautions(analysis.match, int(total), by_arm)
     fitted = [own for own, fit in zip(weights, estimator.fits, strict=True) if fit]
     if estimator.adds_unseen and not all(shows_correlation(own, clusters) for own in fitted):
         yield Caution(
@@ -182,11 +189,11 @@ def _of_clusters(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
         )
 
 
-def _of_outcome(analysis: Analysis, k: int) -> Iterator[Caution]:
+def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
     estimate, y = analysis.estimate.of_outcome(k), analysis.outcomes.values[:, k]
     name, errors = estimate.outcomes[0], estimate.effects.errors
     is_risk = not np.isnan(estimate.sizes).any()
-    if is_risk and np.ptp(y[analysis.match.weights > 0]) == 0:
+    if is_risk and any(np.allclose(estimate.means, end, rtol=0, atol=1e-12) for end in (0, 1)):
         finding = f"{name} is the same for every matched unit."
         yield Caution("no_variation", finding, "Check that it varies.", (name,))
         return
@@ -194,7 +201,7 @@ def _of_outcome(analysis: Analysis, k: int) -> Iterator[Caution]:
         finding = f"{name} has a standard error of zero."
         yield Caution("no_variation", finding, "Check that it varies.", (name,))
         return
-    if covariate := _determining(analysis, y):
+    if len(y) and (covariate := _determining(analysis, y)):
         yield Caution(
             "outcome_balanced",
             f"The outcome {name} is a copy or a function of {covariate}, which the match "
@@ -231,7 +238,7 @@ def _has_focus(match: Match) -> bool:
 def _advice_on_bias(match: Match) -> str:
     if match.problem.penalty.all():
         return "Use adjust=True."
-    if _has_focus(match) and not can_tighten(match):
+    if _has_focus(match) and not match.totals and not can_tighten(match):
         return f"The arms overlap too little for closer balance. {next_step(match.method)}"
     return "Use a smaller tol, or adjust=True."
 

@@ -37,6 +37,7 @@ class Variance:
     clusters: Ints | None
     conditional: bool
     declined: bool = False
+    counted: int | None = None  # the matched clusters, where the rows are elsewhere
 
     @classmethod
     def of(cls, inference: Inference, study: Study) -> Variance:
@@ -100,7 +101,7 @@ class StudyFit:
 
     @property
     def n_units(self) -> int:
-        return sum(len(match.counts) for match in self.split.matches.values())
+        return sum(match.n_units for match in self.split.matches.values())
 
     def remade(self, make: Callable[[StudyFit], StudyFit]) -> StudyFit:
         return make(self)
@@ -111,7 +112,8 @@ class StudyFit:
     @property
     def n_clusters(self) -> int:
         """The number of clusters that hold a matched unit."""
-        assert self.variance.clusters is not None
+        if self.variance.clusters is None:
+            return self.variance.counted or 0
         matched = self.split.gathered(lambda match: match.weights) > 0
         return len(np.unique(self.variance.clusters[matched]))
 

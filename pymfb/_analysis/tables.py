@@ -39,7 +39,7 @@ def match_facts(analysis: Analysis) -> pd.DataFrame:
         "method": match.method.name,
         "cov_type": variance.cov_type,
         "adjust": variance.adjust,
-        "nobs": len(match.counts),
+        "nobs": match.n_units,
         "status": match.status,
         "ratio": np.nan if match.ratio is None else match.ratio,
         "objective": match.objective,

@@ -21,7 +21,7 @@ from pymfb._study.distributions import ks_distances
 def largest_differences(match: Match) -> tuple[Floats, Floats]:
     """Give each of the user's columns its widest standardised difference, before and after."""
     problem, shown = match.problem, match.study.basis.shown
-    after = match.study.basis.matrix.means(match.arm_weights)
+    after = match.arm_means
     gaps = [
         np.abs(means[:-1] - means[-1]).max(axis=0) for means in (problem.moments.arm_means, after)
     ]
@@ -38,7 +38,10 @@ def balance_table(match: Match, extra: Basis | None) -> pd.DataFrame:
 def _one_arm(match: Match, arm: int, extra: Basis | None) -> pd.DataFrame:
     problem, shown = match.problem, match.study.basis.shown
     basis = match.study.basis.only(shown)
-    table = _statistics(match, arm, basis, problem.scale[shown])
+    if match.totals:
+        table = match.totals.balance.copy()
+    else:
+        table = _statistics(match, arm, basis, problem.scale[shown])
     table["tol"] = problem.tol[shown]
     if problem.target_means is not None:
         table["mean_target"] = problem.target_means[shown]
@@ -58,9 +61,18 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
     weights = np.vstack([study.by_arm(study.unit_weights, both), match.arm_weights[both]])
     mean, spread = basis.matrix.moments(weights)
     ks = ks_distances(basis.matrix, weights[0::2] - weights[1::2])
+    effective = 1 / np.square(weights).sum(axis=1, keepdims=True)
+    table = statistics_of(mean, spread, effective, ks, scale)
+    return table.set_axis(pd.Index(basis.names, name="column"))
+
+
+def statistics_of(
+    mean: Floats, spread: Floats, effective: Floats, ks: Floats, scale: Floats
+) -> pd.DataFrame:
+    """Tabulate figures that have a row for the treated and the controls, before and then after."""
     columns: dict[str, Floats] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
-        variance = spread / (1 - np.square(weights).sum(axis=1, keepdims=True))
+        variance = spread / (1 - 1 / effective)
         for i, when in enumerate(("before", "after")):
             treated, control = 2 * i, 2 * i + 1
             columns |= {
@@ -70,7 +82,7 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
                 f"var_ratio_{when}": variance[treated] / variance[control],
                 f"ks_{when}": ks[i],
             }
-    return pd.DataFrame(columns, index=pd.Index(basis.names, name="column"))
+    return pd.DataFrame(columns)
 
 
 def shadow_prices(match: Match) -> pd.DataFrame:

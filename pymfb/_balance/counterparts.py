@@ -72,6 +72,8 @@ def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float,
 def next_step(method: Method) -> str:
     """Advise the ATO, and name the options that must give way to it."""
     plan, study = method.plan, method.study
+    if study.treatment.counted:
+        return "Fit a sample in memory, with estimand='ATO', and look at its plot_overlap()."
     in_the_way = {
         "method": method.solved != "shared",
         "target": plan.target,

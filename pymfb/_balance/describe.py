@@ -36,7 +36,8 @@ def describe(
     weights = np.vstack([everyone, study.by_arm(study.unit_weights), match.arm_weights])
     rows: dict[int, dict[str, dict[str, Any]]] = {arm: {} for arm in treatment.all_arms[:-1]}
     for arm, table in rows.items():
-        table |= _sizes(weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]])
+        own = weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]]
+        table |= size_rows((own > 0).sum(axis=2), 1 / (own**2).sum(axis=2))
     groups = _Groups.of(weights, study.is_weighted)
     ranked = set(map(spelling, median))
     for variable in variables:
@@ -51,8 +52,8 @@ def describe(
     return by_arm(tables, treatment.levels)
 
 
-def _sizes(weights: Floats) -> dict[str, dict[str, Any]]:
-    sizes = {"Units": (weights > 0).sum(axis=2), "Effective size": 1 / (weights**2).sum(axis=2)}
+def size_rows(units: Floats, effective: Floats) -> dict[str, dict[str, Any]]:
+    sizes = {"Units": units, "Effective size": effective}
     keys = [f"mean_{arm}_{when}" for when in WHEN for arm in ("treated", "control")]
     return {
         f"({name})": {"name": name, "kind": "size", **dict(zip(keys, size.ravel(), strict=True))}
@@ -132,6 +133,17 @@ def _quartiles(values: Floats, weights: Floats) -> Floats:
         places = np.searchsorted(np.cumsum(weights[k, order]), [shares - 1e-10, shares + 1e-10])
         quartiles[k] = values[order[places]].mean(axis=0)
     return quartiles
+
+
+def row_of_sums(
+    means: Floats, spreads: Floats | None, effective: Floats, ks: Floats, scale: str
+) -> dict[str, float]:
+    """Compare two arms from the figures of the five groups. A share has no `spreads`."""
+    groups = _Groups(np.ones((5, 1)), effective, effective, 1 - 1 / effective)
+    column = _Column.of_share(groups, means)
+    if spreads is not None:
+        column = _Column(groups, means, spreads, values=np.zeros(1))
+    return _compare(column, 0, scale, treated=0) | {"ks_before": ks[0], "ks_after": ks[1]}
 
 
 @np.errstate(divide="ignore", invalid="ignore")

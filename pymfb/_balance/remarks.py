@@ -53,10 +53,12 @@ def match_cautions(match: Match) -> list[Caution]:
 
 
 def match_notes(match: Match) -> Iterator[str]:
-    problem, n = match.problem, len(match.counts)
+    problem, n = match.problem, match.n_units
     varies = problem.moments.sd > 0
     if not varies.all():
         yield f"Constant in the rows used: {listing(np.array(match.study.basis.names)[~varies])}."
+    if match.totals and match.rows is None:
+        yield "This match was made on a Dask frame, and saved without its rows."
     yield from match.method.footnotes(match.size)
     k = int((varies & (problem.penalty == 0)).sum())
     if k * k > n:
@@ -106,7 +108,7 @@ def _overlap_caution(match: Match) -> Caution | None:
         f"up to {gaps.max():.2f} standard deviations apart, so the estimate extrapolates and its "
         "interval cannot be trusted."
     )
-    who, variables = without_counterparts(match.method)
+    who, variables = ("", ()) if match.totals else without_counterparts(match.method)
     advice = next_step(match.method)
     if match.method.estimand == "ATO":
         advice = "Write those variables as terms of their own, which the ATO balances exactly."

@@ -156,17 +156,14 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
     Sizes are over all subgroups, and averaged over imputations.
     """
     studies, first = fit.studies.items.values(), fit.parts.first
-    weights, variance = [study.split.arm_weights for study in studies], first.variance
+    variance, sizes_of = first.variance, [study.split.sizes for study in studies]
     facts = [{"Estimand": fit.estimate.estimand, "Method": first.match.method.name}]
     followups = fit.studies.first.outcomes.followups.values()
     facts.append({"Mean survival up to": ", ".join(f"{each.horizon:g}" for each in followups)})
     facts.append({"Censoring weights": "yes" * any(each.censoring for each in followups)})
     facts.append({"Units": fixed(fit.n_units, 0)})
-    for what, sizes in (
-        ("Matched", [np.count_nonzero(own, axis=1) for own in weights]),
-        ("Effective size", [1 / np.square(own).sum(axis=1) for own in weights]),
-    ):
-        by_arm = zip(fit.estimate.arms, np.mean(sizes, axis=0), strict=True)
+    for what, sizes in zip(("Matched", "Effective size"), np.mean(sizes_of, axis=0), strict=True):
+        by_arm = zip(fit.estimate.arms, sizes, strict=True)
         facts.append({f"{what}, {arm}": fixed(size, 0) for arm, size in by_arm})
     worst = max(largest_differences(part.match)[1].max() for part in fit.parts.items.values())
     unit = SCALES[first.match.problem.plan.scale]

@@ -56,10 +56,24 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=not _COPY_ON_WRITE)
 
 
-def to_frame(data: Any, what: str = "data") -> pd.DataFrame:
-    """Take a private copy of a pandas, polars or pyarrow table, or of a mapping of columns."""
+def to_frame(data: Any, what: str = "data", needed: str | None = None) -> pd.DataFrame:
+    """Take a private copy of a pandas, polars or pyarrow table, or of a mapping of columns.
+
+    Of a lazy query, only the columns that the text `needed` names are collected.
+    """
+    package = type(data).__module__.partition(".")[0]
+    if package == "pyspark":
+        raise DataError(
+            f"The {what} is a Spark frame. Write it with data.write.parquet(path), and pass "
+            "dask.dataframe.read_parquet(path) to mfb() or match()."
+        )
+    if package.startswith("dask"):
+        raise DataError(
+            f"Here the {what} cannot be a Dask object. Pass a Dask frame as the data of mfb() or "
+            "match(), or call its compute()."
+        )
     if hasattr(type(data), "collect_schema") and hasattr(type(data), "collect"):
-        data = _collected(data, what)
+        data = _collected(data, what, needed)
     if isinstance(data, pd.DataFrame):
         frame = snapshot(pd.DataFrame(data))
     elif isinstance(data, Mapping):
@@ -87,9 +101,11 @@ def _is_polars_column(value: Any) -> bool:
     return hasattr(type(value), "to_pandas") and hasattr(type(value), "to_list")
 
 
-def _collected(query: Any, what: str) -> Any:
+def _collected(query: Any, what: str, needed: str | None) -> Any:
     try:
-        return query.collect()
+        names = query.collect_schema().names()
+        used = [n for n in names if re.search(rf"(?<!\w){re.escape(n)}(?!\w)", needed or "")]
+        return query.select(used or names).collect()
     except Exception as error:
         raise DataError(
             f"The {what} is a lazy query that fails: {first_line(error)}. Correct the query, so "

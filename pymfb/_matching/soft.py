@@ -90,8 +90,8 @@ def find_soft(problem: Problem, monitor: Monitor, widen: bool) -> Match:
         match = _rounded_within_room(problem, sides, spreads, monitor)
         if match:
             return match
-    tol = np.where(soft, _attained(problem, sides, spreads) + _room(problem), problem.tol)
-    room = np.where(soft, _room(problem), problem.tol if widen else 0)
+    tol = np.where(soft, _attained(problem, sides, spreads) + usual_room(problem), problem.tol)
+    room = np.where(soft, usual_room(problem), problem.tol if widen else 0)
     widest = np.where(soft, _WIDEST_ROOM, WIDEST_AUTOMATIC) * problem.one_sd
     return find_widening(replace(problem, tol=tol), room, widest, monitor)
 
@@ -111,7 +111,7 @@ def _rounded_within_room(
     problem: Problem, sides: list[Side], spreads: list[Spread], monitor: Monitor
 ) -> Match | None:
     """Make fractions whole, with as little room as serves beyond what each soft column attains."""
-    attained, room = _attained(problem, sides, spreads), _room(problem)
+    attained, room = _attained(problem, sides, spreads), usual_room(problem)
     for growth in _ROOM_TRIED if problem.penalty.any() else [1]:
         tol = np.where(problem.penalty > 0, attained + growth * room, problem.tol)
         if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
@@ -125,7 +125,7 @@ def _attained(problem: Problem, sides: list[Side], spreads: list[Spread]) -> Flo
     return np.abs(problem.imbalances(np.sum(shares, axis=0))).max(axis=0) / problem.scale
 
 
-def _room(problem: Problem) -> Floats:
+def usual_room(problem: Problem) -> Floats:
     # Many columns need more room than few, since all their rounding errors must fit at once.
     crowding = max(1.0, np.count_nonzero(problem.penalty) ** 0.5 / 2)
     room = automatic_tolerances(problem.method, problem.moments)

@@ -93,7 +93,7 @@ class Balance(Method):
             return super().automatic_tolerance()
         # Counts move a mean in steps of about one over their total, which a small M makes coarse.
         step = 2 / (self.fixed_size * min(self.treatment.sizes)) if self.fixed_size else 0
-        return max(1 / len(self.treatment.codes), min(WIDEST_AUTOMATIC, step))
+        return max(1 / sum(self.treatment.sizes), min(WIDEST_AUTOMATIC, step))
 
     @property
     def estimand(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pymfb._methods import method_of
 from pymfb._methods.base import Method, Pool, Size
 from pymfb._options import Plan
 from pymfb._problem.scales import Moments
+from pymfb._problem.totals import Totals
 from pymfb._study.holes import Hole, widest_hole
 from pymfb._study.study import Study
 
@@ -118,7 +120,8 @@ class Match:
     """How often each unit is used, and what was proved of the objective.
 
     `cautions` are those that only the search could know. `_balance/remarks.py` finds the rest.
-    The counts are the average of those of `repeats`, if there are any.
+    The counts are the average of those of `repeats`, if there are any. A match on a Dask frame has
+    no counts here, but `totals`, and unless it was loaded the way to its `rows`.
     """
 
     problem: Problem
@@ -131,6 +134,12 @@ class Match:
     tuning: pd.DataFrame | None = None
     seconds: float | None = None
     repeats: list[Repeat] = field(default_factory=list)
+    totals: Totals | None = None
+    rows: Any = None
+
+    @property
+    def n_units(self) -> int:
+        return sum(self.study.treatment.sizes)
 
     @property
     def study(self) -> Study:
@@ -146,6 +155,8 @@ class Match:
 
     @property
     def size(self) -> Size:
+        if self.totals:
+            return Size(self.objective, self.bound, self.ratio, self.totals.kept)
         treatment = self.study.treatment
         has_weight = self.weights > 0
         kept = [
@@ -165,11 +176,15 @@ class Match:
 
     @property
     def effective_sizes(self) -> Floats:
+        if self.totals:
+            return self.totals.effective_sizes
         return 1 / np.einsum("ai,ai->a", self.arm_weights, self.arm_weights)
 
     @lazy
     def imbalances(self) -> Floats:
         """Each pool's distance from its goal in each column, in units of the scale."""
+        if self.totals:
+            return self.totals.imbalances
         return np.abs(self.problem.imbalances(self.counts)) / self.problem.scale
 
     @lazy
@@ -186,4 +201,8 @@ class Match:
 
     @lazy
     def hole(self) -> Hole:
-        return widest_hole(self.study, self.arm_weights)
+        return self.totals.hole if self.totals else widest_hole(self.study, self.arm_weights)
+
+    @lazy
+    def arm_means(self) -> Floats:
+        return self.totals.means if self.totals else self.study.basis.matrix.means(self.arm_weights)

@@ -77,6 +77,13 @@ class Split:
         return np.array([self.population[self.rows(level)].sum() for level in self.matches])
 
     @property
+    def sizes(self) -> Floats:
+        """Each arm's matched units, and its effective size in the overall effect."""
+        matches = self.matches.values()
+        effective = 1 / (self.shares**2 @ [1 / match.effective_sizes for match in matches])
+        return np.array([np.sum([match.size.kept for match in matches], axis=0), effective])
+
+    @property
     def arm_weights(self) -> Floats:
         """The weights of the overall effect, as one row for each arm, which sums to one."""
         weights = np.zeros((len(self.study.treatment.levels), len(self.study.data)))

@@ -112,6 +112,10 @@ def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
         facts.append(["Exact strata", ", ".join(relabel(study.exact, labels))])
     if settings := _settings(match):
         facts.append(["Computed with", ", ".join(settings)])
+    if match.totals:
+        facts.append(
+            ["Rows", f"left on the Dask frame, and matched in {match.totals.passes} passes"]
+        )
     if match.pairing:
         facts += _pairing_facts(match.pairing, precision, labels)
     elif match.ratio:

@@ -213,7 +213,7 @@ def _matches_grid(matches: Parts[Match], digits: int, labels: Labels) -> list[Ta
     for key, match in matches.items.items():
         name = matches.title(key, partial(label_of, labels=labels))
         name = name[0].upper() + name[1:] if matches.outer else name
-        counts = [len(match.counts), match.objective, match.bound, match.effective_sizes.min()]
+        counts = [match.n_units, match.objective, match.bound, match.effective_sizes.min()]
         gaps = [match.problem.tol[match.study.basis.shown], *largest_differences(match)]
         small = [significant(np.round(gap.max(), 10), max(digits - 2, 1)) for gap in gaps]
         rows.append([name, *(fixed(n, 0) for n in counts), *small, fixed(match.hole.distance, 3)])

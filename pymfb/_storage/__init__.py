@@ -22,17 +22,22 @@ Format version 3 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In 
 - ``design.learning``: For ``learned()``, the outcomes read, the learners' names, the folds and the
   out-of-fold fit; or ``null``.
 - ``design.counts``, ``ratio``, ``objective``, ``bound``, ``seconds``: The match.
+- ``design.repeats``: If the match averages several, each one's ``scores``, ``counts``, ``size`` and
+  ``tol``.
 - ``design.data_cautions``, ``match_cautions``: Lists of cautions, each with its ``code``,
   ``finding``, ``advice`` and ``variables``.
 - ``design.pairing``, ``tuning``: Close pairs as row positions, with their ``bound`` and
   ``calipers``, and the tuning table; or ``null``.
 - ``results``: ``null`` for a design; else ``outcomes``, ``variance``, and the ``estimate``'s means,
-  covariance and bias.
+  covariance and bias. A censored outcome's times, events and horizon are in its ``followups``.
 
 With ``by=``, the manifest has the whole ``study`` in place of ``design``, the reasons in
 ``unmatched``, and the ``outcomes`` and ``variance`` in ``results``. Each of its ``subgroups`` has a
 ``design``, and its own ``estimate``. A pooled result is a list of ``imputations``, with their
 ``names``. Overall and pooled effects are worked out on loading.
+
+A match on a Dask frame has ``totals`` in place of ``design``: its sizes and its tables of balance,
+as ``without_rows.py`` lists them. With no rows, it can be checked only for consistency.
 
 A data frame is its ``index``, its column ``names`` and its ``columns``. Each column has a ``kind``:
 

@@ -74,15 +74,19 @@ def _factors(whole: Study) -> list[Levels]:
     return [*whole.fine.values(), *filter(None, [whole.strata])]
 
 
-def problem(posed: Problem) -> None:
-    whole, plan = posed.study, posed.plan
+def plan_of(posed: Problem) -> None:
+    whole, plan, n = posed.study, posed.plan, sum(posed.study.treatment.sizes)
     options = {field.name: getattr(plan, field.name) for field in fields(plan)}
     options |= {"target": whole.target or plan.target, "fine": [*whole.fine], "exact": whole.exact}
     require(repr(read_plan(options)) == repr(plan), "the options do not go together")
     require(whole.by is None, "one match has subgroups")
-    require(not isinstance(plan.ratio, int) or plan.ratio < len(whole.data), "ratio is too large")
+    require(not isinstance(plan.ratio, int) or plan.ratio < n, "ratio is too large")
     _check_tolerances(posed)
 
+
+def problem(posed: Problem) -> None:
+    plan_of(posed)
+    whole = posed.study
     stored, own = posed.moments, Moments.of(whole.basis.matrix, whole)
     slack = 1e-9 * np.abs(own.mean) + 1e-6 * own.sd
     sds, weights = np.array([own.sd, *own.arm_sds]), whole.unit_weights

@@ -20,7 +20,7 @@ from pymfb._options import Plan
 from pymfb._problem.match import Caliper, Match, Pairing, Problem, Repeat
 from pymfb._problem.scales import Moments
 from pymfb._problem.split import Split
-from pymfb._storage import agreement, archive, estimates
+from pymfb._storage import agreement, archive, estimates, without_rows
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (
     AMOUNT,
@@ -66,6 +66,8 @@ def load(path: archive.PathLike) -> Split | Fit:
 def _written(saved: Split | Fit) -> dict[str, Any]:
     if isinstance(saved, Combined):
         return _combined(type(saved)).write(saved)
+    if (saved if isinstance(saved, Split) else saved.split).first.totals:
+        return _WITHOUT_ROWS.write(saved)
     if isinstance(saved, Split):
         return (_SPLIT if saved.study.by else _WHOLE).write(saved)
     return (_SUBGROUPS if saved.split.study.by else _PLAIN).write(saved)
@@ -75,6 +77,8 @@ def _read(content: dict[str, Any], _: Sizes) -> Any:
     for level, way in Combined.ways.items():
         if f"{level}s" in content:
             return _combined(way).read(content, {})
+    if "totals" in content:
+        return _WITHOUT_ROWS.read(content, {})
     kinds = (_SPLIT, _SUBGROUPS) if "subgroups" in content else (_WHOLE, _PLAIN)
     return kinds[content["results"] is not None].read(content, {})
 
@@ -207,19 +211,21 @@ _PLAN = record(
     progress=maybe(FLAG),
 )
 
+_MOMENTS = record(
+    Moments,
+    mean=floats("columns"),
+    sd=floats("columns", least=0),
+    arm_means=floats("arms", "columns"),
+    arm_sds=floats("arms", "columns", least=0),
+    masses=floats("arms"),
+    treated=maybe(WHOLE),
+)
+
 _PROBLEM = record(
     Problem,
     study=_STUDY.at(),
     plan=_PLAN,
-    moments=record(
-        Moments,
-        mean=floats("columns"),
-        sd=floats("columns", least=0),
-        arm_means=floats("arms", "columns"),
-        arm_sds=floats("arms", "columns", least=0),
-        masses=floats("arms"),
-        treated=maybe(WHOLE),
-    ),
+    moments=_MOMENTS,
     tol=floats("columns", least=0, also=np.inf),
     penalty=floats("columns", least=0),
 ).checked(agreement.problem)
@@ -332,6 +338,8 @@ _SUBGROUPS = record(
     outcomes=_OUTCOMES,
     variance=_VARIANCE,
 )
+
+_WITHOUT_ROWS = without_rows.kind(_PLAN, _MOMENTS, _CAUTIONS)
 
 _MEMBER = Kind(_read, _written).checked(lambda fit: require(isinstance(fit, Fit), "it is a design"))
 

@@ -37,32 +37,57 @@ def settle_rows(
 ) -> tuple[Mask, list[str]]:
     """Apply the policy on missing values to the `eligible` rows, and say what it did."""
     n, notes = len(frame), []
-    empty = empty_rows(frame, ~any_gap(arms.values(), n))
+    unknown = ~any_gap(arms.values(), n)
+    empty = empty_rows(frame, unknown)
     if empty.any():
         notes.append(f"Skipped {empty.sum():,} wholly empty rows.")
+
+    def by_arm(rows: Mask) -> dict[str, int]:
+        return {arm: int((rows & own).sum()) for arm, own in {**arms, "": unknown}.items()}
+
+    def described(rows: Mask) -> str:
+        return describe_counts({name: by_arm(gap & rows) for name, gap in gaps.items()})
+
     lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty & eligible
     if lost.any():
-        by_arm = ", ".join(f"{(lost & members).sum():,} {arm}" for arm, members in arms.items())
-        detail = _describe(gaps, lost, arms)
-        what = f"{lost.sum():,} of {(eligible & ~empty).sum():,} rows"
-        if policy == "raise":
-            raise DataError(
-                f"There are missing values in {what}: {detail}. Fill them in, or pass "
-                "missing='drop' or missing='indicator'."
-            )
         emptied = [arm for arm in arms if not (arms[arm] & ~lost).any()]
-        if emptied:
+        if emptied and policy != "raise":
             raise DataError(
-                f"Every {emptied[0]} unit has a missing value: {detail}. Leave out the column at "
-                "fault, or pass missing='indicator' if it is a covariate."
+                f"Every {emptied[0]} unit has a missing value: {described(lost)}. Leave out the "
+                "column at fault, or pass missing='indicator' if it is a covariate."
             )
-        finding = f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}."
-        advice = "missing='indicator' keeps rows that lack only covariates."
-        warn(Caution("dropped_rows", finding, advice, tuple(gaps)))
+        n_given = (eligible & ~empty).sum()
+        report_lost(by_arm(lost), n_given, described(lost), tuple(gaps), policy, list(essential))
     kept = eligible & ~(lost | empty)
-    if filled := _describe(gaps, kept, arms):
-        notes.append(f"Kept rows with missing covariates, and balanced the missingness: {filled}.")
-    return kept, notes
+    return kept, notes + filled_notes(described(kept))
+
+
+def report_lost(
+    lost: Mapping[str, int],
+    n: int,
+    detail: str,
+    names: tuple[str, ...],
+    policy: str,
+    essential: list[str],
+) -> None:
+    """Warn of the rows `lost` in each arm, of which one without a name is unknown, or refuse."""
+    what = f"{sum(lost.values()):,} of {n:,} rows"
+    if policy == "raise":
+        raise DataError(
+            f"There are missing values in {what}: {detail}. Fill them in, or pass "
+            "missing='drop' or missing='indicator'."
+        )
+    by_arm = ", ".join(f"{count:,} {arm}" for arm, count in lost.items() if arm)
+    finding = f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}."
+    advice = "missing='indicator' keeps rows that lack only covariates."
+    if policy == "indicator" or set(names) <= set(essential):
+        advice = "They lack an outcome or the treatment, so check if they differ from the rest."
+    warn(Caution("dropped_rows", finding, advice, names))
+
+
+def filled_notes(detail: str) -> list[str]:
+    note = f"Kept rows with missing covariates, and balanced the missingness: {detail}."
+    return [note] if detail else []
 
 
 def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
@@ -75,14 +100,11 @@ def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
     return empty
 
 
-def _describe(gaps: Mapping[str, Mask], rows: Mask, arms: Mapping[str, Mask]) -> str:
-    """Count the missing values among `rows`, by column and arm."""
+def describe_counts(gaps: Mapping[str, Mapping[str, int]]) -> str:
+    """Put into words the numbers of missing values, by column and arm."""
     parts = []
-    for name, gap in gaps.items():
-        if total := int((gap & rows).sum()):
-            counts = {arm: int((gap & rows & members).sum()) for arm, members in arms.items()}
-            shown = [f"{count:,} {arm}" for arm, count in counts.items()]
-            if unknown := total - sum(counts.values()):
-                shown.append(f"{unknown:,} of unknown arm")
+    for name, counts in gaps.items():
+        if total := sum(counts.values()):
+            shown = [f"{n:,} {arm or 'of unknown arm'}" for arm, n in counts.items() if arm or n]
             parts.append(f"{name}: {total:,} ({', '.join(shown)})")
     return "; ".join(parts)

@@ -68,11 +68,11 @@ def evaluate_outcomes(expressions: list[Expression], evaluate: Evaluator, rows: 
             followups[outcome.name] = _followup(outcome, evaluate, rows)
             values[:, k] = followups[outcome.name].time
         else:
-            values[:, k] = _column(outcome, evaluate, rows)
+            values[:, k] = outcome_column(outcome, evaluate, rows)
     return Outcomes([outcome.name for outcome in expressions], values, followups)
 
 
-def _column(outcome: Expression, evaluate: Evaluator, rows: Mask) -> Floats:
+def outcome_column(outcome: Expression, evaluate: Evaluator, rows: Mask) -> Floats:
     value = evaluate(outcome, rows)
     if len(value.suffixes) > 1:
         raise FormulaError(f"The outcome {outcome.name} gives several columns. Join with '+'.")
@@ -89,8 +89,8 @@ def _followup(outcome: Expression, evaluate: Evaluator, rows: Mask) -> Followup:
             "from it, as in Surv(end - start, event)."
         )
     times = np.full(len(rows), np.nan)
-    times[rows] = _column(time, evaluate, rows)
-    codes = _column(event, evaluate, np.ones(len(rows), dtype=bool))
+    times[rows] = outcome_column(time, evaluate, rows)
+    codes = outcome_column(event, evaluate, np.ones(len(rows), dtype=bool))
     return Followup.of(outcome.name, times, codes, outcome.variables).only(rows)
 
 

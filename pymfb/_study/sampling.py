@@ -18,6 +18,15 @@ from pymfb._study.matrices import as_frame
 def read_weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
     """Give the weights' name, and one for each row. A wholly empty row gets NaN."""
     column = find(frame, given) if isinstance(given, str) else _lined_up(given, frame)
+    weights = checked_weights(column, frame)
+    if not (weights > 0).any():
+        raise DataError(
+            f"The sampling weights {str(column.name)!r} are all zero. Check the column."
+        )
+    return str(column.name), weights
+
+
+def checked_weights(column: pd.Series, frame: pd.DataFrame) -> Floats:
     name, numbers = str(column.name), as_numbers(column)
     if numbers.dtype != np.float64 or column.dtype.kind in "Mm":
         raise DataError(f"The sampling weights {name!r} are not numbers. Convert them.")
@@ -34,9 +43,7 @@ def read_weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
                 f"The sampling weights {name!r} are {fault} in {rows.sum():,} rows. Correct them, "
                 "or give those rows a weight of 0 to leave them out."
             )
-    if not (weights > 0).any():
-        raise DataError(f"The sampling weights {name!r} are all zero. Check the column.")
-    return name, weights
+    return weights
 
 
 def _lined_up(values: Any, frame: pd.DataFrame) -> pd.Series:

@@ -61,6 +61,8 @@ class Study:
 
     @lazy
     def is_weighted(self) -> bool:
+        if self.treatment.counted:
+            return self.weights_name is not None
         return bool(np.ptp(self.unit_weights) > 0)
 
     @lazy

@@ -30,13 +30,15 @@ _PLAIN = {
 class Treatment:
     """Each unit's arm, as a position in `levels`, which is how the data spells the arms.
 
-    The control comes last. `treated` is the position of the treated arm, if there is one.
+    The control comes last. `treated` is the position of the treated arm, if there is one. A study
+    whose rows are elsewhere has no codes, and its arms' sizes were `counted`.
     """
 
     name: str
     codes: Ints
     levels: list[str]
     treated: int | None
+    counted: list[int] | None = None
 
     @property
     def control(self) -> int:
@@ -53,7 +55,7 @@ class Treatment:
 
     @lazy
     def sizes(self) -> list[int]:
-        return np.bincount(self.codes, minlength=len(self.levels)).tolist()
+        return self.counted or np.bincount(self.codes, minlength=len(self.levels)).tolist()
 
     def members(self, *arms: int) -> Mask:
         chosen = np.zeros(len(self.codes), dtype=bool)

@@ -63,7 +63,7 @@ def own_variables(study: Study) -> Iterator[Variable]:
     """Give the formula's variables. One that a table cannot show gives way to its terms."""
     basis, unshown = study.basis, []
     for name in study.variables:
-        if variable := _of_column(study, name):
+        if variable := column_variable(study, name):
             if name != study.by or any(name in term for term in basis.terms):
                 yield variable
         else:
@@ -80,7 +80,7 @@ def other_terms(study: Study) -> Iterator[Variable]:
         name = _plain_column(term, study)
         if name is None and (found := _POLYNOMIAL.fullmatch(term)):
             # Orthogonal polynomials span the plain powers, whose means a reader can interpret.
-            base = _of_column(study, found[1]) if found[1] in study.variables else None
+            base = column_variable(study, found[1]) if found[1] in study.variables else None
             power = basis.names.index(variable.name) - basis.terms.index(term) + 1
             if base and not isinstance(base.values, Levels):
                 if power > 1:
@@ -104,7 +104,11 @@ def _of_terms(study: Study, terms: Sequence[Term]) -> Iterator[Variable]:
         as_factor = len(term.factors) == 1 and name is None
         if as_factor:
             name = _plain_column(term.name, study)
-        if len(term.factors) == 1 and name and (variable := _of_column(study, name, as_factor)):
+        if (
+            len(term.factors) == 1
+            and name
+            and (variable := column_variable(study, name, as_factor))
+        ):
             yield variable
             continue
         gaps = missing.find_gaps(term.factors, evaluate)
@@ -148,7 +152,7 @@ def _of_basis(basis: Basis) -> Iterator[Variable]:
     return (Variable(name, basis.matrix.column(k)) for k, name in enumerate(basis.names))
 
 
-def _of_column(study: Study, name: str, as_factor: bool = False) -> Variable | None:
+def column_variable(study: Study, name: str, as_factor: bool = False) -> Variable | None:
     terms = set(study.basis.terms)
     in_formula = name in study.variables
     as_factor |= name in (*study.fine, *study.exact) and name not in terms

@@ -1,0 +1,137 @@
+"""Turn a run of rows into arrays, in the same way wherever it lies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._dask.passes import FramePasses, Run
+from pymfb._dask.rowwise import argument_of
+from pymfb._errors import DataError
+from pymfb._formula.columns import Levels, categories, find, label
+from pymfb._formula.evaluate import Evaluator
+from pymfb._formula.parse import Formula, factors_of
+from pymfb._lazy import lazy
+from pymfb._matching.passes.blocks import Block
+from pymfb._matrix import Floats, Ints, Mask
+from pymfb._monitor import Monitor
+from pymfb._study import missing
+from pymfb._study.basis import build_basis
+from pymfb._study.sampling import checked_weights
+
+
+@dataclass(frozen=True)
+class Reader:
+    """All that a worker needs. The basis columns' `names` and the levels' `arms` come last."""
+
+    formula: Formula
+    evaluator: Evaluator
+    weights: str | None
+    missing: str
+    names: list[str] = field(default_factory=list)
+    arms: dict[str, int] = field(default_factory=dict)
+
+    def __call__(self, run: Run) -> Part:
+        return Part(self, run)
+
+
+class Part:
+    """A run's rows that are used, which are `kept` among those given."""
+
+    def __init__(self, reader: Reader, run: Run) -> None:
+        self.reader, self.run, formula = reader, run, reader.formula
+        self.given = reader.evaluator.frozen_on(run.rows)
+        self.all_weights = np.ones(len(run.rows))
+        if reader.weights:
+            self.all_weights = checked_weights(find(run.rows, reader.weights), run.rows)
+        essential = [*formula.outcomes, formula.treatment]
+        covariates = map(argument_of, factors_of(formula.terms))
+        needed, others = (
+            {name: gap for each in some for name, gap in self.given.gaps(each).items()}
+            for some in (essential, covariates)
+        )
+        self.gaps = needed | others
+        lost = (needed if reader.missing == "indicator" else self.gaps).values()
+        self.kept: Mask = (self.all_weights > 0) & ~missing.any_gap(lost, len(run.rows))
+        self.n = int(self.kept.sum())
+        self.all = np.ones(self.n, dtype=bool)
+
+    @lazy
+    def evaluate(self) -> Evaluator:
+        return self.given if self.kept.all() else self.given.frozen_on(self.run.rows[self.kept])
+
+    @lazy
+    def weights(self) -> Floats:
+        return self.all_weights[self.kept]
+
+    @lazy
+    def places(self) -> Ints:
+        """Each row's position in its partition."""
+        return self.run.start + np.flatnonzero(self.kept)
+
+    def levels(self, rows: Mask) -> Levels:
+        """Give the treatment's values in these of the rows given, as the data spells them."""
+        return Levels.of(categories(self.given(self.reader.formula.treatment, rows).original))
+
+    @lazy
+    def arm(self) -> Ints:
+        value = self.given(self.reader.formula.treatment, self.kept)
+        if (
+            value.original is not None
+            and value.original.dtype.kind in "biuf"
+            and isinstance(value.column, np.ndarray)
+        ):
+            first = value.column[0]  # Numbers need no labels, but for one.
+            arm = self.reader.arms[label(first)]
+            return np.where(value.column == first, arm, 1 - arm)
+        levels = self.levels(self.kept)
+        return np.array([self.reader.arms[label] for label in levels.labels])[levels.codes]
+
+    @lazy
+    def basis(self) -> Floats:
+        """A column for each of the reader's names, even of a level that these rows lack."""
+        own = build_basis(self.reader.formula.terms, self.evaluate, self.all, is_whole=False)
+        values, names = (
+            own.matrix.dense if own.matrix.sparse is None else own.matrix.to_array(),
+            self.reader.names,
+        )
+        if own.names == names:
+            return values
+        if unknown := set(own.names) - set(names):
+            raise DataError(
+                f"The column {min(unknown)!r} arises in some rows only. Give the column one type "
+                "in all partitions, or make the term a column of the frame first."
+            )
+        whole = np.zeros((self.n, len(names)), order="F")
+        whole[:, pd.Index(names).get_indexer(own.names)] = values
+        return whole
+
+    @lazy
+    def block(self) -> Block:
+        labels = self.evaluate.frame.index
+        return Block(self.arm, self.weights, self.basis, labels, self.run.partition, self.places)
+
+
+@dataclass(frozen=True)
+class FrameBlocks:
+    """A frame as the solver sees it."""
+
+    passes: FramePasses
+    reader: Reader
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.passes.monitor
+
+    def total(self, stage: str, job: Callable[[Block], Any]) -> Any:
+        return self.passes.total(stage, partial(_on_block, self.reader, job))
+
+
+def _on_block(reader: Reader, job: Callable[[Block], Any], run: Run) -> Any:
+    part = reader(run)
+    return job(part.block) if part.n else None

@@ -1,0 +1,114 @@
+"""The first look at the rows: what is missing, which levels occur, and a sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymfb._cautions import Caution, warn
+from pymfb._dask.passes import FramePasses, Run
+from pymfb._dask.reading import Part, Reader
+from pymfb._dask.rowwise import argument_of
+from pymfb._errors import DataError
+from pymfb._formula.parse import Term
+from pymfb._matching.passes.blocks import SAMPLE_ROWS
+from pymfb._study import missing
+from pymfb._study.basis import MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`rows` are a sample of those used, with one of each kind. If `is_whole`, they are all.
+
+    `counts` has a row for each value of the treatment, and `places` a row for each of `rows`.
+    """
+
+    rows: pd.DataFrame
+    places: np.ndarray
+    is_whole: bool
+    counts: pd.DataFrame
+
+
+def survey(passes: FramePasses, reader: Reader) -> Survey:
+    n = len(passes.frame)
+    if not n:
+        raise DataError("The data has no rows. Check any filter that you applied to it.")
+    found = passes.total("reading the data", partial(_look, reader, SAMPLE_ROWS / n))
+    if not found["rows"]:
+        raise DataError("Every row has a missing value, or no weight. Check the formula's columns.")
+    rows, places = zip(*found["rows"], strict=True)
+    return Survey(pd.concat(rows), np.vstack(places), n <= SAMPLE_ROWS, found["counts"].fillna(0))
+
+
+def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
+    part, n = reader(run), len(run.rows)
+    is_known = ~missing.any_gap(part.given.gaps(reader.formula.treatment).values(), n)
+    labels = np.full(n, "", dtype=object)
+    if is_known.any():
+        levels = part.levels(is_known)
+        labels[is_known] = np.array(levels.labels, dtype=object)[levels.codes]
+    has_weight = part.all_weights > 0
+    marks = {("rows", "given"): has_weight, ("rows", "weightless"): ~has_weight}
+    marks["rows", "kept"] = part.kept
+    for name, gap in part.gaps.items():
+        marks["lost", name], marks["filled", name] = (
+            gap & has_weight & ~part.kept,
+            gap & part.kept,
+        )
+    counts = pd.DataFrame(marks).groupby(labels).sum()
+    if len(counts) > MAX_COLUMNS:
+        raise DataError("The treatment must have two values, and has thousands. Check its column.")
+    if not part.n:
+        return {"counts": counts, "rows": []}
+    chosen = np.random.default_rng([run.partition, run.start]).random(part.n) < share
+    treatment = Term("", (reader.formula.treatment,))
+    for term in [*reader.formula.terms, treatment]:
+        chosen[_examples(part, term, term is treatment)] = True
+    places = np.column_stack([np.full(chosen.sum(), run.partition), part.places[chosen]])
+    return {"counts": counts, "rows": [(part.evaluate.frame[chosen], places)]}
+
+
+def _examples(part: Part, term: Term, is_factor: bool) -> np.ndarray:
+    """Find a row of each combination of a term's levels and of its gaps."""
+    kinds = []
+    for expression in map(argument_of, term.factors):
+        column = part.evaluate(expression, part.all).column
+        if is_factor or isinstance(column, pd.Categorical):
+            kinds.append(pd.factorize(column)[0])
+        kinds += part.evaluate.gaps(expression).values()
+    first = np.flatnonzero(~pd.DataFrame(dict(enumerate(kinds))).duplicated())
+    if len(first) > MAX_COLUMNS:
+        raise DataError(
+            f"{term.name!r} has over {MAX_COLUMNS:,} different values, so it is an id or free "
+            "text, not a factor that can be balanced. Leave it out, or group its values."
+        )
+    return first
+
+
+def report_missing(
+    counts: pd.DataFrame, arms: dict[str, str], policy: str, essential: list[str]
+) -> list[str]:
+    """Say what was left out, as `settle_rows` does. `arms` names the treatment's values' arms."""
+    by_arm = counts.groupby(lambda label: arms.get(label, "")).sum().astype(int)
+    by_arm = by_arm.reindex(["treated", "control", ""], fill_value=0)
+    rows = by_arm["rows"]
+
+    def described(kind: str) -> str:
+        table = by_arm.loc[:, by_arm.columns.get_level_values(0) == kind].droplevel(0, axis=1)
+        return missing.describe_counts({name: own.to_dict() for name, own in table.items()})
+
+    if n := rows["weightless"].sum():
+        finding = (
+            f"Left out {n:,} of {n + rows['given'].sum():,} rows whose sampling weight is zero."
+        )
+        warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
+    if (lost := rows["given"] - rows["kept"]).any():
+        names = tuple(dict.fromkeys(name for kind, name in by_arm if kind == "lost"))
+        missing.report_lost(
+            lost.to_dict(), rows["given"].sum(), described("lost"), names, policy, essential
+        )
+    return missing.filled_notes(described("filled"))
