@@ -63,7 +63,8 @@ nav:
       - docs/matching.md
       - docs/inference.md
       - vignettes/4-the-papers-simulations.md
-      - docs/solver.md
-      - docs/architecture.md
-      - CONTRIBUTING.md
       - CHANGELOG.md
+  - For contributors:
+      - CONTRIBUTING.md
+      - docs/architecture.md
+      - pymfb/_solve/README.md

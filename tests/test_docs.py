@@ -59,7 +59,12 @@ def test_the_table_of_options_is_current():
 
 
 def test_links_lead_somewhere():
-    for page in [*build.PAGES, ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [
+        *build.PAGES,
+        *ROOT.glob("C*.md"),
+        *ROOT.glob("docs/*.md"),
+        *ROOT.glob("pymfb/*/*.md"),
+    ]:
         prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
         for link in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / link).exists(), (page.name, link)

@@ -36,7 +36,7 @@ def test_a_newton_step_solves_the_unreduced_equations(cost, extras):
     target = 5 * rng.standard_normal(len(dual))
 
     def equations(point):
-        """Equations (1) and (2) of docs/solver.md."""
+        """Equations (1) and (2) of pymfb/_solve/README.md."""
         y, u, t, prices, z, x = unpack(point)
         lower, upper, plus, minus = np.split(z, np.cumsum([n, n, k]))
         added = hessian @ (prices - start) + ridge * prices

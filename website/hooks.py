@@ -11,7 +11,15 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-_PAGES = ["*.md", "LICENSE", "CITATION.cff", "docs/*.md", "vignettes/*.*", "vignettes/figures/*"]
+_PAGES = [
+    "*.md",
+    "LICENSE",
+    "CITATION.cff",
+    "docs/*.md",
+    "pymfb/_solve/README.md",
+    "vignettes/*.*",
+    "vignettes/figures/*",
+]
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 

@@ -121,7 +121,7 @@ class Cut:
 
     Whatever the counts, ``prices @ (rows.T @ c) <= supply``. A size is impossible if its limits
     demand more than that. The proof holds for any prices, however they were found. It is
-    equation (6) of docs/solver.md.
+    equation (6) of _solve/README.md.
     """
 
     prices: Floats

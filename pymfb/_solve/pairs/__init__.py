@@ -2,7 +2,7 @@
 
 Let f[i, j] be 1 if focal unit i is paired with j. Each unit's pairs number k c, where c is its
 count, and k is the ratio for a focal unit and 1 for another. The counts must meet the limits l <=
-A'c <= h of the program in docs/solver.md. Give the limits prices p, and each unit a dual u. Then
+A'c <= h of the program in _solve/README.md. Give the limits prices p, and each unit a dual u. Then
 
     sum d[i, j] f[i, j] = sum (d[i, j] - u[i] - u[j]) f[i, j]
                           + sum (k[n] u[n] - A[n] p) c[n] + p'A'c

@@ -1,4 +1,4 @@
-"""The one convex problem behind every relaxation. docs/solver.md gives its symbols."""
+"""The one convex problem behind every relaxation. _solve/README.md gives its symbols."""
 
 from __future__ import annotations
 

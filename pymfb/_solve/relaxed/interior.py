@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method for a `Convex` problem, derived in docs/solver.md.
+"""A primal-dual interior-point method for a `Convex` problem, derived in _solve/README.md.
 
 The problem has many variables and few constraints, so each Newton step is one weighted Gram
 matrix and one solve of order K + 1. General LP and QP solvers do not exploit that shape.

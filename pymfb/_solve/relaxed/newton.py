@@ -1,6 +1,6 @@
 """One Newton step on the optimality conditions of a `Convex` problem.
 
-The section "The Newton system" of docs/solver.md derives it, and numbers the equations cited here.
+The section "The Newton system" of _solve/README.md derives it, and numbers its equations.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """A program with its counts allowed to be fractions: the bound, the tie-break, the diagnosis.
 
-The section "The relaxation" of docs/solver.md writes each of these as a `Convex` problem.
+The section "The relaxation" of _solve/README.md writes each of these as a `Convex` problem.
 """
 
 from __future__ import annotations

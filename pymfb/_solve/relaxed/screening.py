@@ -2,7 +2,7 @@
 
 Prices from a subsample settle most rows: clearly unused, clearly full, or clearly in between. The
 rest, the core, go to the interior-point method, and one pass over all rows confirms the answer. The
-idea is Portnoy and Koenker's (1997), for quantile regression, and docs/solver.md derives this form.
+idea is Portnoy and Koenker's (1997), for quantile regression. _solve/README.md derives this form.
 
 A poor guess costs time, never accuracy, since the last resort is to solve the whole problem. So,
 but for the four tolerances, the constants here bear only on speed. Their values are empirical.

@@ -3,7 +3,7 @@
 A row is empty or full as its score is negative or positive. Blurring that into a ramp across a band
 of scores gives the dual a Hessian, and so a Newton step. The band narrows as the steps shorten. A
 step is kept only if it lowers the bound, so the constants here, which are empirical, bear only on
-speed. docs/solver.md has the derivation.
+speed. _solve/README.md has the derivation.
 """
 
 from __future__ import annotations
