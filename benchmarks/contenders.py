@@ -146,7 +146,7 @@ def measure(name: str, case: Record) -> Record:
         formula, data = case["formula"], pd.read_csv(Path(case["path"])).dropna()
     else:
         terms, data = shapes.simulate(case["shape"], case["rows"], case["columns"])
-        formula = f"y ~ treat | {terms}"
+        formula = f"{'Surv(y, died)' if 'died' in data else 'y'} ~ treat | {terms}"
     try:
         run = CONTENDERS[name](formula, data, case["options"])
     except ImportError:

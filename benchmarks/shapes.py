@@ -50,4 +50,7 @@ def simulate(shape: str, n: int, columns: int = 20, seed: int = 0) -> tuple[str,
         data["w"] = np.exp(0.2 * data["y"] + 0.3 * rng.standard_normal(n))
     elif shape == "three arms":
         data["treat"] = np.where(treat, 1, 2 * (rng.random(n) < special.expit(-0.3 * x[0])))
+    elif shape == "survival":
+        death, leaving = rng.exponential(np.exp(0.3 * data["y"])), rng.exponential(3, n)
+        data |= {"y": np.minimum(death, leaving), "died": death <= leaving}
     return " + ".join(terms), pd.DataFrame(data)

@@ -50,6 +50,8 @@ def extras() -> Iterator[Case]:
     yield "1,000,000 plain", simulated("plain", 10**6), ["OLS", "pymfb", *AFTERWARDS]
     yield "1,000,000 weighted", simulated("weighted", 10**6, sampling_weights="w"), ["pymfb"]
     yield "1,000,000 three arms", simulated("three arms", 10**6, control=0), ["pymfb"]
+    yield "1,000,000 ATO", simulated("plain", 10**6, estimand="ATO"), ["pymfb"]
+    yield "1,000,000 survival", simulated("survival", 10**6), ["pymfb"]
 
 
 def peers() -> Iterator[Case]:
