@@ -108,11 +108,7 @@ class Matrix:
         """Give these units' rows, with the dense columns centred, and their weighted means."""
         k = self.n_dense
         if self.is_by_column and self.sparse is None:
-            means = _Shifted(
-                self.dense,
-                None,
-                units,
-            ).total(weights)
+            means = _Shifted(self.dense, None, units).total(weights)
             return _Shifted(self.dense, None, units, means), means
         rows = self.take(units)
         means = rows.total(weights)

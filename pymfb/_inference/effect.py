@@ -106,7 +106,7 @@ class Estimator:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
         jobs = [(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T]
         n = len(outcomes) if self.clusters is None else self.clusters.max() + 1
-        scores = np.empty((len(jobs), n))
+        scores = np.zeros((len(jobs), n))
         arms = Monitor().map_lean(
             lambda k: self._arm(*jobs[k], scores[k]), range(len(jobs)), len(outcomes)
         )
@@ -147,9 +147,10 @@ class Estimator:
         return fit
 
     def _arm(self, arm: int, y: Floats, scores: Floats) -> tuple[float, float, Floats]:
-        """Give the plain and adjusted means and the slopes, and fill in the `scores`."""
+        """Give the plain and adjusted means and the slopes, and fill in the `scores`, all 0."""
         weights, fit = self.sample.weights[arm], self.fits[arm]
-        own, slopes = np.zeros(len(y)), np.zeros(len(self._means))
+        own = scores if self.clusters is None else np.zeros(len(y))
+        slopes = np.zeros(len(self._means))
         if fit is None:
             y = np.where(weights > 0, y, 0)
             plain = adjusted = float(weights @ y)
@@ -179,7 +180,7 @@ class Estimator:
 
         too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
         if self.clusters is None:
-            np.add(own, spread, out=scores)
+            scores += spread
         else:
             rest = np.maximum(1 - np.bincount(self.clusters, self._share), 1e-12)
             scores[:] = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest

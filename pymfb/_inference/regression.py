@@ -48,7 +48,8 @@ class ArmFit:
         """Give the slopes and the residuals of `y`, which has one value for each of `units`."""
         centred = y - self.weights @ y
         slopes = self._inverse @ self._rows.total(self.weights * centred)
-        return slopes, centred - self._centred_dot(slopes)
+        centred -= self._centred_dot(slopes)
+        return slopes, centred
 
     def weights_at(self, means: Floats) -> Floats:
         """Give the weights by which the fit's prediction at `means` is linear in the outcomes."""
@@ -75,8 +76,9 @@ class ArmFit:
         if not power:
             return residuals
         sound = self.leverage < HIGH_LEVERAGE
-        remaining = np.where(sound, 1 - self.leverage, 1)
-        inflated = residuals / (remaining if power == 1 else remaining**power)
+        inflated = np.subtract(1, self.leverage, out=np.ones(len(sound)), where=sound)
+        inflated **= power
+        np.divide(residuals, inflated, out=inflated)
         if not sound.all():
             inflated[~sound] = np.sqrt(np.mean(inflated[sound] ** 2)) if sound.any() else np.nan
         return inflated
@@ -102,4 +104,6 @@ class ArmFit:
         return out / root
 
     def _centred_dot(self, slopes: Floats) -> Floats:
-        return self._rows.dot(slopes) - self._offset @ slopes
+        values = self._rows.dot(slopes)
+        values -= self._offset @ slopes
+        return values

@@ -73,8 +73,9 @@ class Balance(Method):
         for arm in self.treatment.all_arms:
             focal = group & (codes != arm)
             if focal.any():
-                sets.append((counts * (codes == arm), focal))
-                balanced.append((scaled * (codes == arm), focal))
+                matches = counts * (codes == arm)
+                sets.append((matches, focal))
+                balanced.append((matches if scaled is counts else scaled * (codes == arm), focal))
         reusable: Mask | bool = self.plan.replace
         if self.estimand == "ATE" and not self.plan.replace:
             reusable = codes == np.bincount(codes).argmin()
