@@ -135,7 +135,7 @@ def across_subgroups(said: Mapping[str, Sequence[Words]]) -> list[Words]:
     first, *others = said.values()
     shared = [words for words in first if all(words in other for other in others)]
     return shared + [
-        _reworded(words, f"In {name}: {_text(words)}")
+        _reworded(words, f"In {name}: {_text(words)}", name)
         for name, own in said.items()
         for words in own
         if words not in shared
@@ -146,6 +146,8 @@ def _text(words: str | Caution) -> str:
     return words if isinstance(words, str) else words.finding
 
 
-def _reworded(words: Words, text: str) -> Words:
-    new: Any = replace(words, finding=text) if isinstance(words, Caution) else text
+def _reworded(words: Words, text: str, *names: str) -> Words:
+    new: Any = text
+    if isinstance(words, Caution):
+        new = replace(words, finding=text, variables=(*words.variables, *names))
     return new

@@ -17,10 +17,10 @@ from pymfb._analysis.hidden_bias import bound_effects
 from pymfb._analysis.omitted_terms import check_basis
 from pymfb._cautions import Caution
 from pymfb._errors import OptionError
-from pymfb._estimate import means, ratios, together
+from pymfb._estimate import means, together
 from pymfb._estimate.value import Estimate
 from pymfb._estimates import REFUSED, Estimates
-from pymfb._options import column_names, fraction, numbers, read_digits
+from pymfb._options import column_names, flag, fraction, numbers, read_digits
 from pymfb._parts import Parts
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
@@ -28,11 +28,21 @@ from pymfb._problem.totals import needing_rows
 from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
+from pymfb._report.latex import escape
 from pymfb._report.methods import methods_paragraph
 from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
-from pymfb._statistics import compliers, curves, e_values, hazards, quantiles, rates, survival
+from pymfb._statistics import (
+    compliers,
+    curves,
+    e_values,
+    hazards,
+    quantiles,
+    rates,
+    risks,
+    survival,
+)
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
 from pymfb._views import BalanceViews
@@ -91,12 +101,12 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
 
     # The tables that need nothing but the estimate.
     potential_outcomes = _reader(means.potential_outcomes)
-    risk_ratio = _reader(ratios.risk_ratio)
-    odds_ratio = _reader(ratios.odds_ratio)
     overall = _reader(together.overall)
     equality_test = _reader(together.equality_test)
 
-    # The statistics that are estimated anew on the same matches.
+    # The statistics that also read the matches.
+    risk_ratio = _statistic(risks.risk_ratio)
+    odds_ratio = _statistic(risks.odds_ratio)
     survival = _statistic(survival.survival)
     hazard_ratio = _statistic(hazards.hazard_ratio)
     rate_ratio = _statistic(rates.rate_ratio)
@@ -258,8 +268,10 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         """
         return tables.tidy(self._fit, fraction("alpha", alpha))
 
-    def methods_text(self, *, labels: Mapping[str, str] | None = None) -> str:
+    def methods_text(self, *, labels: Mapping[str, str] | None = None, latex: bool = False) -> str:
         """Return a methods paragraph that describes this fit, followed by its citation.
+
+        Pass ``latex=True`` to have signs such as ``_`` and ``%`` escaped for LaTeX.
 
         Examples
         --------
@@ -269,7 +281,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         >>> "training" in text, "Wang and Zubizarreta 2023" in text
         (True, True)
         """
-        return methods_paragraph(self._fit, labels)
+        text = methods_paragraph(self._fit, labels)
+        return "\n".join(map(escape, text.splitlines())) if flag("latex", latex) else text
 
     def plot_forest(
         self,

@@ -114,7 +114,7 @@ def test_flexible_reads_no_outcome_and_no_order(data):
     blind = match("~ treat | flexible(x1, x2, region)", data.drop(columns="y"))
     assert blind.counts.equals(res.design.counts)
     same(mfb("y ~ treat | flexible(region, x2, x1)", data[::-1]), res, within=0.05)
-    assert "hinges and steps" in str(res.summary())
+    assert "spline terms" in str(res.summary())
     assert "without any outcome" in res.methods_text()
     assert len(res.design.plot_balance().get_yticklabels()) == 5 < res.design.basis.shape[1]
 

@@ -130,8 +130,9 @@ def _warn(table: pd.DataFrame) -> None:
     effects = table.index.droplevel(-1) if table.index.nlevels > 1 else np.zeros(len(table))
     sums = table[["bias", "bias_in_se"]].groupby(pd.factorize(effects)[0]).sum()
     bias, in_errors = sums.loc[sums["bias_in_se"].abs().idxmax()]
+    together = "together " * (terms.nunique() > 1)
     warn(
-        f"The basis leaves out {listing(terms.unique(), 4)}, which may bias "
+        f"The basis leaves out {listing(terms.unique(), 4)}, which {together}may bias "
         f"{'an' if table.index.nlevels > 1 else 'the'} effect by {bias:.3g} ({abs(in_errors):.1f} "
         f"standard errors). Add the terms to the formula, or use learned().{caveat}"
     )

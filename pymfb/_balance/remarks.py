@@ -9,7 +9,7 @@ import numpy as np
 from pymfb._balance.counterparts import next_step, without_counterparts
 from pymfb._cautions import Caution
 from pymfb._errors import listing
-from pymfb._matrix import Floats
+from pymfb._matrix import Floats, Mask
 from pymfb._parts import across_subgroups
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
@@ -60,12 +60,20 @@ def match_notes(match: Match) -> Iterator[str]:
     if match.totals and match.rows is None:
         yield "This match was made on a Dask frame, and saved without its rows."
     yield from match.method.footnotes(match.size)
-    k = int((varies & (problem.penalty == 0)).sum())
+    k = _free_columns(match, varies & (problem.penalty == 0))
     if k * k > n:
         yield (
             f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
-            "theory needs K well below that."
+            "theory needs K well below that, or soft balance."
         )
+
+
+def _free_columns(match: Match, columns: Mask) -> int:
+    """Count these columns, less one for each factor, whose shares add up to one."""
+    terms = np.unique(np.array(match.study.basis.terms)[columns], return_inverse=True)[1]
+    totals = np.bincount(terms, match.problem.moments.mean[columns])
+    is_factor = (np.bincount(terms) > 1) & (np.abs(totals - 1) < 1e-9)
+    return int(columns.sum() - is_factor.sum())
 
 
 def _distribution_caution(match: Match) -> Caution | None:

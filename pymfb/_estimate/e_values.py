@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymfb._estimate.ratios import risk_ratio
+from pymfb._estimate.ratios import ratios
 from pymfb._estimate.value import Estimate
 from pymfb._matrix import Floats
 
@@ -40,6 +40,6 @@ def effect_ratios(estimate: Estimate, variances: Floats, alpha: float) -> pd.Dat
     for k, name in enumerate(estimate.outcomes):
         if not np.isnan(estimate.sizes[..., k]).any():
             rows = table.index.get_level_values(int(bool(estimate.by))) == name
-            table.loc[rows, LIMITS] = risk_ratio(estimate.of_outcome(k), alpha=alpha)[LIMITS]
+            table.loc[rows, LIMITS] = ratios(estimate.of_outcome(k), alpha, odds=False)[LIMITS]
             table.loc[rows, "source"] = "risks"
     return table

@@ -12,39 +12,10 @@ from pymfb._errors import DataError
 from pymfb._estimate.value import Estimate
 from pymfb._inference.events import LeastRatio, Risk, scarcity
 from pymfb._matrix import Floats
-from pymfb._options import fraction
-
-
-def risk_ratio(estimate: Estimate, *, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the risk ratio of a 0/1 outcome, with its interval and p-value.
-
-    With no events in an arm, the ratio and one of its limits are 0 or infinite.
-
-    Examples
-    --------
-    >>> from pymfb import datasets, mfb
-    >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
-    >>> res.risk_ratio()["estimate"].round(2).tolist()
-    [2.04]
-    """
-    return _ratios(estimate, fraction("alpha", alpha), odds=False)
-
-
-def odds_ratio(estimate: Estimate, *, alpha: float = 0.05) -> pd.DataFrame:
-    """Return the marginal odds ratio of a 0/1 outcome, as `risk_ratio` does.
-
-    Examples
-    --------
-    >>> from pymfb import datasets, mfb
-    >>> res = mfb("I(y > 1) ~ treat | x1 + x2", datasets.simulate(500))
-    >>> res.odds_ratio()["estimate"].round(1).tolist()
-    [6.2]
-    """
-    return _ratios(estimate, fraction("alpha", alpha), odds=True)
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
-def _ratios(estimate: Estimate, alpha: float, odds: bool) -> pd.DataFrame:
+def ratios(estimate: Estimate, alpha: float, odds: bool) -> pd.DataFrame:
     """Use the delta method on the log scale, unless an arm has few events."""
     for name, sizes in zip(estimate.outcomes, estimate.sizes.T, strict=True):
         if np.isnan(sizes).any():

@@ -119,14 +119,15 @@ def explain(
     lines = [
         f"No match {what}balances the {arm} units to {_goal_words(problem, pool)} within "
         f"{_tolerance_words(problem)}.",
-        f"However the {arm} units are chosen, their means stay further away than that.",
+        f"Whichever {arm} units are chosen, their means stay further away than that.",
         f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
         f"Terms in conflict: {listing(terms)}.",
     ]
     if absent.any():
         lines.append(
             f"{listing(np.array(basis.names)[absent])} never varies among the {arm} units, as "
-            "when a level is found in one arm only. Merge that level, or drop its rows."
+            "when a level is found in one arm only. Merge that level, drop its rows, or leave the "
+            "term out."
         )
     remedies = problem.method.remedies([int(sides[k].arm[-1]) for k in blocked])
     if not problem.penalty.any():

@@ -129,6 +129,14 @@ def brief(value: float, digits: int = 3) -> str:
     return significant(value, digits) if abs(value) >= 10**digits else f"{value:z.{digits}g}"
 
 
+def rounded_up(limit: float) -> str:
+    """Give a limit that holds: as it is if three digits suffice, and else rounded up to two."""
+    if math.isclose(float(f"{limit:.3g}"), limit, rel_tol=1e-12):
+        return brief(limit)
+    step = 10.0 ** (math.floor(math.log10(limit)) - 1)
+    return brief(math.ceil(limit / step) * step)
+
+
 def alike(values: list[float], digits: int, finest: float = 0.0) -> list[Number]:
     """Format values to common decimals, enough also to show two digits of `finest`."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)

@@ -13,9 +13,9 @@ from pymfb._report.formats import Summary
 from pymfb._report.labels import row_title
 
 _MEANING = (
-    "A missed confounder whose risk ratios with the treatment and with the outcome were both below "
-    "the E-value could not, beyond the covariates, move the estimate or its nearer limit to no "
-    "effect; one that reached it with both could."
+    "A missed confounder could explain the estimate away if, given the covariates, its risk ratios "
+    "with the treatment and with the outcome both reached the E-value. If both were smaller, it "
+    "could not. The E-value of the limit says the same of the interval's end nearer to no effect."
 )
 _SOURCES = {
     "means": "An effect of d standard deviations is taken as a risk ratio of exp(0.91 d).",
@@ -31,12 +31,12 @@ _SOURCES = {
 class EValues(pd.DataFrame):  # type: ignore[misc]
     """A data frame of E-values that can also be printed for a paper."""
 
-    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha"]
+    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha", "_notes"]
 
     @classmethod
-    def of(cls, ratios: pd.DataFrame, alpha: float) -> EValues:
+    def of(cls, ratios: pd.DataFrame, alpha: float, notes: list[str]) -> EValues:
         made = cls(e_values(ratios))
-        made._ratios, made._alpha = ratios, alpha
+        made._ratios, made._alpha, made._notes = ratios, alpha, notes
         return made
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
@@ -55,4 +55,4 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
         header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
         used = set(table.get("source", []))
         notes = [_MEANING, *(f"† {text}" for key, text in _SOURCES.items() if key in used)]
-        return Summary("E-values", [Table(header, rows)], notes)
+        return Summary("E-values", [Table(header, rows)], notes + self._notes)

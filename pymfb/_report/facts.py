@@ -32,11 +32,11 @@ SCALES = {
 }
 
 
-def estimand_words(match: Match) -> str:
+def estimand_words(match: Match, by: str | None) -> str:
     treatment, words = match.study.treatment, ESTIMANDS[match.method.estimand]
     if match.method.estimand == "ATT" and len(treatment.levels) > 2:
         words += f" ({treatment.levels[treatment.group_of('ATT')[0]]})"
-    return words
+    return f"{words.removesuffix(' in the whole sample')} in each subgroup" if by else words
 
 
 def _tolerance_words(match: Match, columns: Mask) -> str:
@@ -48,7 +48,7 @@ def _tolerance_words(match: Match, columns: Mask) -> str:
 
 def expansion_words(match: Match) -> str | None:
     roles = match.study.basis.roles
-    counts = {"hinges and steps": roles.count("bend"), "products": roles.count("product")}
+    counts = {"spline terms": roles.count("bend"), "products": roles.count("product")}
     return " and ".join(f"{n:,} {what}" for what, n in counts.items() if n) or None
 
 
@@ -65,11 +65,11 @@ def fit_words(learning: Learning, labels: Labels) -> list[str]:
     return phrases
 
 
-def design_facts(match: Match, digits: int, labels: Labels) -> list[list[str]]:
+def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> list[list[str]]:
     problem = match.problem
     study, plan, treatment = problem.study, problem.plan, problem.study.treatment
     name = relabel([treatment.name], labels)[0]
-    estimand = f"the {estimand_words(match)}"
+    estimand = f"the {estimand_words(match, by)}"
     if plan.estimand:
         estimand = f"{plan.estimand}, {estimand}"
     before, after = largest_differences(match)

@@ -21,6 +21,9 @@ def lines(estimate: Estimate, alpha: float, labels: Labels) -> pd.DataFrame:
     names = effect_names(estimate, labels)
     if estimate.by and len(estimate.arms) == 2:
         names = [*relabel([f"{estimate.by}[{k}]" for k in estimate.subgroups], labels), "Overall"]
+    if lost := sum(caution.code == "no_match" for caution in estimate.cautions):
+        n = len(estimate.terms)
+        names[n:] = [f"{name}, without {lost} unmatched" for name in names[n:]]
     table = estimate.with_overall(alpha).set_axis(names)
     return table.assign(
         outcome=label_of(estimate.outcomes[0], labels),

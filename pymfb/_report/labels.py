@@ -11,8 +11,10 @@ import pandas as pd
 from pymfb._cautions import Caution
 from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
+from pymfb._report.cells import Wrapped
 
 Labels = Mapping[str, str] | None
+_HEADING_WIDTH = 10
 
 
 def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]:
@@ -80,7 +82,9 @@ def term_words(term: str, labels: Labels) -> str:
     polynomial = {"2": "a quadratic", "3": "a cubic"}.get(number, "a polynomial")
     if number not in (None, "2", "3"):
         polynomial += f" of degree {number}"
-    words = {"poly": f"{polynomial} in ", "C": "", "factor": ""}
+    words = {"poly": f"{polynomial} in ", "C": "", "factor": "", "log": "the logarithm of "}
+    words |= dict.fromkeys(["bs", "cr", "ns"], "a spline in ")
+    words["quantiles"] = " ".join(filter(None, ["indicators of", number, "quantile groups of "]))
     return words[function] + variable if function in words else label_of(term, labels)
 
 
@@ -105,10 +109,26 @@ def label_of(name: str, labels: Labels) -> str:
 
 def finding_of(caution: Caution, labels: Labels) -> str:
     """Give a caution's finding, with the user's labels for the variables that it names."""
-    new = {name: label for name in caution.variables if (label := label_of(name, labels)) != name}
+    return with_labels(caution.finding, caution.variables, labels)
+
+
+def with_labels(text: str, variables: Iterable[str], labels: Labels) -> str:
+    """Put the user's labels in place of these names, wherever a text has them."""
+    new = {name: label for name in variables if (label := label_of(name, labels)) != name}
     names = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
     named = re.compile(rf"(?<![\w'])('?)({names})\1(?!\w)")
-    return named.sub(lambda found: new[found[2]], caution.finding) if new else caution.finding
+    return named.sub(lambda found: new[found[2]], text) if new else text
+
+
+def side_heads(treatment: str, levels: Sequence[str], labels: Labels) -> dict[str, Wrapped]:
+    """Give the headings "Treated" and "Control" the labels that two arms may have."""
+    relabel([], labels)  # It refuses what is no mapping.
+    heads = {}
+    for usual, level in zip(["Treated", "Control"], levels, strict=False):
+        own = level_label(treatment, level, labels)
+        if len(levels) == 2 and own != level:
+            heads[usual] = Wrapped.of(own, _HEADING_WIDTH)
+    return heads
 
 
 def blocks(table: pd.DataFrame, labels: Labels = None) -> dict[str, pd.DataFrame]:

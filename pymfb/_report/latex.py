@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Sequence
 
@@ -14,7 +15,7 @@ _PIECE_ROWS = 24  # in each piece of a long table that has no longtable
 # Widths in em: of a character, of the room between columns, and of the narrowest usual page.
 _CHARACTER, _GUTTER = 0.54, 0.75
 _SIZES = {r"\small": 37, r"\footnotesize": 40, r"\scriptsize": 43}
-_LONGEST_WORD = 24
+_LONGEST_WORD, _NARROWEST_NAMES = 24, 12
 _GREEK = "αβγδεζηθκμνξπρστφχψω"
 _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -60,12 +61,12 @@ def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Se
     tables = _narrowed(tables)
     head = rf"\caption{{{escape(caption)}}}" + (rf"\label{{{label}}}" if label else "")
     lines = sum(len(note) // 90 + 1 for note in notes)
-    lines += sum(3 + sum(1 + len(max(r, key=len)) // 45 for r in table.rows) for table in tables)
+    lines += sum(map(_height, tables))
     if lines <= _PAGE_LINES:
         body = "\n\\par\\medskip\n".join([*(_tabular(t, t.rows) for t in tables), *_notes(notes)])
         opening = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip{_settings(tables)}"
         return f"{opening}\n{body}\n\\end{{table}}\n"
-    parts = [r"% Needs \usepackage{booktabs,longtable}", rf"\begingroup{_settings(tables)}"]
+    parts = [r"% Needs \usepackage{booktabs,longtable}", rf"\par\begingroup{_settings(tables)}"]
     parts.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}\setlength{\LTpost}{0pt}")
     for k, table in enumerate(tables):
         if k:  # Each longtable takes a number, but these are one table.
@@ -99,6 +100,14 @@ def _numbers_width(table: Table) -> float:
 def _width(table: Table) -> float:
     longest = max(len(word) for row in table.rows for word in [*row[0].split(), ""])
     return _numbers_width(table) + _CHARACTER * min(longest, _LONGEST_WORD)
+
+
+def _height(table: Table) -> int:
+    """Count a table's lines, with the names wrapped in the room that the numbers leave them."""
+    room = (min(_SIZES.values()) - _numbers_width(table)) / _CHARACTER
+    width = int(min(max(room, _NARROWEST_NAMES), 45))
+    texts = (row[0] if table.header else row[-1] for row in table.rows)
+    return 3 + sum(len(textwrap.wrap(text, width)) or 1 for text in texts)
 
 
 def _narrowed(tables: Sequence[Table]) -> list[Table]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import re
 from importlib import metadata
 from itertools import compress
 
@@ -12,7 +12,7 @@ from pymfb._analysis.fits import Combined, Fit, StudyFit
 from pymfb._balance.balance import largest_differences
 from pymfb._parts import across_copies
 from pymfb._problem.match import Match
-from pymfb._report.cells import brief
+from pymfb._report.cells import brief, rounded_up
 from pymfb._report.facts import (
     SCALES,
     caliper_words,
@@ -28,8 +28,12 @@ from pymfb._report.summaries import (
     equality_words,
     event_words,
     has_few_events,
+    is_of_risks,
     labelled,
+    unmatched_words,
 )
+
+_MOST_REPEATED = 3
 
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
@@ -47,9 +51,9 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     sentences = [
         f"We studied the effect of {_listed(labels, [treatment.name])} "
         f"({', '.join(treatment.levels[:-1])} against {treatment.levels[-1]}) on "
-        f"{_listed(labels, fit.outcomes.names)}. We estimated the "
-        f"{estimand_words(split.first)} by {method.title.lower()} ({method.cited_as}), as "
-        f"implemented in pymfb {metadata.version('pymfb')}, from "
+        f"{_listed(None, _outcome_words(fit, labels))}. We estimated the "
+        f"{estimand_words(split.first, study.by)} by {method.title.lower()} ({method.cited_as}), "
+        f"as implemented in pymfb {metadata.version('pymfb')}, from "
         f"{treatment.tally(treatment.sizes, ' and ')} units.",
         *study.notes,
     ]
@@ -59,16 +63,27 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
             f"({_listed(labels, [study.weights_name])}) and the matching weights, and the standard "
             "error treats the former as probability weights."
         )
-    for name in fit.outcomes.followups:
-        sentences += _followup_sentences(fit, name, labels)
     if study.by:
         sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
+    if split.unmatched:
+        sentences.append(f"Of those levels, {unmatched_words(split)}.")
+    for name in fit.outcomes.followups:
+        sentences += _followup_sentences(fit, name, labels)
     for level, match in split.matches.items():
-        own = _design_sentences(match, labels)
+        own = _design_sentences(match, labels, is_repeated=match is not split.first)
         if study.by:
             own = [" ".join([f"In {label_of(split.name(level), labels)}:", *own])]
         sentences += own
     return sentences
+
+
+def _outcome_words(fit: StudyFit, labels: Labels) -> list[str]:
+    """Call the one censored outcome survival, unless it has a label of its own."""
+    names, censored = fit.outcomes.names, list(fit.outcomes.followups)
+    return [
+        "survival" if [name] == censored and words.startswith("Surv(") else words
+        for name, words in zip(names, relabel(names, labels), strict=True)
+    ]
 
 
 def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
@@ -81,15 +96,19 @@ def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
             f"{_listed(labels, followup.censoring)}, and weighted by the inverse probability of "
             "remaining uncensored, from a Cox model in each arm."
         )
+    subject = "We" if len(fit.outcomes.names) == 1 else f"For {label_of(name, labels)} we"
+    time = re.match(r"Surv\((\w+),", name)
+    unit = f" (as measured by {label_of(time[1], labels)})" if time else ""
     return [
-        f"For {label_of(name, labels)} we compared the mean survival time up to "
-        f"{followup.horizon:g}{chosen}, as the area under each arm's weighted Kaplan-Meier curve.",
+        f"{subject} compared the restricted mean survival time{unit} up to "
+        f"{followup.horizon:g}{chosen}, as the area under each arm's weighted Kaplan-Meier "
+        "curve.",
         f"The events numbered {event_words(fit, name)}.",
         censoring,
     ]
 
 
-def _design_sentences(match: Match, labels: Labels) -> list[str]:
+def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[str]:
     study, plan, sentences = match.study, match.problem.plan, []
     if study.learning:
         fits = "; for ".join(fit_words(study.learning, labels))
@@ -101,7 +120,7 @@ def _design_sentences(match: Match, labels: Labels) -> list[str]:
             f"{split_words(match, study.learning)}. "
             f"The out-of-fold R-squared was, for {fits}."
         )
-    sentences += _balance_sentences(match, labels)
+    sentences += _balance_sentences(match, labels, is_repeated)
     if added := expansion_words(match):
         sentences.append(
             f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
@@ -141,7 +160,8 @@ def _design_sentences(match: Match, labels: Labels) -> list[str]:
     ]
 
 
-def _balance_sentences(match: Match, labels: Labels) -> list[str]:
+def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[str]:
+    """Name what was balanced. A later subgroup does not list many terms again."""
     problem, basis, sentences = match.problem, match.study.basis, []
     is_score, firm = basis.has_role("score"), problem.penalty == 0
     tuned = ", a tolerance chosen by bootstrap balance" if problem.plan.tol == "tune" else ""
@@ -150,10 +170,12 @@ def _balance_sentences(match: Match, labels: Labels) -> list[str]:
         columns = columns & np.isfinite(problem.tol)
         own = dict.fromkeys(compress(basis.terms, columns & ~is_score))
         terms = [term_words(term, labels) for term in own]
+        if is_repeated and len(terms) > _MOST_REPEATED and columns[basis.shown].all():
+            terms = ["the same terms"]
         if (columns & is_score).any():
             terms.insert(0, f"the {'averaged ' * bool(match.repeats)}learned scores")
         if terms:
-            low, high = (_rounded_up(end(problem.tol[columns])) for end in (min, max))
+            low, high = (rounded_up(end(problem.tol[columns])) for end in (min, max))
             span = low if low == high else f"{low} to {high}"
             sentences.append(
                 f"The means of {_listed(None, terms)} were balanced {_goal_words(match)} within "
@@ -179,14 +201,10 @@ def _goal_words(match: Match) -> str:
     return "in each arm to the whole sample's"
 
 
-def _rounded_up(tol: float) -> str:
-    """Give three digits of a limit that holds, which rounding down might not."""
-    step = 10.0 ** (math.floor(math.log10(tol)) - 2) if tol else 1
-    return brief(math.ceil(tol / step * (1 - 1e-12)) * step)
-
-
 def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
     variance, estimator = fit.studies.first.variance, "difference in weighted means"
+    if is_of_risks(fit.estimate):
+        estimator += " (the risk difference)"
     if variance.adjust:
         estimator = f"regression-adjusted {estimator}"
     errors = variance.cov_type

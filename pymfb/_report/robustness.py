@@ -125,7 +125,7 @@ class Robustness(Printed):
                 look["label"] = plain(title)
                 ax.plot(100 * value, 100 * value, look["marker"], color=INK, mfc="white", zorder=4)
             else:
-                look |= {"linestyle": "none", "label": f"Times {plain(self._named(labels))}"}
+                look |= {"linestyle": "none", "label": f"Multiples of {plain(self._named(labels))}"}
                 _contours(ax, 100 * x, 100 * y, effects)
                 name = f"Robustness value ({value:.1%})"
                 ax.plot(100 * value, 100 * value, "D", color=INK, mfc="white", label=name, zorder=4)

@@ -23,7 +23,7 @@ from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, label_of, relabel
 
-_QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand")
+_QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand", "Subgroups")
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _NOT_IN_COMPACT = ("Outcomes", "Pairs", "Estimated bias", "Out-of-fold R2", "Expansion")
 _MOST_BIASES = 4
@@ -35,7 +35,9 @@ def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
     facts = [*alarms, *_match_facts(split.parts, digits, labels), *_by_facts(split, labels)]
     tables = [Table(None, facts), *_matches_grid(split.parts, digits, labels)]
     return Summary(
-        split.first.method.title, tables, [*warnings, *_notes(Parts({(): split}), labels)]
+        split.first.method.title,
+        tables,
+        [*warnings, *_notes(Parts({(): split}), labels), *_grid_notes(split.parts)],
     )
 
 
@@ -46,6 +48,7 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summ
     facts = [
         *alarms,
         ["Outcomes" if len(estimate.outcomes) > 1 else "Outcome", ", ".join(estimate.outcomes)],
+        *([["Effect on", "the risk, as a difference"]] if is_of_risks(estimate) else []),
         *_followup_facts(fit, labels),
         *_match_facts(matches, digits, labels),
         *_by_facts(splits.first, labels),
@@ -69,7 +72,10 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summ
         *_matches_grid(matches, digits, labels),
     ]
     return Summary(
-        title, tables, notes, _compact(title, facts, effects, [*warnings, *notes], alpha)
+        title,
+        tables,
+        notes + _grid_notes(matches),
+        _compact(title, facts, effects, [*warnings, *notes], alpha),
     )
 
 
@@ -93,9 +99,12 @@ def effects_grid(estimate: Estimate, alpha: float, digits: int, labels: Labels) 
     header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows: list[list[str]] = []
     table = estimate.with_overall(alpha).to_numpy()
+    # The effects on one outcome share their decimals.
+    shared = table[:, :4].ravel().tolist() if len(estimate.outcomes) == 1 else []
     for name, row in zip(effect_names(estimate, labels), table, strict=True):
         *interval, ratio, p = row
-        numbers = alike(interval, digits, finest=interval[1])
+        errors = [error for error in [interval[1], *shared[1::4]] if error > 0]
+        numbers = alike([*interval, *shared], digits, finest=min(errors, default=0))[:4]
         tests = [fixed(ratio, max(digits - 2, 1)), p_value(p, max(digits - 1, 2))]
         rows.append([name, *numbers[:2], *tests, *numbers[2:]])
     return Table(header, rows)
@@ -122,6 +131,10 @@ def allowance_words(fit: Fit) -> str:
             size = f"{'up to ' * (len(shares) > 1)}{max(shares):.2f} standard errors"
             words.append(f"{what} ({size})")
     return " and ".join(words)
+
+
+def is_of_risks(estimate: Estimate) -> bool:
+    return not np.isnan(estimate.sizes).any()
 
 
 def has_few_events(estimate: Estimate) -> bool:
@@ -157,7 +170,7 @@ def _match_facts(matches: Parts[Match], digits: int, labels: Labels) -> list[lis
     """Give each fact once, with ranges for its figures, and names where its words differ."""
     said: dict[str, dict[str, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
     for key, match in matches.items.items():
-        for name, text in design_facts(match, digits, labels):
+        for name, text in design_facts(match, matches.by, digits, labels):
             said[name][outline(text)][matches.title(key, partial(label_of, labels=labels))] = text
     facts = []
     for name, versions in said.items():
@@ -198,10 +211,17 @@ def event_words(fit: StudyFit, name: str) -> str:
 def _by_facts(split: Split, labels: Labels) -> list[list[str]]:
     if not split.study.by:
         return []
-    count = f"{len(split.matches)} matched apart"
-    if split.unmatched:
-        count += f"; {len(split.unmatched)} with no match, which the overall effect leaves out"
+    count = f"{len(split.matches)} matched separately"
+    count += f"; {unmatched_words(split)}" if split.unmatched else ""
     return [["Subgroups", f"by {label_of(split.study.by, labels)}: {count}"]]
+
+
+def unmatched_words(split: Split) -> str:
+    n, lost = len(split.study.data), sum(split.rows(level).sum() for level in split.unmatched)
+    return (
+        f"{len(split.unmatched)} had no match, so the estimates leave out {lost:,} of the {n:,} "
+        "units"
+    )
 
 
 def _matches_grid(matches: Parts[Match], digits: int, labels: Labels) -> list[Table]:
@@ -218,6 +238,14 @@ def _matches_grid(matches: Parts[Match], digits: int, labels: Labels) -> list[Ta
         small = [significant(np.round(gap.max(), 10), max(digits - 2, 1)) for gap in gaps]
         rows.append([name, *(fixed(n, 0) for n in counts), *small, fixed(match.hole.distance, 3)])
     return [Table(header, rows)]
+
+
+def _grid_notes(matches: Parts[Match]) -> list[str]:
+    note = (
+        "The last table gives each match's size, the proved bound on it, the least effective size "
+        "of an arm, the tolerance, and the largest standardised difference and KS distance."
+    )
+    return [note] if matches.levels else []
 
 
 def _estimator_facts(fit: Fit, labels: Labels) -> list[list[str]]:

@@ -16,7 +16,7 @@ from pymfb._problem.match import Match
 from pymfb._report.cells import FLAG, Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, blocks, level_label, readable
+from pymfb._report.labels import Labels, blocks, level_label, readable, side_heads
 from pymfb._study.basis import MISSING_LEVEL
 
 USUAL_COLUMNS = ("mean", "std_diff", "var_ratio_after")
@@ -86,12 +86,15 @@ def table_one(
     }
     if match.method.estimand == "ATO" and "mean" in dict(columns):
         heads |= {"mean_sample": ("Whole", "Population"), "mean_matched": ("Overlap", "Population")}
-    grids = []
+    grids, treatment = [], match.study.treatment
+    sides = side_heads(treatment.name, treatment.levels, labels)
     for title, part in blocks(table, labels).items():
-        header = [title, *(head for head, _ in heads.values())]
+        header = [title, *(sides.get(head, head) for head, _ in heads.values())]
         spans = ["", *(span for _, span in heads.values())]
         grids.append(Table(header, _rows(part, list(heads), digits, labels), spans, title))
     notes = _notes(match, table, columns, scale)
+    if notes and "Control" in sides:
+        notes[0] += f" The control is {sides['Control'].whole}."
     ratios = table[[key for key in heads if key.startswith("var")]]
     flagged = table[ratios.map(_is_unequal).any(axis=1)].to_dict("records")
     if names := ", ".join(dict.fromkeys(row_name(row, labels) for row in flagged)):

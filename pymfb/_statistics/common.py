@@ -17,30 +17,54 @@ from pymfb._errors import OptionError
 from pymfb._estimate.value import Estimate
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
-from pymfb._report.labels import finding_of, outcome_position, row_title
+from pymfb._report.labels import finding_of, outcome_position, row_title, side_heads, with_labels
 from pymfb._study.outcomes import Outcomes, read_outcomes
 
 SIDES = ["treated", "control"]
 INTERVAL = ["estimate", "std_error", "conf_low", "conf_high"]
 _OWN_CODES = ("curvature", "not_learned", "bias", "no_variation")
 _BATCH = 10  # So many columns are estimated at once, which bounds the memory.
-_HEADS = {"conf_low": "CI from", "conf_high": "CI to", "p_value": "p"}
+_HEADS = {
+    "log_std_error": "Std error\nof the log",
+    "conf_low": "CI from",
+    "conf_high": "CI to",
+    "p_value": "p",
+}
 
 
 class Reported(pd.DataFrame):  # type: ignore[misc]
     """A data frame of estimates, which also has their `cautions` and a `summary` for a paper."""
 
-    _metadata: ClassVar[list[str]] = ["_title", "_method", "cautions"]
+    _metadata: ClassVar[list[str]] = [
+        "_title",
+        "_method",
+        "_variables",
+        "_treatment",
+        "_levels",
+        "cautions",
+    ]
 
     @classmethod
     def of(
-        cls, table: pd.DataFrame, title: str, method: str, fit: Fit, found: Sequence[Caution]
+        cls,
+        table: pd.DataFrame,
+        title: str,
+        method: str,
+        fit: Fit,
+        found: Sequence[Caution] = (),
+        named: Sequence[str] = (),
     ) -> Reported:
-        """Warn of the cautions `found` for this statistic, and keep them beside the fit's."""
+        """Warn of the cautions `found` for this statistic, and keep them beside the fit's.
+
+        The title and method may name the fit's outcomes and treatment, and the columns `named`.
+        """
         new = [each for each in dict.fromkeys(found) if each not in fit.estimate.cautions]
         warn(*new)
         made = cls(table)
         made._title, made._method, made.cautions = title, method, [*fit.estimate.cautions, *new]
+        made._variables = (*fit.estimate.outcomes, fit.estimate.treatment, *named)
+        made._treatment = fit.estimate.treatment
+        made._levels = fit.studies.first.split.study.treatment.levels
         return made
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
@@ -54,7 +78,12 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
             rows.append([row_title(self.index.names, place, labels), *cells, *tests])
         header = [_HEADS.get(name, name.replace("_", " ").capitalize()) for name in self.columns]
         notes = [Advised(f"Warning: {finding_of(c, labels)}", c.advice) for c in self.cautions]
-        return Summary(self._title, [Table(["", *header], rows)], [self._method, *notes])
+        title, method = (
+            with_labels(t, self._variables, labels) for t in (self._title, self._method)
+        )
+        sides = side_heads(self._treatment, self._levels, labels)
+        table = Table(["", *(sides.get(head, head) for head in header)], rows)
+        return Summary(title, [table], [method, *notes])
 
 
 def restated(

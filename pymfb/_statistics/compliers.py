@@ -94,7 +94,8 @@ def complier_effect(
         f"assumes that {estimate.treatment} acts only through {taken}, and moves it in one "
         f"direction. The {1 - alpha:.0%} interval is Fieller's."
     )
-    return Reported.of(table, f"Effect of {taken} on {name} among compliers", method, fit, cautions)
+    title = f"Effect of {taken} on {name} among compliers"
+    return Reported.of(table, title, method, fit, cautions, [taken])
 
 
 def _both(outcomes: Outcomes, match: Match) -> Linearised:

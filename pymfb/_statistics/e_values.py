@@ -11,7 +11,7 @@ from pymfb._analysis.hidden_bias import outcome_variances
 from pymfb._estimate.e_values import LIMITS, effect_ratios
 from pymfb._options import fraction
 from pymfb._report.e_values import EValues
-from pymfb._statistics.hazards import hazard_ratio
+from pymfb._statistics.hazards import hazard_ratio, period_words
 from pymfb._statistics.rates import rate_ratio
 
 _RARE = 0.15  # Up to this share of events, a hazard ratio is near the risk ratio.
@@ -64,7 +64,8 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
             continue
         rows = table.index.get_level_values(int(bool(fit.estimate.by))) == name
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
-    return EValues.of(table, alpha)
+    periods = [period_words(fit, name) for name in outcomes.followups]
+    return EValues.of(table, alpha, list(dict.fromkeys(periods)))
 
 
 def _share_of_events(fit: Fit, name: str) -> float:

@@ -55,11 +55,20 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     table, scarce = ratio_table(estimate, logs, name, alpha)
     method = (
         "The hazard ratio is from a weighted Cox regression on the arm alone, with Efron's rule "
-        f"for ties. Its {1 - alpha:.0%} interval comes from the influence function, and credits "
-        "the balance."
+        f"for ties. {period_words(fit, name)} Its {1 - alpha:.0%} interval comes from the "
+        "influence function, and allows for the match."
     )
     own = [each for each in cautions if each.code != "no_variation"]
     return Reported.of(table, f"Hazard ratio of {name}", method, fit, own + scarce)
+
+
+def period_words(fit: Fit, name: str) -> str:
+    """Say over what time the hazards are compared, which need not end at the horizon."""
+    each = [study.outcomes.followups[name] for study in fit.studies.items.values()]
+    if each[0].censoring:
+        return f"The hazards are compared up to the horizon, {each[0].horizon:g}."
+    last = max(np.nanmax(followup.time) for followup in each)
+    return f"The hazards are compared over all of the follow-up, which lasts until {last:g}."
 
 
 def _cox(outcomes: Outcomes, match: Match) -> Linearised:

@@ -63,7 +63,7 @@ def quantile_effects(
     table, cautions = along(fit, k, "quantile", shares, lambda some: partial(_at, some), alpha)
     method = (
         "Each quantile is that of an arm's weighted distribution. The standard errors come from "
-        f"its influence function, and credit the balance. Intervals are at {1 - alpha:.0%}."
+        f"its influence function, and allow for the match. Intervals are at {1 - alpha:.0%}."
     )
     title = f"Effects on the quantiles of {fit.estimate.outcomes[k]}"
     return Reported.of(table[SIDES + INTERVAL], title, method, fit, cautions)

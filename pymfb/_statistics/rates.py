@@ -67,12 +67,13 @@ def rate_ratio(
         slopes = np.nan_to_num(np.array([1, -1, 0]) / means, posinf=0)
         found = between_arms(estimate, logs, slopes)
     table, scarce = ratio_table(estimate, found, name, alpha)
+    time = estimate.outcomes[EXPOSURE]
     method = (
-        f"A rate is an arm's weighted total of {name} over that of {estimate.outcomes[EXPOSURE]}. "
+        f"A rate is an arm's weighted total of {name} over that of {time}. "
         f"The {1 - alpha:.0%} interval comes from the delta method on the log scale."
     )
     own = [each for each in cautions if each.code != "no_variation"]
-    return Reported.of(table, f"Rate ratio of {name}", method, fit, own + scarce)
+    return Reported.of(table, f"Rate ratio of {name}", method, fit, own + scarce, [time])
 
 
 def _totals(outcomes: Outcomes, match: Match) -> Linearised:

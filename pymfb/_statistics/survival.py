@@ -61,7 +61,7 @@ def survival(
     table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(-1, 1)
     method = (
         "Survival is each arm's weighted Kaplan-Meier estimate. The standard errors come from its "
-        f"influence function, and credit the balance. Intervals are at {1 - alpha:.0%}."
+        f"influence function, and allow for the match. Intervals are at {1 - alpha:.0%}."
     )
     return Reported.of(table, f"Survival in {name}", method, fit, cautions)
 

@@ -1,0 +1,97 @@
+"""What goes into a paper says whom, what and when it is about, in words."""
+
+import numpy as np
+import pytest
+
+from pymfb import DataError, datasets, mfb
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
+
+
+@pytest.fixture(scope="module")
+def data():
+    rows = datasets.simulate(400, seed=3)
+    days = np.ceil(100 * np.exp(rows["y"] / 4))
+    site = np.where((rows.index < 60) & (rows["treat"] == 0), "c", ["a", "b"] * 200)
+    return rows.assign(days=days, died=rows["x3"] < 1, high=rows["y"] > 1, site=site)
+
+
+def words(summary):
+    return " ".join(str(summary).split())
+
+
+def test_a_hazard_ratio_names_its_period(data):
+    formula, last = "Surv(days, died) ~ treat | x1", f"until {data['days'].max():g}."
+    plain, weighted = (mfb(formula, data, horizon=120, censoring=c) for c in (None, "x2"))
+    for table in ("hazard_ratio", "e_value"):
+        assert f"all of the follow-up, which lasts {last}" in words(
+            getattr(plain, table)().summary()
+        )
+        assert "up to the horizon, 120." in words(getattr(weighted, table)().summary())
+    text = plain.methods_text()
+    assert "on survival. " in text
+    assert "restricted mean survival time (as measured by days) up to 120" in text
+    with pytest.raises(DataError, match=r"Use hazard_ratio\(\), or survival\(\)"):
+        plain.risk_ratio()
+
+
+def test_subgroups_without_a_match_are_counted_where_the_population_is_named(data):
+    res = mfb("y ~ treat | x1 + x2 + x3 + I(x1^2)", data, by="site", estimand="ATT", tol=0.1)
+    lost = f"1 had no match, so the estimates leave out {sum(data['site'] == 'c')} of the 400 units"
+    text = res.methods_text()
+    assert lost in text[: text.index("In site[a]")]
+    assert "on the treated in each subgroup" in text
+    assert (text.count("x3"), text.count("the same terms")) == (
+        1 + text.count("distributions of x3"),
+        1,
+    )
+    assert lost in words(res.summary()).partition("std err")[0]
+    assert res.plot_forest().get_yticklabels()[-1].get_text() == "Overall, without 1 unmatched"
+    assert "whole sample" not in mfb("y ~ treat | x1", data, by="site").methods_text()
+
+
+def test_ratios_of_risks_have_a_table_with_the_users_labels(data):
+    res = mfb("high ~ treat | x1", data)
+    risks = res.potential_outcomes()["estimate"]
+    table = res.risk_ratio().summary(labels={"high": "High income"}).to_frame()
+    assert table.loc["High income", "Estimate"] == pytest.approx(risks.iloc[0] / risks.iloc[1])
+    assert "odds ratio is marginal" in res.odds_ratio().summary().as_latex(caption="Odds")
+    assert "(the risk difference)" in res.methods_text()
+
+
+def test_labels_reach_titles_and_the_arms_headings(data):
+    labels = {"treat[1]": "Quit", "treat[0]": "Smoked", "y": "weight"}
+    res = mfb("y ~ treat | x1", data)
+    assert {"Quit after", "Smoked before"} <= set(res.balance_summary(labels=labels).to_frame())
+    quantiles = res.quantile_effects([0.5]).summary(labels=labels)
+    assert list(quantiles.to_frame())[:2] == ["Quit", "Smoked"]
+    assert "quantiles of weight" in str(quantiles)
+
+
+def test_the_methods_paragraph_can_be_escaped_and_names_terms_in_words(data):
+    res = mfb("y ~ treat | bs(x_1, df=4) + quantiles(x2, 4)", data.assign(x_1=data["x1"]), tol=0.1)
+    assert "a spline in x_1 and indicators of 4 quantile groups of x2" in res.methods_text()
+    escaped = res.methods_text(labels={"y": "Gain in %"}, latex=True)
+    assert r"a spline in x\_1" in escaped
+    assert r"Gain in \%" in escaped
+    assert escaped.count("\n\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "model"), [({}, "marginal sensitivity"), ({"method": "cardinality"}, "Rosenbaum")]
+)
+def test_a_caption_does_not_hide_the_model_of_hidden_bias(data, options, model):
+    table = mfb("y ~ treat | x1", data, **options).sensitivity([1, 2]).summary()
+    assert model in table.as_latex(caption="Sensitivity")
+
+
+def test_a_factors_redundant_level_is_not_counted_against_the_basis():
+    rng = np.random.default_rng(0)
+    data = datasets.simulate(100).assign(
+        **{f"f{k}": rng.choice(["no", "yes"], 100) for k in range(11)}
+    )
+    fits = [
+        mfb("y ~ treat | " + " + ".join(f"f{k}" for k in range(n)), data, tol=0.3) for n in (10, 11)
+    ]
+    assert "The basis has K" not in str(fits[0].summary())
+    assert "The basis has K = 11 columns" in str(fits[1].summary())
