@@ -44,7 +44,7 @@ def test_the_match_is_the_average_of_its_splits(data, options, tmp_path):
     error = np.mean([estimate.effects.errors[0] for estimate in each])
     mean = np.mean([estimate.effects.values[0] for estimate in each])
     assert res.params.iloc[0] == pytest.approx(mean, abs=0.05 * error)
-    assert res.bse.iloc[0] == pytest.approx(error, rel=0.15)
+    assert 0.99 * error < res.bse.iloc[0] < 1.15 * error
     assert res.design.tol["x3"] == max(one.tol[0] for one in match.repeats) < 0.01
     assert "4 splits into 5 folds, whose matches were averaged" in res.methods_text()
     if not res.adjust:

@@ -89,6 +89,7 @@ def _analyse_match(
         added = {"statistic": np.diag(linearised.added.ravel())}
         found = replace(found, allowances=found.allowances | added)
     if (of_learners := learners_covariance(match, outcomes, estimator)) is not None:
+        of_learners += found.allowances.get("learners", 0)
         found = replace(found, allowances=found.allowances | {"learners": of_learners})
     sizes = np.where(is_risk, estimator.sizes(found), np.nan)
     estimate = Estimate(

@@ -105,9 +105,9 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
         if (share := own.allowed_for("learners").max()) > _LARGE_DISAGREEMENT:
             yield Caution(
                 "learners_disagree",
-                f"Learners that predict {name} about equally well give different effects, so none "
-                f"may have learned it fully. That makes up {share**2:.0%} of the variance, and "
-                "some bias may remain.",
+                f"The effect on {name} moves with the learner, or with the rows that it is trained "
+                f"on, so the outcome may not be fully learned. That makes up {share**2:.0%} of the "
+                "variance, and some bias may remain.",
                 "Write beside learned() any terms that you know to matter.",
                 (name,),
             )

@@ -37,7 +37,10 @@ class AveragedEstimator(Estimator):
         adjusted = np.mean([own.means - (0 if self.adjust else own.bias) for own in each], axis=0)
         scores, of_seed = mean_scores([own.scores for own in each])
         means = adjusted if self.adjust else plain
-        return ArmMeans(means, plain - adjusted, scores @ scores.T, scores, {"seed": of_seed})
+        # All splits learn from the same rows, so averaging hides the error by which their scores
+        # differ, but does not remove it. With this the variance is at least the mean of theirs.
+        allowances = {"seed": of_seed, "learners": (len(each) - 1) * of_seed}
+        return ArmMeans(means, plain - adjusted, scores @ scores.T, scores, allowances)
 
 
 def mean_scores(splits: list[Floats]) -> tuple[Floats, Floats]:

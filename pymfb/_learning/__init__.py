@@ -35,9 +35,11 @@ Each unit's term in the influence function is its mean over the splits. The vari
 two more things, and the summary gives the size of each.
 
 - The spread over seeds that remains, judged from how each unit's term moves between the splits.
-- The learners' disagreement. Each learner's scores alone give an effect, by regression under
-  weights from the propensity score. We add twice the mean squared distance of those effects from
-  that of all learners together, weighting by merit. This is small where the learners agree or one
-  is plainly best. Where it is over a quarter of the variance you get a caution. It is a rule of
-  thumb, which cannot see what all the learners miss alike, and it needs at least two of them.
+- The learners' own error, in two parts. One is how far the splits' terms lie from their mean, with
+  which the variance is at least the average of the splits' own. The other is the learners'
+  disagreement. Each learner's scores alone give an effect, by regression under weights from the
+  propensity score. We add twice the mean squared distance of those effects from that of all
+  learners together, weighting by merit. This is small where the learners agree or one is plainly
+  best. It is a rule of thumb, which cannot see what all the learners miss alike, and it needs at
+  least two of them. Where the two parts are over a quarter of the variance you get a caution.
 """

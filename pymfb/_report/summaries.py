@@ -27,7 +27,7 @@ _QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estima
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _NOT_IN_COMPACT = ("Outcomes", "Pairs", "Estimated bias", "Out-of-fold R2", "Expansion")
 _MOST_BIASES = 4
-_ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' disagreement"}
+_ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' own error"}
 
 
 def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
