@@ -64,6 +64,18 @@ def test_it_is_the_usual_answer(data, as_very_large, terms, options, by_passes):
     assert "x1" in table
 
 
+def test_its_checks_are_the_usual_ones(data, as_very_large):
+    usual, large = mfb("y ~ treat | x1 + x2", data), as_very_large("y ~ treat | x1 + x2", data)[0]
+    for read in (
+        lambda res: res.balance_table()["mean_control_after"],
+        lambda res: res.sensitivity([1.5]).table,
+        lambda res: res.robustness("x2").table,
+        lambda res: res.quantile_effects([0.5]),
+        lambda res: res.holdout(),
+    ):
+        assert read(large).to_numpy() == pytest.approx(read(usual).to_numpy(), abs=5e-3)
+
+
 def test_it_is_saved_and_refused_as_usual(data, as_very_large, tmp_path):
     res = as_very_large("y ~ treat | poly(x1, 2) + x2", data)[0]
     res.save(tmp_path / "large.mfb")

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymfb import _matrix
 from pymfb._cautions import Caution, warn
 from pymfb._errors import DataError, OptionError
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing
@@ -96,7 +97,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         engine=options.engine,
         missing=options.missing,
         notes=notes,
-        unit_weights=weights[kept],
+        unit_weights=weights[kept] if weights_name else _ones(int(kept.sum())),
         weights_name=weights_name,
         by=options.by,
         subgroups=_subgroups(options.by, groups[options.by], frame) if options.by else None,
@@ -122,6 +123,11 @@ def _rows_used(
     codes[known] = early.codes
     arms = {name: codes == arm for arm, name in enumerate(early.arms)}
     return missing.settle_rows(evaluate.frame, gaps, essential, arms, eligible, options.missing)
+
+
+def _ones(n: int) -> Floats:
+    """Give equal weights, which in a very large study share one number's memory."""
+    return np.ones(n) if n < _matrix.VERY_LARGE else np.broadcast_to(1.0, n)
 
 
 def _subgroups(by: str, factor: Levels, frame: pd.DataFrame) -> Levels:
