@@ -79,7 +79,7 @@ class DesignKeywords(TypedDict, total=False):
     exact: Annotated[str | Sequence[str] | None, Option(
         None, "str or list of str",
         "Columns on which matched units must agree. Use it when comparisons must stay within a "
-        "region or a year, say.",
+        "region or a year, say. If some strata are small, prefer ``fine``.",
     )]
     distance: Annotated[str | None, Option(
         None, ("mahalanobis", "rank", "propensity"),

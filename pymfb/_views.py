@@ -21,7 +21,13 @@ from pymfb._problem.totals import needing_rows, rows_needed
 from pymfb._report import overlap, plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.table_one import check_medians, read_columns, table_one, without_first_of_two
+from pymfb._report.table_one import (
+    check_medians,
+    read_columns,
+    table_one,
+    without_first_of_two,
+    without_most_strata,
+)
 from pymfb._study.variables import extra_variables, other_terms, own_variables
 
 if TYPE_CHECKING:
@@ -131,7 +137,8 @@ class BalanceViews(Printed):
         factor of two levels, which shows the second. A variable with missing values gets a row for
         their share, and its statistics are of the known values. A date, or text that the formula
         only searches, gives way to its terms. A dagger marks what is not in the formula, and an
-        asterisk a variance ratio outside 0.5 to 2.
+        asterisk a variance ratio outside 0.5 to 2. A ``fine`` or ``exact`` column of more than 24
+        levels shows only the least balanced, before and after.
 
         Medians and quartiles use the same weights as the means. Where exactly half of the weight
         lies at or below a value, the median is halfway to the next value, and likewise for the
@@ -250,4 +257,5 @@ class BalanceViews(Printed):
                 parts.append(extra_variables(match.study, extra))
             return describe(match, chain(*parts), unit, median)
 
-        return without_first_of_two(self._matches.stack(table)), unit
+        whole = without_first_of_two(self._matches.stack(table))
+        return without_most_strata(whole, self._matches.first), unit

@@ -1,9 +1,10 @@
 """What goes into a paper says whom, what and when it is about, in words."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from pymfb import DataError, datasets, mfb
+from pymfb import DataError, InfeasibleError, datasets, mfb
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
 
@@ -95,3 +96,45 @@ def test_a_factors_redundant_level_is_not_counted_against_the_basis():
     ]
     assert "The basis has K" not in str(fits[0].summary())
     assert "The basis has K = 11 columns" in str(fits[1].summary())
+
+
+@pytest.fixture(scope="module")
+def villages(data):
+    """Thirty villages, of which the first has one control."""
+    village = data.groupby("treat").cumcount() % 30
+    village[(village == 0) & (data["treat"] == 0) & (data.groupby("treat").cumcount() > 0)] = 1
+    return data.assign(village=village)
+
+
+def test_small_strata_are_cautioned_and_the_advice_steadies_the_estimate(villages):
+    def fits(**strata):
+        options = {"estimand": "ATT", "ratio": "efficient", "tol": 0.05, **strata}
+        return [mfb("y ~ treat | x1", villages, seed=seed, **options) for seed in range(4)]
+
+    exact, fine = fits(exact="village"), fits(fine="village")
+    assert "hold the number of matches to 1" in exact[0].methods_text()
+    assert "seed" not in [caution.code for caution in fine[0].cautions]
+    spreads = [np.ptp([res.params.iloc[0] for res in each]) for each in (exact, fine)]
+    assert spreads[0] > 3 * spreads[1]
+
+
+def test_many_strata_show_only_their_least_balanced_level(villages):
+    res = mfb("y ~ treat | x1", villages, fine="village", estimand="ATT", tol=0.05)
+    table = res.balance_summary()
+    shares = pd.get_dummies(villages["village"])
+    gaps = shares.groupby(villages["treat"]).mean().diff().iloc[1] / shares.std()
+    rows = table.to_frame()["Std diff before"].dropna().drop("x1")
+    assert rows.abs().tolist() == pytest.approx([gaps.abs().max()])
+    assert "Of the 30 levels of village" in words(table)
+    assert len(res.plot_balance().get_yticks()) == 2
+
+
+def test_strata_that_cannot_be_matched_are_counted_in_units(villages):
+    lone = villages.assign(
+        village=villages["village"].mask(villages["treat"].cumsum() * villages["treat"] > 120, 99)
+    )
+    n = sum(lone["village"] == 99)
+    with pytest.raises(InfeasibleError, match=f"which hold {n} of the {lone['treat'].sum()}"):
+        mfb("y ~ treat | x1", lone, exact="village", estimand="ATT")
+    res = mfb("y ~ treat | x1", lone, exact="village", method="cardinality", tol=0.2)
+    assert f"That cost {n} of the 400 units" in res.methods_text()

@@ -124,9 +124,10 @@ def _table(
 
 def _warn(table: pd.DataFrame) -> None:
     terms = table.index.get_level_values(-1)
-    new, caveat = terms[table["new_variable"]].unique(), ""
-    if len(new):
-        caveat = f" Add {listing(new, 4)} only if the treatment cannot have changed it."
+    advice = "Add the terms to the formula, or use learned()."
+    if len(new := terms[table["new_variable"]].unique()):
+        advice = f"Add {listing(new, 4)} only if the treatment cannot have changed it."
+        advice += " Add the others, or use learned()." * (len(new) < terms.nunique())
     effects = table.index.droplevel(-1) if table.index.nlevels > 1 else np.zeros(len(table))
     sums = table[["bias", "bias_in_se"]].groupby(pd.factorize(effects)[0]).sum()
     bias, in_errors = sums.loc[sums["bias_in_se"].abs().idxmax()]
@@ -134,5 +135,5 @@ def _warn(table: pd.DataFrame) -> None:
     warn(
         f"The basis leaves out {listing(terms.unique(), 4)}, which {together}may bias "
         f"{'an' if table.index.nlevels > 1 else 'the'} effect by {bias:.3g} ({abs(in_errors):.1f} "
-        f"standard errors). Add the terms to the formula, or use learned().{caveat}"
+        f"standard errors). {advice}"
     )

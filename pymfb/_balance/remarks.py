@@ -47,6 +47,7 @@ def match_cautions(match: Match) -> list[Caution]:
         *match.cautions,
         problem.moments.borrowed_scale(problem.plan.scale, match.study.basis.names),
         *match.method.cautions(),
+        *(match.method.size_cautions(match.size) if match.study.exact else []),
         None if overlap else _distribution_caution(match),
     ]
     return [caution for caution in found if caution]

@@ -131,7 +131,8 @@ def _fits(results: Any) -> dict[str, Fit]:
     if not is_valid or not results or len(set(map(str, results))) < len(results):
         raise OptionError(
             "Give the results as a dict with a name for each, as in {'Linear': first, 'Learned': "
-            "second}."
+            "second}. Each must be a result of pymfb's. To show one beside a regression, use "
+            "statsmodels' summary_col."
         )
     return {str(name): fit_of(result) for name, result in results.items()}
 
@@ -173,6 +174,8 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
         "Conditional": variance.conditional,
         "Regression-adjusted": variance.adjust,
         "Sampling weights": first.match.study.weights_name,
+        "Fine balance": first.match.study.fine,
+        "Exact strata": first.match.study.exact,
     }
     facts.append({name: "yes" if is_used else "" for name, is_used in options.items()})
     facts.append({f"{x.capitalize()}s": fixed(len(studies), 0) for x in fit.studies.outer[:1]})

@@ -48,8 +48,9 @@ def check_levels(levels: list[str], n_rows: int, name: str) -> None:
     if (n >= 10 and n_rows < 2 * n) or (n > 100 and n_rows < 5 * n):
         raise DataError(
             f"{name!r} has {n:,} different values in {n_rows:,} rows ({listing(levels, 3)}), so it "
-            "is an id or free text, not a factor that can be balanced. Leave it out, group its "
-            "values, or convert it to numbers."
+            "is an id or free text, or has too few rows in each level to be a term. Take it out of "
+            "the formula, or group its values. To compare within its levels, as fixed effects do, "
+            "pass it as fine=, with an estimand other than the ATO."
         )
     warn_of_respellings(levels, name)
 

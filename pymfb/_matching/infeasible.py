@@ -64,8 +64,9 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
             whose = " and ".join(treatment.arms[other] for other in pool.focal)
             raise InfeasibleError(
                 f"There are too few {arm} units to match the {whose} ones in "
-                f"{listing(np.array(factor.labels)[short])}. Merge levels of {name}, drop "
-                "those rows, or use method='cardinality', which leaves them out.",
+                f"{listing(np.array(factor.labels)[short])}, which hold {want[short].sum():,} of "
+                f"the {want.sum():,}. Merge levels of {name}, drop those rows, or use "
+                "method='cardinality', which leaves them out.",
                 terms=[name],
                 pool=arm,
             )

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pymfb._cautions import Caution
 from pymfb._errors import OptionError, listing
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
+
+_FEW_MATCHES = 2  # With more, rounding to whole counts hardly moves an estimate.
 
 
 class Balance(Method):
@@ -128,18 +131,34 @@ class Balance(Method):
         return changes
 
     def footnotes(self, size: Size) -> list[str]:
-        strata, notes = self.study.strata, []
-        if strata is None or self.plan.ratio != "max" or not self.plan.replace:
+        return [
+            f"M can be no larger than the number of {arm} units in {listing(names)}."
+            for arm, names in self._limiting_strata(size).items()
+        ]
+
+    def size_cautions(self, size: Size) -> list[Caution]:
+        if size.objective > _FEW_MATCHES or not self._limiting_strata(size):
             return []
+        exact = tuple(self.study.exact)
+        finding = (
+            f"The smallest strata of {' and '.join(exact)} hold the number of matches to "
+            f"{size.objective} for each unit, so chance decides which units are used, and another "
+            "seed would give another estimate."
+        )
+        advice = "Merge small strata, or pass fine= in place of exact=, which has no such limit."
+        return [Caution("seed", finding, advice, exact)]
+
+    def _limiting_strata(self, size: Size) -> dict[str, np.ndarray]:
+        """Name each pool's strata that have only as many units as each focal unit has matches."""
+        strata, found = self.study.strata, {}
+        if strata is None or self.fixed_size or not self.plan.replace:
+            return {}
         for pool in self.pools:
             sizes = np.bincount(strata.codes, self.treatment.members(pool.arm))
             limiting = (sizes == size.ratio) & (np.bincount(strata.codes) > sizes)
             if limiting.any():
-                arm, names = self.treatment.arms[pool.arm], np.array(strata.labels)[limiting]
-                notes.append(
-                    f"M can be no larger than the number of {arm} units in {listing(names)}."
-                )
-        return notes
+                found[self.treatment.arms[pool.arm]] = np.array(strata.labels)[limiting]
+        return found
 
     def facts(self, size: Size, proof: str) -> list[list[str]]:
         if self.plan.ratio != "max" and size.objective == size.bound:

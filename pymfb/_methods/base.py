@@ -287,6 +287,10 @@ class Method(ABC):
             )
         ]
 
+    def size_cautions(self, size: Size) -> list[Caution]:
+        """Give the cautions that depend on the size that was found."""
+        return []
+
     @abstractmethod
     def facts(self, size: Size, proof: str) -> list[list[str]]:
         """Give the summary's rows on the size. `proof` says if it is optimal."""

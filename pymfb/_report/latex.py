@@ -161,8 +161,15 @@ def _head(table: Table) -> list[str]:
 
 def _body(table: Table, rows: Sequence[Sequence[str]]) -> list[str]:
     start = r"\raggedright " if table.header else ""
-    # A heading, whose other cells are empty, must not be the last row of a page.
-    return [start + " & ".join(map(escape, r)) + (r" \\" if any(r[1:]) else r" \\*") for r in rows]
+    # A page must not end after a heading, or between an effect and the rows indented below it.
+    is_joined = [
+        not any(row[1:]) or (isinstance(below[0], Indented) and not table.spans)
+        for row, below in zip(rows, [*rows[1:], [""]], strict=True)
+    ]
+    return [
+        start + " & ".join(map(escape, row)) + r" \\" + "*" * joined
+        for row, joined in zip(rows, is_joined, strict=True)
+    ]
 
 
 def _tabular(table: Table, rows: Sequence[Sequence[str]]) -> str:

@@ -152,6 +152,7 @@ def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[s
     sizes += "s" if sizes.endswith(" control") else ""
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
+    kind += " in the formula's terms" if study.fine or study.exact else ""
     return [
         *sentences,
         match.method.sentence(match.size),
@@ -209,7 +210,7 @@ def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
         estimator = f"regression-adjusted {estimator}"
     errors = variance.cov_type
     if variance.groups:
-        errors = f"clustered by {label_of(variance.groups, labels)}"
+        errors = f"clustered by {label_of(variance.groups, labels)}, by the jackknife"
     sentences = [
         f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
     ]

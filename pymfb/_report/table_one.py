@@ -28,6 +28,7 @@ _HEADS = {
     "ks": {"ks": "KS"},
 }
 _OUTSIDE = "†"
+_MOST_STRATA = 24
 _WIDEST_RATIO = 2  # the customary limit on a ratio of variances, either way up (Rubin 2001)
 
 
@@ -70,6 +71,23 @@ def without_first_of_two(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def without_most_strata(table: pd.DataFrame, match: Match) -> pd.DataFrame:
+    """Of a fine or exact column with many levels, keep the least balanced before and after.
+
+    `n_levels` says how many such a column had.
+    """
+    table = table.assign(n_levels=0)
+    for name in [*match.study.fine, *match.study.exact] if "level" in table else []:
+        own = ((table["name"] == name) & table["level"].notna()).to_numpy()
+        if (n := table["level"][own].nunique()) > _MOST_STRATA:
+            gaps = table.loc[own, [f"std_diff_{when}" for when in WHEN]].abs().fillna(0).round(9)
+            worst = gaps.groupby(table["level"][own].to_numpy()).max()
+            shown = [worst.iloc[:, 0].idxmax(), *worst.idxmax()[worst.max() > 0]]
+            table.loc[own, "n_levels"] = n
+            table = table[~own | table["level"].isin(shown)]
+    return table
+
+
 def table_one(
     match: Match,
     table: pd.DataFrame,
@@ -99,6 +117,11 @@ def table_one(
     flagged = table[ratios.map(_is_unequal).any(axis=1)].to_dict("records")
     if names := ", ".join(dict.fromkeys(row_name(row, labels) for row in flagged)):
         notes.append(f"{FLAG} The variance ratio is outside 0.5 to 2 for {names}.")
+    notes += [
+        f"Of the {n:,.0f} levels of {readable(name, 1, labels)}, only the least balanced are shown."
+        for name, n in table.groupby("name")["n_levels"].max().items()
+        if n
+    ]
     notes += [f"Each entry is an average over the {level}s." for level in averaged_over]
     return Summary("Balance before and after matching", grids, notes)
 
