@@ -211,6 +211,10 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
         )
         return
     events = effective_events(estimate.means, estimate.sizes).ravel()
+    if (is_known := np.isinf(estimate.sizes.ravel())).any():
+        # Those sizes also allow for a known arm's unseen outcomes, which leave no fewer events.
+        effective = analysis.match.effective_sizes
+        events = events * (1 + effective / effective[is_known][0])
     if scarce := [arm for arm, n in zip(estimate.arms, events, strict=True) if n < _FEW_EVENTS]:
         yield Caution(
             "few_events",
