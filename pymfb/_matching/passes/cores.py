@@ -27,7 +27,9 @@ from pymfb._solve.relaxed.interior import Point, solve_interior
 
 CORE_ROWS = 60_000
 _TRACE = 1e-7  # of curvature in the largest size, as in the solver
-_NARROWING, _WIDENING = 16, 4
+_NARROWING, _WIDENING = 16, 8
+TIED = 1e-5  # Scores nearer to a bound than this differ only by the trace of curvature.
+_MANY_TIED = 0.01  # of a pool. By chance alone, about a share of TIED are.
 
 
 @dataclass(frozen=True)
@@ -94,23 +96,31 @@ class Question:
 
 @dataclass(frozen=True)
 class Request:
-    """What a pass gathers: the distinct rows within `band` of a bound, at about this `rate`."""
+    """What a pass gathers: the distinct rows within `band` of a bound, at about this `rate`.
+
+    Where one part of a pool limits the largest size, such as a factor's level, the other rows are
+    all tied. They would crowd that part out of the core, so they are drawn at a `tied_rate`.
+    """
 
     pool: Pool
     question: Question
     prices: Floats
     band: float
     rate: float
+    tied_rate: float | None = None
 
     def gather(self, block: Block) -> dict[str, Any]:
         pool, question = self.pool, self.question
         members, rows = pool.rows(block)
         scores, mass = rows @ self.prices, block.weights[members] / pool.weight
-        y, near = question.y(scores), pool.within(self.band, question.distance(scores), rows)
+        y, distances = question.y(scores), question.distance(scores)
+        near = pool.within(self.band, distances, rows)
         free = ~near & (y > 0) & (y < question.cap)
         chosen = slice(None) if near.all() else near
         keys = block.keys[members] if near.all() else content_keys(block.basis[members[near]])
-        chance = np.minimum(self.rate * (1 + pool.lengths(rows[chosen]) ** 2) / 2, 1)
+        lengths = pool.lengths(rows[chosen])
+        rate = np.where(distances[chosen] < TIED * lengths, self.tied_rate or self.rate, self.rate)
+        chance = np.minimum(rate * (1 + lengths**2) / 2, 1)
         chance[np.isin(keys, pool.heavy)] = 1
         drawn = uniform(keys, 0) < chance
         taken = np.flatnonzero(near)[drawn]
@@ -151,6 +161,7 @@ class Core:
         first, outside = np.eye(len(self.pool.gram))[0], self.outside
         if not own:
             outside = outside * question.cap / self.question.cap
+        precision = 0 if self.request.tied_rate else min(1e-9, 1e-4 / self.pool.n) * self.mass.sum()
         problem = Convex(
             rows=Matrix(self.rows),
             mass=self.mass,
@@ -161,7 +172,7 @@ class Core:
             width=question.width,
             cost=-1.0 * question.is_largest,
             magnitude=np.sqrt(np.diag(self.pool.gram)).clip(1e-3),
-            precision=max(min(1e-9, 1e-4 / self.pool.n) * self.mass.sum(), FINEST_PRECISION),
+            precision=max(precision, FINEST_PRECISION),
             ridge=question.ridge,
         )
         if own and self.request.prices.any():
@@ -169,17 +180,28 @@ class Core:
             problem = replace(problem, start=self.request.prices, hessian=hessian)
         return solve_interior(problem, monitor)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has every row of its band, but for the tied ones."""
+        is_tied = self.distances(self.question, self.request.prices) < TIED
+        return bool(((self.chance == 1) | (is_tied & bool(self.request.tied_rate))).all())
+
     def distances(self, question: Question, prices: Floats) -> Floats:
         return question.distance(self.rows @ prices) / self.pool.lengths(self.rows)
 
-    def narrowed(self, question: Question, prices: Floats) -> Request:
+    def narrowed(self, question: Question, prices: Floats, least_band: float = 0) -> Request:
         """Ask next for the rows nearest to a bound at these prices."""
         distances, counts = self.distances(question, prices), 1 / self.chance
+        n_tied, tied_rate = counts[distances < TIED].sum(), None
+        if question.is_largest and n_tied > _MANY_TIED * self.pool.n:
+            distances, counts = distances[distances >= TIED], counts[distances >= TIED]
+            tied_rate = CORE_ROWS / n_tied
         band = width_holding(distances, counts, max(counts.sum() / _NARROWING, CORE_ROWS / 2))
         if np.isinf(band) and question.is_largest == self.question.is_largest:
             band = self.request.band
+        band = max(band, least_band)
         rate = CORE_ROWS / max(counts[distances <= band].sum(), 1)
-        return Request(self.pool, question, prices, band, rate)
+        return Request(self.pool, question, prices, band, rate, tied_rate)
 
     def widened(self, prices: Floats) -> Request:
         request, n = self.request, max((1 / self.chance).sum(), 1)

@@ -138,11 +138,11 @@ def adjustable_rows(passes: Passes, pools: list[tuple[Priced, Refinement]]) -> l
     requests = []
     for priced, answer in pools:
         core, wanted = answer.core, cores.CORE_ROWS / 2
-        distances, counts = (
-            core.distances(priced.question, priced.prices),
-            core.copies / core.chance,
-        )
-        band = min(width_holding(distances, counts, wanted / 2), core.request.band)
+        distances = core.distances(priced.question, priced.prices)
+        counts = core.copies / core.chance
+        apart = distances >= cores.TIED if core.request.tied_rate else slice(None)
+        band = min(width_holding(distances[apart], counts[apart], wanted / 2), core.request.band)
+        band = max(band, answer.least_band)
         y = priced.question.y(core.rows @ priced.prices)
         is_candidate = (distances <= band) | ((y > 0) & (y < priced.question.cap))
         requests.append((priced, band, wanted / max(counts @ is_candidate + core.n_free, 1)))

@@ -15,6 +15,7 @@ from pymfb._matching.passes.blocks import (
     Passes,
 )
 from pymfb._matching.passes.cores import Core, Pool, Question, Request
+from pymfb._matrix import Floats
 from pymfb._monitor import Monitor
 from pymfb._solve.relaxed.interior import Point
 
@@ -39,6 +40,8 @@ class Refinement:
     point: Point | None = None
     bound: float = 1.0
     settled_step: float = _SETTLED_STEP
+    least_band: float = 0.0
+    has_missed: bool = False
 
     @classmethod
     def afresh(cls, pool: Pool, question: Question) -> Refinement:
@@ -66,27 +69,25 @@ class Refinement:
         """The sum of y over the pool's units, whatever their sampling weights."""
         assert self.point
         core = self.core
-        return float(core.units + (core.copies * (core.chance == 1)) @ (self.point.y - core.y))
+        return float(core.units + (core.copies / core.chance) @ (self.point.y - core.y))
 
     def take(self, core: Core, monitor: Monitor) -> None:
         """Solve on a new core, and decide what the next pass should fetch, if anything."""
         request, question = core.request, core.question
-        is_first = not request.prices.any()
-        self.cores.append(core)
-        self.bound = min(self.bound, core.bound)
-        point, self.point = core.solve(monitor) if len(core.mass) else None, None
-        if point is None or not point.converged:
-            self.request = None if np.isinf(request.band) else core.widened(request.prices)
-            return
+        is_first, self.bound = not request.prices.any(), min(self.bound, core.bound)
+        point = core.solve(monitor) if len(core.mass) else None
+        # A largest size always exists, and the first prices need only be near it.
+        if point is None or not (point.converged or (is_first and question.is_largest)):
+            return self._widen(core, request.prices)
         step = point.prices - request.prices
         move = float(np.sqrt(max(float(step @ core.pool.gram @ step), 0)))
         if move > request.band / 2:  # Rows outside the band have changed sides.
-            self.request = core.widened(request.prices + step * min(1, request.band / move))
-            return
+            return self._widen(core, request.prices + step * min(1, request.band / move))
+        self.cores.append(core)
         self.point = point
         if question.is_largest:
             is_settled = (self.bound - point.t) * core.pool.n < _SETTLED_SIZE
-            is_settled &= bool((core.chance == 1).all()) or move < 1e-12
+            is_settled &= core.is_complete or move < 1e-12 or request.band == self.least_band
         else:
             is_settled = move < self.settled_step * max(
                 1, float(np.sqrt(point.prices @ core.pool.gram @ point.prices))
@@ -98,8 +99,23 @@ class Refinement:
                 )
                 question = replace(question, cap=cap)
         self.request = (
-            None if is_settled and not is_first else core.narrowed(question, point.prices)
+            None
+            if is_settled and not is_first
+            else core.narrowed(question, point.prices, self.least_band)
         )
+
+    def _widen(self, core: Core, prices: Floats) -> None:
+        """Ask again with a wider band. The largest size keeps its last answer meanwhile.
+
+        One miss may be the first sample's. After two the band stays wide: where a spline's tail
+        limits the size, a narrow band holds none of that tail's rows.
+        """
+        self.request = None if np.isinf(core.request.band) else core.widened(prices)
+        if not core.question.is_largest:
+            self.point = None
+        elif self.request and self.has_missed:
+            self.least_band = self.request.band
+        self.has_missed = True
 
 
 def refine(passes: Passes, stage: str, each: list[Refinement], shared: bool = False) -> None:
@@ -107,7 +123,7 @@ def refine(passes: Passes, stage: str, each: list[Refinement], shared: bool = Fa
 
     Of pools that have a `shared` size, one that plainly does not limit it is left unfinished.
     """
-    for _ in range(_MOST_PASSES):
+    for done in range(_MOST_PASSES):
         open_ones = [(own, own.request) for own in each if own.request]
         if not open_ones:
             return
@@ -117,7 +133,7 @@ def refine(passes: Passes, stage: str, each: list[Refinement], shared: bool = Fa
             (own, Core(asked, sums)) for (own, asked), sums in zip(open_ones, found, strict=True)
         ]
         passes.monitor.map(lambda pair: pair[0].take(pair[1], passes.monitor), new, None)
-        if shared and all(own.point and len(own.cores) > 1 for own in each):
+        if shared and done and all(own.point for own in each):
             least = min(own.units for own in each)
             for own in each:
                 own.request = None if own.units > _PLAINLY_MORE * least else own.request
