@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymfb import FormulaError, InfeasibleError, OptionError, compare, datasets, load, match, mfb
+from pymfb import (
+    DataError,
+    FormulaError,
+    InfeasibleError,
+    OptionError,
+    compare,
+    datasets,
+    load,
+    match,
+    mfb,
+)
 from pymfb._dask import survey
 from pymfb._matching.passes import cores
 from tests.editing import uses_of
@@ -105,6 +115,64 @@ def test_the_partitions_and_their_order_do_not_matter(beyond_the_sample):
     assert_alike(first, other, 0.002)
 
 
+@pytest.mark.parametrize("n", [1200, 8000])
+def test_parquet_gives_the_same_match_whichever_columns_are_read(n, tmp_path, beyond_the_sample):
+    """Dask joins files when few of their columns are selected."""
+    data = study(n)
+    dd.from_pandas(data, npartitions=8).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    res = mfb("y ~ treat | x1 + x2", frame[frame["x3"] > -2], estimand="ATT", ratio=1)
+    assert res.design.estimate("y", **CLUSTERS).params.iloc[0] == pytest.approx(res.params.iloc[0])
+    rows, weights = res.design.matched_data().compute(), res.design.weights.compute()
+    assert rows["weights"].to_dict() == weights[weights > 0].to_dict()
+    means = rows.groupby("treat")[["x1", "y", "weights"]].apply(
+        lambda arm: arm.T @ arm["weights"] / arm["weights"].sum()
+    )
+    gaps = means.loc[1] - means.loc[0]
+    assert gaps["y"] == pytest.approx(res.params.iloc[0])
+    assert abs(gaps["x1"]) <= (res.design.tol * res.design.scale)["x1"]
+
+
+def test_rows_that_change_their_order_are_refused():
+    data, rng = study(600), np.random.default_rng(0)
+    frame = dd.from_map(lambda _: data.sample(frac=1, random_state=rng), [0], meta=data[:0])
+    with pytest.raises(DataError, match="not in the same order"):
+        mfb("y ~ treat | x1", frame)
+
+
+@pytest.mark.parametrize("terms", ["x3 * site", "x2 + site"])
+def test_a_size_that_one_level_limits(terms, beyond_the_sample):
+    data = study(12_000)[40:]
+    data["site"] = data["site"].mask((data["x1"] < -1) & (data["site"] == "b"), "a")
+    formula = f"y ~ treat | {terms}"
+    assert_alike(mfb(formula, scattered(data)), mfb(formula, data), 0.05)
+
+
+@pytest.mark.parametrize("terms", ["bs(x1, df=6) + site", "x1 * I(x2 > 0)"])
+def test_a_size_that_a_tail_limits_is_still_the_largest(terms, beyond_the_sample):
+    data, formula = study(12_000)[40:], f"~ treat | {terms}"
+    design, usual = (match(formula, each, estimand="ATT") for each in (scattered(data), data))
+    assert (design.ratio, design.status) == (usual.ratio, "optimal")
+    usual.with_counts(design.counts.compute())  # The verifier in memory accepts it.
+
+
+def test_identical_rows_with_one_label(beyond_the_sample):
+    data = study(8000).set_axis([0] * 8000)
+    res = mfb("y ~ treat | site + I(x1 > 0)", scattered(data), estimand="ATT", ratio=1)
+    counts = res.design.counts.compute()
+    assert counts.sum() == data["treat"].sum()
+    assert counts.max() <= 2  # Copies of a row share its count, and none takes it all.
+
+
+@pytest.mark.parametrize("terms", ["k", "I(k == 2)"])
+def test_unknown_categories_of_numbers(terms):
+    data = study(600).assign(k=np.arange(600) // 150)
+    frame = dd.from_pandas(data, npartitions=3).astype({"k": "category"})
+    formula = f"y ~ treat | x1 + {terms}"
+    res, usual = mfb(formula, frame), mfb(formula, data.astype({"k": "category"}))
+    assert_alike(res, usual, 1e-6)
+
+
 def test_weights_and_matched_rows_stay_lazy():
     data = study(400).assign(note="text")
     design = match("~ treat | x1 + gappy", dd.from_pandas(data, npartitions=3), estimand="ATT")
@@ -141,6 +209,12 @@ def test_every_method_works_or_says_why_not(tmp_path):
         ("study(x1)", {}, "your function study"),
         ("I(poly(x1, 2) * 2)", {}, r"poly\(\)"),
         ("cut(x1, 4)", {}, "list of breaks"),
+        ("cut(x1, c(4))", {}, "list of breaks"),
+        ("I(age.isin(school))", {}, "used as a list of values"),
+        ("I(age %in% school)", {}, "used as a list of values"),
+        ("np.isin(age, school + 1)", {}, "used as a list of values"),
+        ("I(x1 - x1 @ x2)", {}, "a matrix product"),
+        ("I(x1 - np.matmul(x1, x2))", {}, "np.matmul"),
         ("flexible(x1)", {}, r"flexible\(\) does not work"),
         ("x1", {"exact": "site"}, "exact= does not work"),
         ("x1", {"method": "cardinality"}, "method='cardinality' does not work"),
@@ -160,6 +234,9 @@ def test_arms_that_do_not_overlap_are_refused(beyond_the_sample):
     frame = dd.from_pandas(study(8000).eval("x1 = x1 + 9 * treat"), npartitions=2)
     with pytest.raises(InfeasibleError, match="do not overlap"):
         mfb("y ~ treat | x1", frame)
+    data = study(8000).query("site != 'rare' or treat == 1")
+    with pytest.raises(InfeasibleError, match=r"site\[rare\]' never varies"):
+        mfb("y ~ treat | x1 + site", scattered(data), estimand="ATT")
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT"])

@@ -32,11 +32,21 @@ def runs_of(rows: pd.DataFrame, partition: int) -> Iterator[Run]:
         yield Run(rows.iloc[start : start + _RUN_ROWS], partition, start)
 
 
+def partitions_of(frame: Any) -> list[Any]:
+    """Give the partitions as delayed objects, which are the same whatever columns are selected.
+
+    Dask's full optimiser joins neighbouring Parquet files when few of their columns are read, and
+    the match knows rows by their place in a partition. So the graph is only simplified.
+    """
+    return list(frame.simplify().to_delayed(optimize_graph=False))
+
+
 class FramePasses:
     """The passes over one frame. A lost task is run again, so a job must be a pure function."""
 
     def __init__(self, frame: Any, monitor: Monitor) -> None:
         self.frame, self.monitor, self.count = frame, monitor, 0
+        self._parts = partitions_of(frame)
 
     def total(self, stage: str, job: Callable[[Run], Any]) -> Any:
         import dask
@@ -45,7 +55,7 @@ class FramePasses:
         self.count += 1
         self.monitor.prefix, self.monitor.stage = f"pass {self.count}, ", stage
         shared = dask.delayed(_Shared(job), traverse=False)
-        parts = self.frame.to_delayed()
+        parts = self._parts
         tasks = [dask.delayed(_of_partition)(shared, part, k) for k, part in enumerate(parts)]
         while len(tasks) > 1:
             groups = (tasks[k : k + _FAN_IN] for k in range(0, len(tasks), _FAN_IN))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,7 +16,7 @@ from pymfb._dask.rowwise import argument_of
 from pymfb._errors import DataError
 from pymfb._formula.columns import Levels, categories, find, label
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Formula, factors_of
+from pymfb._formula.parse import Formula, factors_of, variables_of
 from pymfb._lazy import lazy
 from pymfb._matching.passes.blocks import Block
 from pymfb._matrix import Floats, Ints, Mask
@@ -24,10 +25,15 @@ from pymfb._study import missing
 from pymfb._study.basis import build_basis
 from pymfb._study.sampling import checked_weights
 
+_STAMPED_ROWS = 500
+
 
 @dataclass(frozen=True)
 class Reader:
-    """All that a worker needs. The basis columns' `names` and the levels' `arms` come last."""
+    """All that a worker needs. The basis columns' `names` and the levels' `arms` come last.
+
+    So do the `stamps` of the runs, by which a later pass knows that it has the same rows.
+    """
 
     formula: Formula
     evaluator: Evaluator
@@ -35,9 +41,28 @@ class Reader:
     missing: str
     names: list[str] = field(default_factory=list)
     arms: dict[str, int] = field(default_factory=dict)
+    stamps: dict[tuple[int, int], int] = field(default_factory=dict)
 
     def __call__(self, run: Run) -> Part:
+        if self.stamps and self.stamps.get((run.partition, run.start)) != self.stamp(run):
+            raise DataError(
+                "The rows are not those that were first read, or not in the same order. Either "
+                "the data has changed, or a shuffle or merge orders it anew each time. Write the "
+                "frame to Parquet, or persist() it, and match that."
+            )
         return Part(self, run)
+
+    @property
+    def variables(self) -> list[str]:
+        formula = self.formula
+        return variables_of([*formula.outcomes, formula.treatment, *factors_of(formula.terms)])
+
+    def stamp(self, run: Run) -> int:
+        """Hash the number of rows, and some of them spread over the run, in their order."""
+        names = [name for name in run.rows.columns if str(name) in self.variables]
+        some = run.rows.iloc[:: 1 + len(run.rows) // _STAMPED_ROWS][sorted(names, key=str)]
+        hashes = pd.util.hash_pandas_object(some, categorize=False).to_numpy()
+        return zlib.crc32(hashes.tobytes(), len(run.rows))
 
 
 class Part:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymfb._errors import FormulaError
 from pymfb._formula.parse import Expression
+from pymfb._formula.syntax import IN
 
 TRANSFORMS = ("poly", "bs", "ns", "quantiles", "center", "scale", "standardize")
 _FUNCTIONS = {
@@ -61,9 +62,13 @@ def check_rowwise(expression: Expression, caller: Mapping[str, Any], may_fit: bo
 def _culprit(node: ast.AST, caller: Mapping[str, Any], is_outer: bool) -> str | None:
     if isinstance(node, ast.Lambda | ast.comprehension | ast.Subscript):
         return "a loop, a lambda or a subscript"
+    if isinstance(node, ast.MatMult):
+        return "a matrix product"
+    if any(map(_has_column, _sets_in(node))):
+        return "a column that is used as a list of values"
     if isinstance(node, ast.Attribute):
         if ast.unparse(node.value) == "np":
-            is_safe = node.attr in _NUMPY or isinstance(getattr(np, node.attr, None), np.ufunc)
+            is_safe = node.attr in _NUMPY or _is_elementwise(getattr(np, node.attr, None))
             return None if is_safe else f"np.{node.attr}"
         return None if node.attr in _METHODS else f".{node.attr}"
     if not isinstance(node, ast.Call):
@@ -74,9 +79,43 @@ def _culprit(node: ast.AST, caller: Mapping[str, Any], is_outer: bool) -> str | 
         return None
     name, own = node.func.id, caller.get(node.func.id)
     if callable(own) and getattr(own, "__module__", "") != "math" and name not in ("C", "I"):
-        return None if isinstance(own, np.ufunc) else f"your function {name}"
+        return None if _is_elementwise(own) else f"your function {name}"
     if name == "cut":
         breaks = [*node.args[1:2], *(k.value for k in node.keywords if k.arg == "breaks")]
-        is_listed = all(isinstance(each, ast.List | ast.Tuple | ast.Call) for each in breaks)
-        return None if is_listed else "cut without a list of breaks"
+        return (
+            None
+            if all(len(_items(each)) > 1 for each in breaks)
+            else "cut without a list of breaks"
+        )
     return None if name in _FUNCTIONS or is_outer else f"{name}()"
+
+
+def _is_elementwise(function: object) -> bool:
+    return isinstance(function, np.ufunc) and function.signature is None
+
+
+def _has_column(node: ast.expr) -> bool:
+    return bool(re.search(r"_c\d+_", ast.unparse(node)))
+
+
+def _items(node: ast.AST) -> list[ast.expr]:
+    """Give the items of a list, or the ends of a span, in Python's or R's spelling."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("c", "_span_"):
+        return node.args
+    return node.elts if isinstance(node, ast.List | ast.Tuple | ast.Set) else []
+
+
+def _sets_in(node: ast.AST) -> list[ast.expr]:
+    """Give the parts of an operation that it reads whole, and not row by row."""
+    if isinstance(node, ast.Compare):
+        pairs = zip(node.ops, node.comparators, strict=True)
+        return [right for sign, right in pairs if isinstance(sign, ast.In | ast.NotIn)]
+    if isinstance(node, ast.BinOp) and ast.unparse(node.left).endswith(f"% {IN}"):
+        return [node.right]
+    if isinstance(node, ast.Call):
+        name, named = ast.unparse(node.func), [keyword.value for keyword in node.keywords]
+        if name in ("np.isin", "C", "factor", "cut", *TRANSFORMS):
+            return [*node.args[1:], *named]
+        if name.endswith(".isin"):
+            return [*node.args, *named]
+    return _items(node)

@@ -14,7 +14,7 @@ from pymfb._analysis.fits import StudyFit
 from pymfb._cautions import listening
 from pymfb._dask.estimating import estimated
 from pymfb._dask.fitting import fit_to_all
-from pymfb._dask.passes import FramePasses, runs_of
+from pymfb._dask.passes import FramePasses, partitions_of, runs_of
 from pymfb._dask.reading import FrameBlocks, Reader
 from pymfb._dask.rowwise import check_rowwise
 from pymfb._dask.survey import Survey, report_missing, survey
@@ -78,7 +78,7 @@ def match_frame(
     with Monitor(progress=plan.progress) as monitor, listening() as heard:
         passes = FramePasses(_narrowed(frame, reader, []), monitor)
         seen = survey(passes, reader)
-        evaluate = evaluator.unfitted_on(seen.rows)
+        reader, evaluate = replace(reader, stamps=seen.stamps), evaluator.unfitted_on(seen.rows)
         sample = read_study(formula, evaluate, replace(reading, missing=_kept(reading.missing)))
         reader = replace(
             reader, evaluator=evaluate.frozen_on(header), arms=_arms(sample, evaluate, formula)
@@ -159,11 +159,11 @@ def _refuse(unfit: Mapping[str, bool]) -> None:
 
 def _narrowed(frame: Any, reader: Reader, more: list[str]) -> Any:
     """Keep the columns that are read, so that Parquet's others never are."""
-    formula = reader.formula
-    wanted = {*variables_of([*formula.outcomes, formula.treatment, *factors_of(formula.terms)])}
     if reader.weights:
         find(frame._meta, reader.weights)
-    kept = [name for name in frame.columns if str(name) in {*wanted, *more, reader.weights}]
+    kept = [
+        name for name in frame.columns if str(name) in {*reader.variables, *more, reader.weights}
+    ]
     return frame if len(kept) == len(frame.columns) else frame[kept]
 
 
@@ -243,13 +243,13 @@ class Rows:
         frame = _narrowed(self.frame, self.reader, [])
         meta = pd.Series(dtype=np.int64 if name == "counts" else np.float64, name=name)
         meta.index = frame._meta.index
-        return frame.map_partitions(_Weighed(self.reader, self.weigher, name, None), meta=meta)
+        return _mapped(frame, _Weighed(self.reader, self.weigher, name, None), meta)
 
     def matched_data(self, weights: str) -> Any:
         if weights in self.frame.columns:
             raise DataError(f"There is already a column {weights!r}. Choose another with weights=.")
         job = _Weighed(self.reader, self.weigher, "weights", weights)
-        return self.frame.map_partitions(job, meta=self.frame._meta.assign(**{weights: 0.0}))
+        return _mapped(self.frame, job, self.frame._meta.assign(**{weights: 0.0}))
 
     def estimate(self, match: Match, outcome: Any, inference: Inference) -> StudyFit:
         header, texts = self.frame._meta, [outcome] if isinstance(outcome, str) else outcome
@@ -276,18 +276,29 @@ class Rows:
             return estimated(passes, reader, self.weigher, match, outcomes, inference, groups)
 
 
+def _mapped(frame: Any, job: _Weighed, meta: Any) -> Any:
+    """Apply a job lazily, to the very partitions that the passes read."""
+    import dask.dataframe
+
+    shared = dask.delayed(job, traverse=False)
+    parts = [shared(rows, k) for k, rows in enumerate(partitions_of(frame))]
+    is_divided = frame.known_divisions and frame.npartitions == len(parts)
+    divisions = frame.divisions if is_divided else None
+    return dask.dataframe.from_delayed(parts, meta, divisions, verify_meta=False)
+
+
 class _Weighed:
     """Gives a partition's counts or weights, or with `added`, its matched rows with that column."""
 
     def __init__(self, reader: Reader, weigher: Weigher, name: str, added: str | None) -> None:
         self.reader, self.weigher, self.name, self.added = reader, weigher, name, added
 
-    def __call__(self, rows: pd.DataFrame, partition_info: Any = None) -> Any:
+    def __call__(self, rows: pd.DataFrame, partition: int) -> Any:
         values, kept = (
             np.zeros(len(rows), np.int64 if self.name == "counts" else np.float64),
             np.zeros(len(rows), dtype=bool),
         )
-        for run in runs_of(rows, partition_info["number"]):
+        for run in runs_of(rows, partition):
             part = self.reader(run)
             if part.n:
                 kept[part.places] = True

@@ -31,6 +31,7 @@ class Survey:
     places: np.ndarray
     is_whole: bool
     counts: pd.DataFrame
+    stamps: dict[tuple[int, int], int]
 
 
 def survey(passes: FramePasses, reader: Reader) -> Survey:
@@ -41,7 +42,17 @@ def survey(passes: FramePasses, reader: Reader) -> Survey:
     if not found["rows"]:
         raise DataError("Every row has a missing value, or no weight. Check the formula's columns.")
     rows, places = zip(*found["rows"], strict=True)
-    return Survey(pd.concat(rows), np.vstack(places), n <= SAMPLE_ROWS, found["counts"].fillna(0))
+    sample, counts = _joined(rows), found["counts"].fillna(0)
+    return Survey(sample, np.vstack(places), n <= SAMPLE_ROWS, counts, found["stamps"])
+
+
+def _joined(frames: tuple[pd.DataFrame, ...]) -> pd.DataFrame:
+    """Stack frames, and keep categorical a column whose categories differ between them."""
+    whole = pd.concat(frames)
+    for name, kind in frames[0].dtypes.items():
+        if isinstance(kind, pd.CategoricalDtype) and whole[name].dtype != "category":
+            whole[name] = pd.Categorical(whole[name], ordered=kind.ordered)
+    return whole
 
 
 def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
@@ -62,14 +73,15 @@ def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
     counts = pd.DataFrame(marks).groupby(labels).sum()
     if len(counts) > MAX_COLUMNS:
         raise DataError("The treatment must have two values, and has thousands. Check its column.")
+    found = {"counts": counts, "stamps": {(run.partition, run.start): reader.stamp(run)}}
     if not part.n:
-        return {"counts": counts, "rows": []}
+        return found | {"rows": []}
     chosen = np.random.default_rng([run.partition, run.start]).random(part.n) < share
     treatment = Term("", (reader.formula.treatment,))
     for term in [*reader.formula.terms, treatment]:
         chosen[_examples(part, term, term is treatment)] = True
     places = np.column_stack([np.full(chosen.sum(), run.partition), part.places[chosen]])
-    return {"counts": counts, "rows": [(part.evaluate.frame[chosen], places)]}
+    return found | {"rows": [(part.evaluate.frame[chosen], places)]}
 
 
 def _examples(part: Part, term: Term, is_factor: bool) -> np.ndarray:

@@ -52,9 +52,14 @@ class Block:
         return content_keys(self.basis)
 
     def labelled_keys(self) -> Keys:
-        """Give a hash of the basis and the row's label, which tells identical rows apart."""
+        """Give a hash that tells identical rows apart, by their labels or else their places."""
         labels = pd.util.hash_pandas_object(self.labels, index=False)
-        return pd.util.hash_array(self.keys + labels.to_numpy())
+        keys = pd.util.hash_array(self.keys + labels.to_numpy())
+        if not self.labels.is_unique:
+            repeated = pd.Series(keys).duplicated(keep=False).to_numpy()
+            places = (self.partition << 40) + self.places[repeated]
+            keys[repeated] = pd.util.hash_array(keys[repeated] + places.astype(np.uint64))
+        return keys
 
 
 class Passes(Protocol):
