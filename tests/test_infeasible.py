@@ -141,3 +141,14 @@ def test_a_solve_that_fails_does_not_rule_out_every_tolerance(monkeypatch):
     with pytest.raises(InfeasibleError, match="was not found") as caught:
         match("~ t | a", data.eval("a = a + 9 * t"), estimand="ATT", fine="old")
     assert np.isnan(caught.value.smallest_tol)
+
+
+@pytest.mark.parametrize("shift", [0, 9])
+def test_a_level_in_one_arm_is_called_the_only_obstacle_only_if_it_is(shift):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"treat": np.arange(300) < 100, "site": rng.choice(["a", "b"], 300)})
+    data["x"] = rng.standard_normal(300) + shift * data["treat"]
+    data.loc[:9, "site"] = "c"
+    with pytest.raises(InfeasibleError, match="never varies") as refusal:
+        match("~ treat | x + site", data, estimand="ATT")
+    assert ("may not be enough" in str(refusal.value)) == bool(shift)

@@ -130,6 +130,8 @@ def explain(
             "when a level is found in one arm only. Merge that level, drop its rows, or leave the "
             "term out."
         )
+        if not _matches_without(problem, sides, absent, relaxed[0].monitor):
+            lines[-1] += " That may not be enough, since the other terms conflict without it."
     remedies = problem.method.remedies([int(sides[k].arm[-1]) for k in blocked])
     if not problem.penalty.any():
         remedies.append("tol='soft', which balances each term as closely as the data allows")
@@ -142,6 +144,13 @@ def explain(
     lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
     direction = pd.Series(certificate, index=basis.names, name="certificate")
     return InfeasibleError("\n".join(lines), smallest, terms, direction, arm)
+
+
+def _matches_without(problem: Problem, sides: list[Side], columns: Mask, monitor: Monitor) -> bool:
+    """Say whether fractional counts could balance all but the terms of these columns."""
+    terms, size = np.array(problem.study.basis.terms), problem.method.fixed_size or 1
+    tol = np.where(np.isin(terms, terms[columns]), _ANY_IMBALANCE * problem.one_sd, problem.tol)
+    return all(Relaxation(side.at(tol).program, monitor).bound >= size for side in sides)
 
 
 def _no_tolerance_error(

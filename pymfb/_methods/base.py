@@ -259,7 +259,7 @@ class Method(ABC):
         if self.plan.estimand == "ATE" and len(blocked) == 1 and len(self.pools) == 2:
             other = "ATC" if blocked[0] == self.treatment.control else "ATT"
             who = "controls" if other == "ATC" else "treated"
-            return [f"estimand={other!r}, since the {who} do have counterparts", TRY_CARDINALITY]
+            return [f"estimand={other!r}, since the {who} can be matched", TRY_CARDINALITY]
         return [TRY_CARDINALITY]
 
     def freer_options(self) -> list[dict[str, Any]]:
