@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymfb import DataError, InfeasibleError, datasets, mfb
+from pymfb import DataError, InfeasibleError, datasets, match, mfb
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
 
@@ -138,3 +138,28 @@ def test_strata_that_cannot_be_matched_are_counted_in_units(villages):
         mfb("y ~ treat | x1", lone, exact="village", estimand="ATT")
     res = mfb("y ~ treat | x1", lone, exact="village", method="cardinality", tol=0.2)
     assert f"That cost {n} of the 400 units" in res.methods_text()
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_a_table_says_where_its_scale_is_zero(arms):
+    data = datasets.simulate(900)
+    data["treat"] = data["treat"].where((data.index % 3 > 0) | (arms == 2), 2)
+    data["other"] = (data["treat"] != 1) & (data["x3"] > 0.8)
+    data["dose"] = data["x3"].where(data["treat"] != 1, 0.1)
+    several = {"control": 0, "treated": 1} if arms == 3 else {}
+    design = match("~ treat | x1 + other", data, estimand="ATT", **several)
+    text = " ".join(str(design.balance_summary("dose", scale="treated")).split())
+    assert "Where the treated SD is zero, the sample's is used: other, dose." in text
+    assert "where those are zero" in design.plot_balance(scale="treated").get_xlabel()
+    for scale in ("sample", "control", "pooled", "raw"):
+        assert "is zero" not in str(design.balance_summary("dose", scale=scale))
+
+
+def test_the_methods_name_the_arms_the_subgroups_and_the_scale():
+    data = datasets.simulate(600).eval("near = x3 > 0")
+    labels = {"treat[1]": "trained", "treat[0]": "not", "near": "Home", "near[True]": "in town"}
+    res = mfb("y ~ treat | x1", data, by="near", scale="pooled")
+    text = res.methods_text(labels=labels)
+    assert "(trained against not)" in text and "For Home = in town:" in text
+    assert " pooled SDs, and the effective" in text
+    assert "For Home = in town, the" in str(res.sensitivity().summary(labels=labels))

@@ -52,6 +52,20 @@ def describe(
     return by_arm(tables, treatment.levels)
 
 
+def borrowed_rows(match: Match, table: pd.DataFrame, scale: str) -> pd.DataFrame:
+    """Give the rows that vary, but not on this scale, so that their unit is the sample's SD."""
+    treated = match.study.treatment.levels[match.study.treatment.treated or 0]
+    sides = {"treated": ["treated"], "control": ["control"], "pooled": ["treated", "control"]}
+    if scale == "treated" and "arm" in table.index.names[:-1]:
+        table = table[table.index.get_level_values("arm") == treated]
+    is_flat = (table["sd"] > 0) & (scale in sides)
+    for side in sides.get(scale, []):
+        means = table[f"mean_{side}_before"]
+        spread = (means * (1 - means)).where(table["kind"] == "share", table[f"sd_{side}_before"])
+        is_flat &= spread <= 1e-12 * table["sd"]
+    return table[is_flat]
+
+
 def size_rows(units: Floats, effective: Floats) -> dict[str, dict[str, Any]]:
     sizes = {"Units": units, "Effective size": effective}
     keys = [f"mean_{arm}_{when}" for when in WHEN for arm in ("treated", "control")]

@@ -131,14 +131,14 @@ def side_heads(treatment: str, levels: Sequence[str], labels: Labels) -> dict[st
     return heads
 
 
-def blocks(table: pd.DataFrame, labels: Labels = None) -> dict[str, pd.DataFrame]:
+def blocks(table: pd.DataFrame, labels: Labels = None, sign: str = " ") -> dict[str, pd.DataFrame]:
     """Split a table by its imputations, subgroups and arms, and give each part a title."""
     outer = table.index.names[:-1]
     if not outer:
         return {"": table}
 
     def title(name: str, key: object) -> str:
-        return f"{readable(name, 1, labels)} {level_label(name, str(key), labels)}"
+        return f"{readable(name, 1, labels)}{sign}{level_label(name, str(key), labels)}"
 
     places = list(range(len(outer)))
     groups = table.groupby([table.index.get_level_values(k) for k in places], sort=False)
@@ -150,9 +150,9 @@ def row_title(levels: Sequence[str], place: Any, labels: Labels) -> str:
     words = []
     for level, key in zip(levels, place if isinstance(place, tuple) else [place], strict=True):
         text = f"{key:g}" if isinstance(key, float) else level_label(level, str(key), labels)
-        words.append(
-            label_of(key, labels) if level == "outcome" else f"{label_of(level, labels)} {text}"
-        )
+        sign = "" if isinstance(key, float) or text == str(key) else "= "  # between two labels
+        name = f"{label_of(level, labels)} {sign}{text}"
+        words.append(label_of(key, labels) if level == "outcome" else name)
     return ", ".join(words)
 
 

@@ -22,7 +22,7 @@ from pymfb._report.facts import (
     fit_words,
     split_words,
 )
-from pymfb._report.labels import Labels, finding_of, label_of, relabel, term_words
+from pymfb._report.labels import Labels, finding_of, label_of, level_label, relabel, term_words
 from pymfb._report.summaries import (
     allowance_words,
     equality_words,
@@ -48,9 +48,10 @@ def methods_paragraph(fit: Fit, labels: Labels) -> str:
 def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     split, study = fit.split, fit.split.study
     method, treatment = split.first.method, study.treatment
+    *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
     sentences = [
         f"We studied the effect of {_listed(labels, [treatment.name])} "
-        f"({', '.join(treatment.levels[:-1])} against {treatment.levels[-1]}) on "
+        f"({', '.join(others)} against {control}) on "
         f"{_listed(None, _outcome_words(fit, labels))}. We estimated the "
         f"{estimand_words(split.first, study.by)} by {method.title.lower()} ({method.cited_as}), "
         f"as implemented in pymfb {metadata.version('pymfb')}, from "
@@ -72,7 +73,8 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     for level, match in split.matches.items():
         own = _design_sentences(match, labels, is_repeated=match is not split.first)
         if study.by:
-            own = [" ".join([f"In {label_of(split.name(level), labels)}:", *own])]
+            subgroup = f"{label_of(study.by, labels)} = {level_label(study.by, str(level), labels)}"
+            own = [" ".join([f"For {subgroup}:", *own])]
         sentences += own
     return sentences
 
@@ -153,11 +155,12 @@ def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[s
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
     kind += " in the formula's terms" if study.fine or study.exact else ""
+    unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
     return [
         *sentences,
         match.method.sentence(match.size),
-        f"The largest absolute {kind} went from {before} to {after}, and the effective sample "
-        f"sizes were {sizes}.",
+        f"The largest absolute {kind} went from {before} to {after}{unit}, and the effective "
+        f"sample sizes were {sizes}.",
     ]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymfb._balance.describe import borrowed_rows
 from pymfb._errors import PymfbError
 from pymfb._formula.columns import Levels
 from pymfb._problem.match import Match
@@ -64,7 +65,10 @@ def love(
     ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[shown]])
     ax.set_ylim(-0.7, len(rows) - 0.3)
     ax.set_xlim(left=-0.03 * ax.get_xlim()[1])
-    ax.set_xlabel(f"Absolute difference in means ({SCALES[scale]})")
+    borrowed = ",\nor sample SDs where those are zero" * bool(
+        len(borrowed_rows(match, table, scale))
+    )
+    ax.set_xlabel(f"Absolute difference in means ({SCALES[scale]}{borrowed})")
     if statistic == "ks":
         ax.set_xlabel("Kolmogorov-Smirnov distance")
     if parts:

@@ -58,7 +58,7 @@ class Sensitivity(Printed):
         level, grids, verdicts = f"{100 * (1 - self.alpha):g}%", [], []
         header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
         for (title, table), breakdown in zip(
-            blocks(self.table, labels).items(), np.atleast_1d(self.breakdown), strict=True
+            blocks(self.table, labels, " = ").items(), np.atleast_1d(self.breakdown), strict=True
         ):
             limits = table.drop(columns="p_value").to_numpy()
             cells = np.array(alike(limits.ravel().tolist(), 4), dtype=object).reshape(limits.shape)

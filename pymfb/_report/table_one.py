@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymfb._balance.describe import WHEN
+from pymfb._balance.describe import WHEN, borrowed_rows
 from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._options import choice, column_names
@@ -113,9 +113,11 @@ def table_one(
     notes = _notes(match, table, columns, scale)
     if notes and "Control" in sides:
         notes[0] += f" The control is {sides['Control'].whole}."
+    borrowed = borrowed_rows(match, table, scale) if "std_diff" in dict(columns) else table[:0]
+    if names := _names(borrowed, labels):
+        notes.append(f"Where the {scale} SD is zero, the sample's is used: {names}.")
     ratios = table[[key for key in heads if key.startswith("var")]]
-    flagged = table[ratios.map(_is_unequal).any(axis=1)].to_dict("records")
-    if names := ", ".join(dict.fromkeys(row_name(row, labels) for row in flagged)):
+    if names := _names(table[ratios.map(_is_unequal).any(axis=1)], labels):
         notes.append(f"{FLAG} The variance ratio is outside 0.5 to 2 for {names}.")
     notes += [
         f"Of the {n:,.0f} levels of {readable(name, 1, labels)}, only the least balanced are shown."
@@ -131,6 +133,10 @@ def row_name(row: Mapping[str, Any], labels: Labels) -> str:
     name = readable(row["name"], int(row["power"]), labels)
     level = row.get("level")
     return f"{name}: {level_label(row['name'], level, labels)}" if isinstance(level, str) else name
+
+
+def _names(rows: pd.DataFrame, labels: Labels) -> str:
+    return ", ".join(dict.fromkeys(row_name(row, labels) for row in rows.to_dict("records")))
 
 
 def _rows(table: pd.DataFrame, keys: list[str], digits: int, labels: Labels) -> list[list[str]]:
