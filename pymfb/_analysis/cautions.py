@@ -61,7 +61,7 @@ def _of_followups(analysis: Analysis) -> Iterator[Caution]:
             advice = "If 1 marks the event, write Surv(time, event == 1)."
             yield Caution("event_coding", finding, advice, (name,))
         is_event = followup.event & (followup.time <= followup.horizon)
-        events = zip(match.study.treatment.arms, match.arm_weights @ is_event, strict=True)
+        events = zip(match.study.treatment.arm_words, match.arm_weights @ is_event, strict=True)
         sizes = match.effective_sizes
         if scarce := [
             arm for k, (arm, share) in enumerate(events) if share * sizes[k] < _FEW_EVENTS
@@ -143,7 +143,7 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
 def unit_cautions(match: Match, fitted_parameters: Sequence[int | None]) -> Iterator[Caution]:
     """Look at each arm. One that is itself the population has no fitted parameters."""
     kept = match.size.kept
-    for k, arm in enumerate(match.study.treatment.arms):
+    for k, arm in enumerate(match.study.treatment.arm_words):
         fit, size = fitted_parameters[k], match.effective_sizes[k]
         parameters = fit or 1
         lacking = kept[k] <= parameters
@@ -215,7 +215,8 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
         # Those sizes also allow for a known arm's unseen outcomes, which leave no fewer events.
         effective = analysis.match.effective_sizes
         events = events * (1 + effective / effective[is_known][0])
-    if scarce := [arm for arm, n in zip(estimate.arms, events, strict=True) if n < _FEW_EVENTS]:
+    arms = analysis.match.study.treatment.arm_words
+    if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
         yield Caution(
             "few_events",
             f"The risk of {name} rests on fewer than {_FEW_EVENTS} effective events or non-events "

@@ -75,7 +75,7 @@ def within_followup(followup: Followup, split: Split) -> Followup:
     last, arm = min(
         (last_followed(followup.only(split.rows(level)), weights), arm)
         for level, match in split.matches.items()
-        for arm, weights in zip(match.study.treatment.arms, match.arm_weights, strict=True)
+        for arm, weights in zip(match.study.treatment.arm_words, match.arm_weights, strict=True)
     )
     if followup.is_chosen:
         return replace(followup, horizon=min(followup.horizon, last))

@@ -42,7 +42,7 @@ def check_counts(problem: Problem) -> None:
 def _check_pool(problem: Problem, pool: Pool) -> None:
     plan, study, treatment = problem.plan, problem.study, problem.study.treatment
     members, focal = treatment.members(pool.arm), treatment.members(*pool.focal)
-    arm, ratio = treatment.arms[pool.arm], plan.ratio if isinstance(plan.ratio, int) else 1
+    arm, ratio = treatment.arm_words[pool.arm], plan.ratio if isinstance(plan.ratio, int) else 1
     keeps_all = problem.method.keeps_every_focal_unit
     each_once = keeps_all and not pool.reused
     needed = ratio * int(focal.sum()) if each_once else ratio
@@ -53,7 +53,7 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
         raise InfeasibleError(
             f"A ratio of {ratio:,} needs {needed:,} different {arm} units, and the pool has "
             f"{members.sum():,}. {remedy}.",
-            pool=arm,
+            pool=treatment.arms[pool.arm],
         )
     for name, factor in study.groupings.items():
         have = np.bincount(factor.codes[members], minlength=len(factor.labels))
@@ -61,14 +61,14 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
         distinct = ratio if factor is study.strata or not plan.replace else 1
         short = have < (ratio * want if each_once else distinct * (want > 0))
         if short.any() and (keeps_all or short[want > 0].all()):
-            whose = " and ".join(treatment.arms[other] for other in pool.focal)
+            whose = " and ".join(treatment.arm_words[other] for other in pool.focal)
             raise InfeasibleError(
                 f"There are too few {arm} units to match the {whose} ones in "
                 f"{listing(np.array(factor.labels)[short])}, which hold {want[short].sum():,} of "
                 f"the {want.sum():,}. Merge levels of {name}, drop those rows, or use "
                 "method='cardinality', which leaves them out.",
                 terms=[name],
-                pool=arm,
+                pool=treatment.arms[pool.arm],
             )
 
 
@@ -112,7 +112,8 @@ def explain(
     basis = problem.study.basis
     strength = np.abs(certificate) * problem.moments.sd / problem.scale
     order = np.argsort(-strength, kind="stable")[: np.count_nonzero(certificate)]
-    arm = problem.study.treatment.arms[pool.arm]
+    treatment = problem.study.treatment
+    arm = treatment.arm_words[pool.arm]
     absent = _absent_from(problem, pool)
     terms = list(dict.fromkeys(basis.terms[k] for k in [*np.flatnonzero(absent), *order]))
 
@@ -124,6 +125,8 @@ def explain(
         f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
         f"Terms in conflict: {listing(terms)}.",
     ]
+    if len(treatment.arms) > 2 and (n := treatment.sizes[pool.arm]) <= 2 * len(basis.names):
+        lines.append(f"That arm has only {n:,} units. Drop its rows, or merge it with another.")
     if absent.any():
         lines.append(
             f"{listing(np.array(basis.names)[absent])} never varies among the {arm} units, as "
@@ -143,7 +146,7 @@ def explain(
     remedies.append("a basis without those terms")
     lines += ["What to try:", *(f"  - {remedy}" for remedy in remedies)]
     direction = pd.Series(certificate, index=basis.names, name="certificate")
-    return InfeasibleError("\n".join(lines), smallest, terms, direction, arm)
+    return InfeasibleError("\n".join(lines), smallest, terms, direction, treatment.arms[pool.arm])
 
 
 def _matches_without(problem: Problem, sides: list[Side], columns: Mask, monitor: Monitor) -> bool:
@@ -229,7 +232,7 @@ def _goal_words(problem: Problem, pool: Pool) -> str:
         return "the target"
     if len(goal) > 1:
         return "the whole sample" if goal == treatment.all_arms else "the other arms"
-    arm = treatment.arms[goal[0]]
+    arm = treatment.arm_words[goal[0]]
     return {"treated": "the treated", "control": "the controls"}.get(arm, f"the {arm} units")
 
 

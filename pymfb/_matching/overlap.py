@@ -83,7 +83,7 @@ def tilted(problem: Problem, start: Floats, penalty: Floats, monitor: Monitor) -
     room = _NEAR_ENOUGH * problem.tol * problem.scale + 1e-10 * problem.moments.sd
     room += 1e-14 * np.abs(goal)
     shares = study.by_arm(start * (study.propensity.overlap_weights > 0) * study.unit_weights)
-    for name, weights in zip(study.treatment.arms, shares, strict=True):
+    for name, weights in zip(study.treatment.arm_words, shares, strict=True):
         is_settled = not penalty.any()
         for _ in range(_STEPS):
             monitor.check()

@@ -157,7 +157,7 @@ class Balance(Method):
             sizes = np.bincount(strata.codes, self.treatment.members(pool.arm))
             limiting = (sizes == size.ratio) & (np.bincount(strata.codes) > sizes)
             if limiting.any():
-                found[self.treatment.arms[pool.arm]] = np.array(strata.labels)[limiting]
+                found[self.treatment.arm_words[pool.arm]] = np.array(strata.labels)[limiting]
         return found
 
     def facts(self, size: Size, proof: str) -> list[list[str]]:
@@ -166,14 +166,14 @@ class Balance(Method):
         replacement = "with replacement" if self.plan.replace else "without replacement"
         if not self.plan.replace and self.estimand == "ATE":
             pools = sorted(self.pools, key=lambda pool: pool.reused)
-            once, reused = (self.treatment.arms[pool.arm] for pool in pools)
+            once, reused = (self.treatment.arm_words[pool.arm] for pool in pools)
             replacement += (
                 f" for the larger arm ({once}) only; an ATE must reuse the {reused} units"
             )
         return [["Matches per unit", f"M = {size.ratio:,}, {proof}"], ["Matching", replacement]]
 
     def sentence(self, size: Size) -> str:
-        arms, who = self.treatment.arms, "unit"
+        arms, who = self.treatment.arm_words, "unit"
         how = "With replacement" if self.plan.replace else "Without replacement"
         if self.estimand != "ATE":
             who = f"{arms[self.treatment.group_of(self.estimand)[0]]} unit"

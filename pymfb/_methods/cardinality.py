@@ -111,7 +111,7 @@ class Cardinality(Method):
         return [[title, f"{size.objective:,} at {self._shape()}, {proof}"]]
 
     def footnotes(self, size: Size) -> list[str]:
-        arm, n = self.treatment.arms[self._focal], self.treatment.sizes[self._focal]
+        arm, n = self.treatment.arm_words[self._focal], self.treatment.sizes[self._focal]
         note = f"{n - size.objective:,} of {n:,} {arm} units were left out. "
         note += "The effect is the matched sample's"
         if size.objective < n:
@@ -119,11 +119,11 @@ class Cardinality(Method):
         return [f"{note}."]
 
     def sentence(self, size: Size) -> str:
-        kept = f"{size.objective:,} {self.treatment.arms[self._focal]} units"
+        kept = f"{size.objective:,} {self.treatment.arm_words[self._focal]} units"
         return f"Matching {self._shape()} without replacement kept {kept}{self.how_near_best(size)}"
 
     def _shape(self) -> str:
         shape = ":".join(str(pool.per_size) for pool in self.pools)
         if len(self.pools) == 2:
             return shape
-        return f"{shape} ({':'.join(self.treatment.arms[pool.arm] for pool in self.pools)})"
+        return f"{shape} ({':'.join(self.treatment.arm_words[pool.arm] for pool in self.pools)})"

@@ -187,7 +187,7 @@ def _check_partners(
             allowed = space.allowed(rows, columns)
             partners[rows] = allowed.sum(axis=1)
             wanted[columns] |= allowed.any(axis=0)
-        lacking, arm = int((partners < needed).sum()), treatment.arms[pool.focal[0]]
+        lacking, arm = int((partners < needed).sum()), treatment.arm_words[pool.focal[0]]
         few = "no partner" if needed == 1 else f"fewer than {needed} partners"
         if lacking == len(focal) or (lacking and method.keeps_every_focal_unit):
             words = f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper"
@@ -203,7 +203,7 @@ def _check_partners(
         if not method.keeps_every_focal_unit and (lacking or not wanted.all()):
             finding = (
                 f"Left out by the caliper, with {few}: {lacking:,} {arm} and "
-                f"{(~wanted).sum():,} {treatment.arms[pool.arm]} units."
+                f"{(~wanted).sum():,} {treatment.arm_words[pool.arm]} units."
             )
             cautions.append(Caution("units_left_out", finding, "A wider caliper keeps more."))
     return cautions

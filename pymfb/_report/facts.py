@@ -11,7 +11,7 @@ from pymfb._matrix import Mask
 from pymfb._pairs.geometry import PROPENSITY
 from pymfb._problem.match import Match, Pairing
 from pymfb._report.cells import brief, fixed
-from pymfb._report.labels import Labels, relabel
+from pymfb._report.labels import Labels, level_label, relabel
 from pymfb._study.learned import Learning
 from pymfb._study.study import Study
 
@@ -69,6 +69,7 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
     problem = match.problem
     study, plan, treatment = problem.study, problem.plan, problem.study.treatment
     name = relabel([treatment.name], labels)[0]
+    *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
     estimand = f"the {estimand_words(match, by)}"
     if plan.estimand:
         estimand = f"{plan.estimand}, {estimand}"
@@ -87,7 +88,7 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
     facts = [
         [
             "Treatment",
-            f"{name} = {', '.join(treatment.levels[:-1])} (control: {treatment.levels[-1]})",
+            f"{name} = {', '.join(others)} (control: {control})",
         ],
         ["Estimand", estimand],
         ["Units", treatment.tally(treatment.sizes)],
@@ -184,8 +185,9 @@ def _tolerance_fact(match: Match) -> str:
         (~firm & basis.shown, " (soft)", "basis columns"),
         (~firm & basis.has_role("score"), " (soft)", "averaged " * is_averaged + "scores"),
     ):
-        if columns.any():
-            parts.append(f"{_tolerance_words(match, columns)}{manner}, on {columns.sum():,} {what}")
+        if n := columns.sum():
+            what = what.removesuffix("s") if n == 1 else what
+            parts.append(f"{_tolerance_words(match, columns)}{manner}, on {n:,} {what}")
     return "; ".join(parts)
 
 

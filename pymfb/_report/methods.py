@@ -50,7 +50,7 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     method, treatment = split.first.method, study.treatment
     *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
     sentences = [
-        f"We studied the effect of {_listed(labels, [treatment.name])} "
+        f"We studied the effect of {term_words(treatment.name, labels)} "
         f"({', '.join(others)} against {control}) on "
         f"{_listed(None, _outcome_words(fit, labels))}. We estimated the "
         f"{estimand_words(split.first, study.by)} by {method.title.lower()} ({method.cited_as}), "
@@ -192,7 +192,7 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
 
 def _goal_words(match: Match) -> str:
     """Say which means are near which. Two arms that are each near a third may be further apart."""
-    arms, pool = match.study.treatment.arms, match.method.pools[-1]
+    arms, pool = match.study.treatment.arm_words, match.method.pools[-1]
     if pool.goal == "overlap":
         return "to the overlap population's"
     if match.problem.target_means is not None:

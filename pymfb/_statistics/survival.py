@@ -78,7 +78,7 @@ def _at(times: list[float], latest: float, outcomes: Outcomes, match: Match) -> 
     added = np.zeros((len(match.arm_weights), len(times)))
     for arm, weights in enumerate(match.arm_weights):
         last = last_followed(followup, weights)
-        refuse_beyond("times", latest, last, match.study.treatment.arms[arm])
+        refuse_beyond("times", latest, last, match.study.treatment.arm_words[arm])
         followed = Followed(followup, weights, max(followup.horizon, latest))
         for k, time in enumerate(times):
             values[followed.units, k] = followed.linearised(*followed.curve.at(time))

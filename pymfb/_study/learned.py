@@ -162,7 +162,7 @@ def learn(
     covariates = basis.values(names)[order]
     labels = Columns(names, _factors(basis, names, covariates), _table)
     rows = crossfit.Rows(covariates, treatment.codes[order], folds, labels, clusters, weights)
-    _check_sizes(rows, treatment.arms)
+    _check_sizes(rows, treatment.arm_words)
     monitor.prefix = f"split {split + 1}, " if split else ""
     propensity = crossfit.propensity_score(rows, lesson.propensity, monitor)
     scores = crossfit.outcome_scores(

@@ -77,8 +77,7 @@ def report_lost(
             f"There are missing values in {what}: {detail}. Fill them in, or pass "
             "missing='drop' or missing='indicator'."
         )
-    by_arm = ", ".join(f"{count:,} {arm}" for arm, count in lost.items() if arm)
-    finding = f"Dropped {what} ({by_arm}) for missing values. Missing in {detail}."
+    finding = f"Dropped {what} ({_by_arm(lost)}) for missing values. Missing in {detail}."
     advice = "missing='indicator' keeps rows that lack only covariates."
     if policy == "indicator" or set(names) <= set(essential):
         advice = "They lack an outcome or the treatment, so check if they differ from the rest."
@@ -105,6 +104,11 @@ def describe_counts(gaps: Mapping[str, Mapping[str, int]]) -> str:
     parts = []
     for name, counts in gaps.items():
         if total := sum(counts.values()):
-            shown = [f"{n:,} {arm or 'of unknown arm'}" for arm, n in counts.items() if arm or n]
-            parts.append(f"{name}: {total:,} ({', '.join(shown)})")
+            parts.append(f"{name}: {total:,} ({_by_arm(counts)})")
     return "; ".join(parts)
+
+
+def _by_arm(counts: Mapping[str, int]) -> str:
+    if not any(n for arm, n in counts.items() if arm):
+        return "all of unknown arm"
+    return ", ".join(f"{n:,} {arm or 'of unknown arm'}" for arm, n in counts.items() if arm or n)

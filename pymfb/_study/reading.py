@@ -121,7 +121,7 @@ def _rows_used(
     early = code_treatment(formula.treatment, evaluate, known, options.treated, options.control)
     codes = np.full(n, -1)
     codes[known] = early.codes
-    arms = {name: codes == arm for arm, name in enumerate(early.arms)}
+    arms = {name: codes == arm for arm, name in enumerate(early.arm_words)}
     return missing.settle_rows(evaluate.frame, gaps, essential, arms, eligible, options.missing)
 
 

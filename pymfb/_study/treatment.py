@@ -53,6 +53,13 @@ class Treatment:
         """What to call the arms. Two are called after their roles."""
         return ["treated", "control"] if len(self.levels) == 2 else self.levels
 
+    @property
+    def arm_words(self) -> list[str]:
+        """What a sentence calls them. A bare number there would be read as a count."""
+        if all(arm[:1].isalpha() for arm in self.arms):
+            return self.arms
+        return [f"{self.name if self.name.isidentifier() else 'level'}={arm}" for arm in self.arms]
+
     @lazy
     def sizes(self) -> list[int]:
         return self.counted or np.bincount(self.codes, minlength=len(self.levels)).tolist()
@@ -73,7 +80,8 @@ class Treatment:
 
     def tally(self, numbers: Iterable[float], last: str = ", ", style: str = ",") -> str:
         """Write a number for each arm, as in "120 treated, 480 control"."""
-        *first, final = (f"{n:{style}} {arm}" for n, arm in zip(numbers, self.arms, strict=True))
+        pairs = zip(numbers, self.arm_words, strict=True)
+        *first, final = (f"{n:{style}} {arm}" for n, arm in pairs)
         return ", ".join(first) + last + final
 
 
@@ -98,8 +106,9 @@ def code_treatment(
     if len(spelt) < 2 or (len(spelt) > 2 and control is None):
         remedy = "Matching needs both treated and control units; check any filter on the data."
         if len(spelt) > 2:
+            any_dose = f" or I({name} > 0)" * ("0" in spelt)
             remedy = (
-                f"Keep two of them, or define the treated with I({name} == ...) or I({name} > 0). "
+                f"Keep two of them, or define the treated with I({name} == ...){any_dose}. "
                 "If each is an arm, name the reference with control=."
             )
         raise DataError(
@@ -155,7 +164,7 @@ def _find_level(name: str, spelt: dict[str, str], option: str, value: object) ->
 
 
 def check_arms(treatment: Treatment) -> None:
-    for arm, n in zip(treatment.arms, treatment.sizes, strict=True):
+    for arm, n in zip(treatment.arm_words, treatment.sizes, strict=True):
         if n < 2:
             count = "only one unit" if n else "no units"
             raise DataError(
