@@ -211,7 +211,7 @@ def test_compare_keeps_its_rows_in_order_and_drops_those_blank_in_a_panel():
     table = compare({kind: made(kind) for kind in kinds})
     frame = table.to_frame()
     assert list(frame.columns) == kinds
-    assert list(frame.index[-3:]) == ["Sampling weights", "Imputations", "Cautions"]
+    assert list(frame.index[-4:]) == ["Sampling weights", "Exact strata", "Imputations", "Cautions"]
     assert frame.loc["treat: 95% CI to", "plain"] == made("plain").conf_int().iloc[0, 1]
     for text in (table.as_text(), table.as_latex()):
         assert (

@@ -168,12 +168,12 @@ def test_the_methods_name_the_arms_the_subgroups_and_the_scale():
 def test_arms_that_are_numbers_do_not_read_as_counts():
     data = datasets.simulate(600).assign(dose=np.arange(600) % 3 + 1)
     res = mfb("y ~ dose | x1", data, control=1)
-    assert "from 200 dose=2, 200 dose=3 and 200 dose=1 units" in res.methods_text()
+    assert "from 200 dose[2], 200 dose[3] and 200 dose[1] units" in res.methods_text()
     assert list(res.params.index) == ["dose[2]", "dose[3]"]
     with pytest.raises(DataError, match=r"I\(dose == ...\)\. If"):
         mfb("y ~ dose | x1", data)
     data.loc[data["x1"].nlargest(3).index, "dose"] = 4
-    with pytest.raises(InfeasibleError, match=r"(?s)the dose=4 units.*only 3 units") as refusal:
+    with pytest.raises(InfeasibleError, match=r"(?s)the dose\[4\] units.*only 3 units") as refusal:
         mfb("y ~ dose | x1 + x2", data, control=1)
     assert refusal.value.pool == "4"
 

@@ -64,7 +64,7 @@ def test_every_summary_is_a_frame_of_numbers(res):
     bounds = mfb("y ~ treat | x1", res.design.data, by="g").sensitivity([1, 1.125])
     frame = bounds.summary().to_frame()
     assert np.array_equal(frame, bounds.table)
-    assert frame.index[-1] == ("g 1", 1.125)
+    assert frame.index[-1] == ("g = 1", 1.125)
 
 
 def test_a_workbook_keeps_numbers_and_text_apart(res, tmp_path):

@@ -58,7 +58,7 @@ class Treatment:
         """What a sentence calls them. A bare number there would be read as a count."""
         if all(arm[:1].isalpha() for arm in self.arms):
             return self.arms
-        return [f"{self.name if self.name.isidentifier() else 'level'}={arm}" for arm in self.arms]
+        return [f"{self.name if self.name.isidentifier() else 'level'}[{arm}]" for arm in self.arms]
 
     @lazy
     def sizes(self) -> list[int]:
