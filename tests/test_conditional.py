@@ -42,7 +42,7 @@ def test_the_variance_is_the_documented_sum(data, options, fitted, known):
     assert "conditional" in res.methods_text()
 
 
-@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+@pytest.mark.parametrize("estimand", [pytest.param("ATE", marks=pytest.mark.slow), "ATT"])
 @pytest.mark.parametrize("clustered", [False, True])
 def test_it_covers_the_samples_effect_and_is_shorter(estimand, clustered):
     rng, ratios, shrunk = np.random.default_rng(0), [], []

@@ -79,7 +79,10 @@ def test_a_target_sample_adds_its_own_uncertainty(data):
 
 @pytest.mark.parametrize(
     "options",
-    [*DESIGNS, {"ratio": "efficient"}, {"tol": 0.1, "adjust": True}],
+    [
+        pytest.param(each, marks=[pytest.mark.slow] if each else [])
+        for each in [*DESIGNS, {"ratio": "efficient"}, {"tol": 0.1, "adjust": True}]
+    ],
     ids=str,
 )
 def test_intervals_cover_where_the_naive_one_does_not(options):

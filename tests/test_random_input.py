@@ -86,8 +86,11 @@ def test_a_sensible_study_is_never_refused(seed, tmp_path):
     check_fit(sensible_fit(seed), tmp_path)
 
 
-def test_any_other_gets_a_match_or_a_clear_error(tmp_path):
-    fits = [res for seed in range(400) if (res := random_fit(seed)) is not None]
-    assert len(fits) >= 125  # The rest have text for numbers, an arm of one unit, and the like.
+@pytest.mark.parametrize(
+    ("n", "least"), [(128, 40), pytest.param(400, 125, marks=pytest.mark.slow)]
+)
+def test_any_other_gets_a_match_or_a_clear_error(n, least, tmp_path):
+    fits = [res for seed in range(n) if (res := random_fit(seed)) is not None]
+    assert len(fits) >= least  # The rest have text for numbers, an arm of one unit, and the like.
     for res in fits:
         check_fit(res, tmp_path)

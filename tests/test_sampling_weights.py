@@ -160,7 +160,14 @@ def test_rs_survey_package_agrees(schools, tmp_path):
 
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
-@pytest.mark.parametrize("column, cut", [("mobility", 15), ("enroll", 600), ("col.grad", 20)])
+@pytest.mark.parametrize(
+    "column, cut",
+    [
+        ("enroll", 600),
+        pytest.param("mobility", 15, marks=pytest.mark.slow),
+        pytest.param("col.grad", 20, marks=pytest.mark.slow),
+    ],
+)
 def test_a_profile_match_keeps_as_much_weight_as_matchits(schools, estimand, column, cut):
     schools["t"] = schools[column] > cut
     # MatchIt rescales each arm's weights to a mean of 1, which would move the ATE's target.

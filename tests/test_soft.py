@@ -78,9 +78,9 @@ def test_an_infeasible_match_offers_it_and_it_answers(data):
 
 @pytest.mark.parametrize("terms", [".", "flexible(age, educ, re74, black)", "learned(.)"])
 def test_a_lack_of_overlap_is_not_hidden(terms):
-    nsw = datasets.nsw_cps().iloc[:4000]
+    nsw, quick = datasets.nsw_cps().iloc[:4000], {"repeats": 2} if "learned" in terms else {}
     with pytest.warns(PymfbWarning, match="do not overlap"):
-        res = mfb(f"re78 ~ treat | {terms}", nsw, tol="soft")
+        res = mfb(f"re78 ~ treat | {terms}", nsw, tol="soft", **quick)
     for summary in (res.summary(), res.design.summary()):
         assert str(summary).splitlines()[2].startswith("WARNING")
     assert "extrapolates" in res.methods_text()

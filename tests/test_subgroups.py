@@ -118,7 +118,7 @@ def test_it_goes_with_arms_weights_outcomes_and_learning(groups):
     assert res.tidy()["estimate"].tolist() == res.params.tolist()
     assert res.equality_test()["df"].tolist() == [4, 4]
     assert res.plot_forest(outcome="y") and res.plot_balance()
-    learned = mfb("y ~ treat | learned(x1, x2)", groups, by="g", estimand="ATT")
+    learned = mfb("y ~ treat | learned(x1, x2)", groups, by="g", estimand="ATT", repeats=2)
     assert learned.params.idxmax() == "treat:g[c]"
     assert "read the outcome" in str(learned)
 
