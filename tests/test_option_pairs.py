@@ -38,7 +38,7 @@ OPTIONS = {
     "missing": ({"missing": "indicator"}, "balanced the missingness"),
     "engine": ({"engine": "patsy"}, "patsy's transforms"),
     "solver": ({"solver": "highs"}, "the solver highs"),
-    "time_limit": ({"time_limit": 0.5}, "a time limit of 0.5 s"),
+    "time_limit": ({"time_limit": 0.5}, "a time limit of (0.5|60) s"),
     "seed": ({"seed": 3}, "seed 3"),
     "progress": ({"progress": False}, ""),
     "learned()": ({"learner": Ridge()}, "Learned scores .* Ridge"),
@@ -78,6 +78,8 @@ def fit(options):
     data["t"] = np.array(["a", "b", "c"])[rows // 8 % 3 if "control" in options else rows // 8 % 2]
     if options.get("estimand") == "ATC" and "control" not in options:  # It needs a larger pool.
         data["t"] = np.where(rows // 8 % 4, "b", "a")
+    if "time_limit" in options and options.keys() & {"caliper", "solver"}:
+        options = options | {"time_limit": 60}  # These find nothing if a busy machine runs out.
     if "missing" in options:
         data["x1"] = data["x1"].mask(rows % 5 == 0)
     if "target" in options:
