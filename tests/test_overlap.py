@@ -158,3 +158,14 @@ def test_the_plot_shows_each_arms_scores_even_after_a_refusal():
         mfb("y ~ t | age", poorly_overlapping(1))
     assert len(pickle.loads(pickle.dumps(caught.value)).plot_overlap().patches) == 2
     pyplot.close("all")
+
+
+def test_a_dose_that_separates_the_arms_is_named_and_no_method_is_advised():
+    data = datasets.simulate(400).eval("dose = treat * (1 + x3**2)")
+    formula = "y ~ treat | x1 + x2 + dose"
+    for options in ({}, {"estimand": "ATO"}):
+        with pytest.raises(InfeasibleError, match="separated: 'dose' can tell") as refusal:
+            mfb(formula, data, **options)
+        assert not any(word in str(refusal.value) for word in ("cardinality", "soft"))
+    (caution,) = [c for c in mfb(formula, data, tol="soft").cautions if c.code == "overlap"]
+    assert caution.advice.startswith("Leave out any term") and "ATO" not in caution.advice

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymfb._formula.columns import Levels
+from pymfb._matching.overlap import IF_SEPARATED, is_separated
 from pymfb._matching.weighting import sides_of
 from pymfb._matrix import Mask
 from pymfb._methods.base import Method
@@ -75,6 +76,8 @@ def next_step(method: Method) -> str:
     plan, study = method.plan, method.study
     if study.treatment.counted:
         return "Fit a sample in memory, with estimand='ATO', and look at its plot_overlap()."
+    if is_separated(study):
+        return IF_SEPARATED
     in_the_way = {
         "method": method.solved != "shared",
         "target": plan.target,

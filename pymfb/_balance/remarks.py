@@ -114,8 +114,8 @@ def _overlap_caution(match: Match) -> Caution | None:
     names = np.array(basis.names)[worst].tolist()
     finding = (
         f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
-        f"up to {gaps.max():.2f} standard deviations apart, so the estimate extrapolates and its "
-        "interval cannot be trusted."
+        f"up to {gaps.max():.2f} standard deviations from the goal, so the estimate extrapolates "
+        "and its interval cannot be trusted."
     )
     who, variables = ("", ()) if match.totals else without_counterparts(match.method)
     advice = next_step(match.method)

@@ -36,11 +36,41 @@ from pymfb._matrix import Floats
 from pymfb._methods.base import WIDEST_AUTOMATIC
 from pymfb._monitor import Monitor
 from pymfb._problem.match import Match, Problem
+from pymfb._study.study import Study
 
 _LEAST_MASS = 0.25  # A unit on the wrong side of a separating line has an overlap weight over 0.5.
 _STEPS, _MOST_SHRINKAGE = 60, 0.1  # of the tilting, and of one weight in one step
 _NEAR_ENOUGH = 0.05  # of the tolerance. The rest is left for rounding.
+_MOST_SUSPECTS = 10
+IF_SEPARATED = (
+    "Leave out any term that is a copy or a consequence of the treatment. If there is none, these "
+    "data cannot show the effect."
+)
 _FREE = 1e9  # the penalty of a column that need not be balanced
+
+
+def is_separated(study: Study) -> bool:
+    masses = np.bincount(study.treatment.codes, study.propensity.overlap_weights)
+    return bool((masses < _LEAST_MASS).any())
+
+
+def _separation(problem: Problem) -> InfeasibleError:
+    """Name the terms that each separate the arms alone, or else all of them."""
+    study, moments = problem.study, problem.moments
+    basis, codes, alone = study.basis, study.treatment.codes, []
+    gaps = np.ptp(moments.arm_means, axis=0) / moments.unit("sample") * basis.shown
+    for k in np.argsort(-gaps)[:_MOST_SUSPECTS]:
+        column = basis.matrix.column(k)
+        arms = [column[codes == arm] for arm in study.treatment.all_arms]
+        if basis.shown[k] and min(map(np.max, arms)) < max(map(np.min, arms)):
+            alone.append(basis.terms[k])
+    terms = list(dict.fromkeys(alone or np.array(basis.terms)[basis.shown].tolist()))
+    return InfeasibleError(
+        f"The arms are wholly separated: {listing(terms)} can tell them apart without error, so no "
+        f"unit has its like in every arm and there is no overlap population.\n"
+        f"What to try: {IF_SEPARATED}",
+        terms=terms,
+    )
 
 
 def find_overlap(problem: Problem, monitor: Monitor, widen: bool) -> Match:
@@ -48,15 +78,8 @@ def find_overlap(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     monitor.stage = "fitting the propensity score"
     study = problem.study
     weights = study.propensity.overlap_weights
-    if (np.bincount(study.treatment.codes, weights) < _LEAST_MASS).any():
-        terms = list(dict.fromkeys(np.array(study.basis.terms)[study.basis.shown].tolist()))
-        raise InfeasibleError(
-            f"The arms are wholly separated: {listing(terms)} tell them apart without error, so no "
-            "unit has its like in every arm and there is no overlap population. Look for a term "
-            "that is a copy or a consequence of the treatment. If there is none, these data "
-            "cannot show the effect.",
-            terms=terms,
-        )
+    if is_separated(study):
+        raise _separation(problem)
     shares = tilted(problem, weights, problem.penalty, monitor)
     first, widest = problem, WIDEST_AUTOMATIC * problem.one_sd
     while not (match := rounded_shares(problem, shares, monitor)):

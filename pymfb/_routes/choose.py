@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from pymfb._balance.counterparts import next_step, without_counterparts
 from pymfb._errors import InfeasibleError, SolverError
+from pymfb._matching.overlap import is_separated
 from pymfb._matching.soft import penalties
 from pymfb._methods import method_of, read_plan
 from pymfb._monitor import Monitor
@@ -53,7 +54,9 @@ def _with_way_out(refusal: str, study: Study, plan: Plan, monitor: Monitor) -> s
     try:
         _solve(problem_of(freed, overlap), monitor)
     except (InfeasibleError, SolverError) as error:
-        return f"{refusal}\nThe ATO has no match either. {error}"
+        # No other method or tolerance helps arms that are wholly separated.
+        kept = refusal.partition("\nWhat to try:")[0] if is_separated(freed) else refusal
+        return f"{kept}\nThe ATO has no match either. {error}"
     reason, _, others = refusal.partition("\nWhat to try:")
     lines = [reason, without_counterparts(method)[0], f"What to try: {next_step(method)}"]
     return "\n".join(filter(None, lines)) + f"\nOr, to ask another question or accept bias:{others}"
