@@ -1,5 +1,3 @@
-import gc
-
 import matplotlib
 import numpy as np
 import pytest
@@ -19,9 +17,3 @@ def data():
         region=rng.choice(["north", "south", "west"], 300),
         married=rng.integers(0, 2, 300),
     )
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector its walks over the libraries and the thousands of tests."""
-    gc.freeze()
-    gc.set_threshold(50_000)
