@@ -40,10 +40,10 @@ def without_counterparts(method: Method) -> tuple[str, tuple[str, ...]]:
     _, alone, arm, other = worst
     gaps = sorted(_differences(study, alone, treatment.members(other)), reverse=True)
     told = gaps[:1] + [gap for gap in gaps[1:_MOST_VARIABLES] if gap[0] > _TELLING_GAP]
-    words = treatment.arm_words
+    arms = treatment.arm_words
     text = (
         f"By their propensity scores, {alone.sum():,} of the {treatment.sizes[arm]:,} "
-        f"{words[arm]} units have no counterpart among the {words[other]} units."
+        f"{arms[arm]} units have no counterpart among the {arms[other]} units."
     )
     if told:
         text += f" They differ from those most in {', '.join(words for *_, words in told)}."

@@ -59,7 +59,8 @@ class Reader:
 
     def stamp(self, run: Run) -> int:
         """Hash the number of rows, and some of them spread over the run, in their order."""
-        names = [name for name in run.rows.columns if str(name) in self.variables]
+        variables = self.variables
+        names = [name for name in run.rows.columns if str(name) in variables]
         some = run.rows.iloc[:: 1 + len(run.rows) // _STAMPED_ROWS][sorted(names, key=str)]
         hashes = pd.util.hash_pandas_object(some, categorize=False).to_numpy()
         return zlib.crc32(hashes.tobytes(), len(run.rows))

@@ -114,7 +114,7 @@ def explain(
     order = np.argsort(-strength, kind="stable")[: np.count_nonzero(certificate)]
     treatment = problem.study.treatment
     arm = treatment.arm_words[pool.arm]
-    absent = _absent_from(problem, pool)
+    absent = absent_from(problem, pool)
     terms = list(dict.fromkeys(basis.terms[k] for k in [*np.flatnonzero(absent), *order]))
 
     what = f"with ratio={size:,} " if size > 1 else ""
@@ -187,7 +187,8 @@ def _certificate(problem: Problem, side: Side, prices: Floats) -> tuple[Floats, 
     return certificate / max(np.abs(certificate).sum(), 1e-300), pool
 
 
-def _absent_from(problem: Problem, pool: Pool) -> Mask:
+def absent_from(problem: Problem, pool: Pool) -> Mask:
+    """Mark the columns that never vary in the pool, and lie too far from its goal."""
     moments, goal = problem.moments, problem.goal(pool)
     if goal is None:
         return np.zeros(len(problem.tol), dtype=bool)

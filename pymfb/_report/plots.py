@@ -65,10 +65,10 @@ def love(
     ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[shown]])
     ax.set_ylim(-0.7, len(rows) - 0.3)
     ax.set_xlim(left=-0.03 * ax.get_xlim()[1])
-    borrowed = ",\nor sample SDs where those are zero" * bool(
-        len(borrowed_rows(match, table, scale))
-    )
-    ax.set_xlabel(f"Absolute difference in means ({SCALES[scale]}{borrowed})")
+    unit = SCALES[scale]
+    if not borrowed_rows(match, table, scale).empty:
+        unit += ",\nor sample SDs where those are zero"
+    ax.set_xlabel(f"Absolute difference in means ({unit})")
     if statistic == "ks":
         ax.set_xlabel("Kolmogorov-Smirnov distance")
     if parts:

@@ -153,13 +153,9 @@ class Robustness(Printed):
 
     def _each(self, labels: Labels) -> Iterator[tuple[str, pd.Series, pd.DataFrame, float, float]]:
         """Give each effect's title, its own figures, its bounds, its value and its limit."""
-        bounds, values = (
-            blocks(self.table, labels, " = "),
-            np.column_stack([self.value, self.limit]),
-        )
-        for (title, effect), own in zip(
-            blocks(self._effects, labels, " = ").items(), values, strict=True
-        ):
+        bounds, effects = blocks(self.table, labels, " = "), blocks(self._effects, labels, " = ")
+        values = np.column_stack([self.value, self.limit])
+        for (title, effect), own in zip(effects.items(), values, strict=True):
             yield title, effect.iloc[0], bounds.get(title, self.table), own[0], own[1]
 
 

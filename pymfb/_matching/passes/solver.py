@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymfb._errors import InfeasibleError, SolverError, listing
+from pymfb._matching.infeasible import absent_from
 from pymfb._matching.passes.blocks import (
     Block,
     Keys,
@@ -96,7 +97,7 @@ class Solver:
         bound = int(min(map(self._bound, largest)))
         self.passes.monitor.bound = bound
         if bound < (size or 1):
-            raise self._refusal(min(largest, key=self._bound), bound)
+            raise self._refusal(int(np.argmin([*map(self._bound, largest)])), bound)
         if not all(answer.point for answer in largest):
             raise _not_found()
         sizes = [int(answer.units + _SIZE_ALLOWANCE) for answer in largest]
@@ -173,19 +174,17 @@ class Solver:
                 )
         raise _not_found()
 
-    def _refusal(self, answer: Refinement, bound: int) -> InfeasibleError:
-        study, pool = self.problem.study, answer.core.pool
+    def _refusal(self, k: int, bound: int) -> InfeasibleError:
+        study, pool = self.problem.study, self.problem.method.pools[k]
         remedy = f"Use ratio='max', which can be at most {bound:,}."
         if not bound:
             remedy = (
                 "The arms do not overlap enough. To see where, and for the ATO, fit a sample in "
                 "memory: data.sample(frac=0.01).compute(). Or use tol='soft'."
             )
-            gaps = np.abs(pool.gram[0, 1:])
-            absent = (np.diag(pool.gram)[1:] - gaps**2 < 1e-12) & (gaps > self.width[1:])
-            if absent.any():
+            if (absent := absent_from(self.problem, pool)).any():
                 remedy = (
-                    f"{listing(np.array(study.basis.names)[self.columns][absent])} never varies "
+                    f"{listing(np.array(study.basis.names)[absent])} never varies "
                     "among them, as when a level is found in one arm only. Merge that level, drop "
                     "its rows, or leave the term out."
                 )
