@@ -192,11 +192,35 @@ def test_selection_finds_a_product_and_nothing_in_noise():
     assert np.mean([len(select(x, rng.normal(size=1000))) for _ in range(20)]) < 0.4
 
 
+def test_the_kernel_finds_directions_that_one_arm_is_too_small_to_show():
+    rng = np.random.default_rng(0)
+    x, fresh = rng.normal(size=(2, 1200, 10))
+    treated = rng.random(1200) < 0.2
+
+    def waves(x):
+        return 3 * np.cos(0.75 * x[:, :4].sum(axis=1)) * np.sin(0.7 * x[:, 4:8] @ [1, -1, 1, -1])
+
+    y = waves(x) + 5 * treated + rng.normal(size=1200)
+    kernel = KernelRidge(1).fit(np.column_stack([x, treated]), y)
+    predicted = kernel.predict(np.column_stack([fresh, np.ones(1200)]))
+    assert np.mean((predicted - waves(fresh) - 5) ** 2) < 0.3 * waves(fresh).var()
+
+
+def test_the_kernel_learns_a_rare_arm_of_a_large_study(monkeypatch):
+    monkeypatch.setattr("pymfb._learning.kernel.MOST_ROWS", 400)
+    rng = np.random.default_rng(0)
+    x, treated = rng.normal(size=(20_000, 2)), np.arange(20_000) % 200 == 0
+    y = np.where(treated, np.sin(2 * x[:, 0]), x[:, 1])
+    kernel = KernelRidge(1).fit(np.column_stack([x, treated]), y)
+    predicted = kernel.predict(np.column_stack([x, np.ones(20_000)]))
+    assert np.mean((predicted - np.sin(2 * x[:, 0])) ** 2) < 0.05
+
+
 def test_each_learner_fits_its_own_kind_of_truth():
     rng = np.random.default_rng(0)
     x, fresh = rng.normal(size=(2, 800, 6))
     for learner, truth in (
-        (KernelRidge(), lambda x: np.sin(x[:, :4].sum(axis=1))),
+        (KernelRidge(0), lambda x: np.sin(x[:, :4].sum(axis=1))),
         (Splines(), lambda x: np.maximum(x[:, 0], 0) + (x[:, 1] > 0) * x[:, 2]),
     ):
         learner.fit(x, truth(x) + 0.3 * rng.normal(size=800))

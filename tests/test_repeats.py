@@ -109,7 +109,7 @@ def test_the_propensity_learner_gives_the_score(data):
 
 @pytest.mark.parametrize(
     "learner",
-    [Splines(), KernelRidge(), Ridge(0), Propensity()],
+    [Splines(), KernelRidge(0), Ridge(0), Propensity()],
     ids=lambda each: type(each).__name__,
 )
 def test_each_learner_predicts_the_weighted_mean(learner):

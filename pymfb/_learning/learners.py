@@ -50,7 +50,7 @@ def default_learners(seed: int, n_arms: int) -> list[Learner]:
     return [
         Learner("splines", Splines(), pooled=True, reads_propensity=True),
         Learner("boosted trees", trees, pooled=True, reads_propensity=True),
-        Learner("kernel ridge", KernelRidge()),
+        Learner("kernel ridge", KernelRidge(n_arms - 1), pooled=True),
         Learner("ridge", Ridge(n_arms - 1), pooled=True),
     ]
 
