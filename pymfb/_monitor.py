@@ -20,7 +20,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 QUIET_SECONDS = 2.0
-_PARALLEL_ROWS = 150_000  # With fewer, two threads mostly wait for each other at the interpreter.
+_PARALLEL_ROWS = 80_000  # With fewer, two threads mostly wait for each other at the interpreter.
 _CORES = threading.Lock()
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 0.5
