@@ -56,6 +56,16 @@ def test_what_it_names_can_be_pasted_and_removes_the_bias(shape, options):
     assert abs(left) < min(mended.bse.iloc[0], abs(bias) / 2)
 
 
+def test_the_dose_of_the_treatment_is_no_omitted_covariate(data):
+    size = np.random.default_rng(0).uniform(1, 3, 300)
+    data = data.assign(dose=data["treat"] * size, y=data["y"] + 3 * data["treat"] * size)
+    formula = "y ~ treat | poly(x1, 2) + x2"
+    assert mfb(formula, data).check_basis().empty
+    # One that some treated units share with the controls may be a covariate that lacks overlap.
+    data["dose"] *= size > 1.2
+    assert any("dose" in term for term in mfb(formula, data).check_basis().index)
+
+
 def test_other_columns_are_searched_and_marked(data):
     data = data.assign(note=[f"row {k}" for k in range(300)], copy=data["y"], gap=np.nan)
     res = mfb("y ~ treat | poly(x1, 2)", data)

@@ -14,7 +14,7 @@ from pymfb._errors import DataError, listing
 from pymfb._inference.omitted import omitted_bias, sure_columns
 from pymfb._learning.pieces import Product, evaluate
 from pymfb._learning.selection import MOST_ROWS, select
-from pymfb._matrix import Floats, Ints, Matrix
+from pymfb._matrix import Floats, Ints, Mask, Matrix
 from pymfb._parts import Parts, by_arm
 from pymfb._study.candidates import Candidates, unused_columns
 from pymfb._threads import one_thread
@@ -61,9 +61,10 @@ def _of_effect(analysis: Analysis, arm: int, candidates: Candidates) -> pd.DataF
     if not analysis.estimate.effects.errors[arm] > 0:
         raise DataError("The effect has no standard error, so no bias can be judged beside it.")
     is_new = np.array([name not in study.variables for name in candidates.variables], dtype=bool)
-    # A copy of the outcome under another name is no covariate.
+    # A copy of the outcome under another name is no covariate, nor is the treatment's dose.
     copies = [np.array_equal(column, y, equal_nan=True) for column in candidates.values.T]
-    usable = ~np.array(copies, dtype=bool)
+    arms = (study.treatment.members(each) for each in (arm, study.treatment.control))
+    usable = ~np.array(copies, dtype=bool) & ~_are_doses(candidates.values, *arms)
 
     # The formula's own variables go first and alone. Any other column may be a consequence of
     # the treatment, which would explain the outcome well and hide what the basis really lacks.
@@ -76,6 +77,12 @@ def _of_effect(analysis: Analysis, arm: int, candidates: Candidates) -> pd.DataF
     table = pd.concat([each.assign(new_variable=bool(k)) for k, each in enumerate(tables)])
     table = table[table["bias_in_se"].abs() > _MATTERS]
     return table.sort_values("bias", key=np.abs, ascending=False)
+
+
+def _are_doses(values: Floats, treated: Mask, controls: Mask) -> Mask:
+    """Mark the columns in which every control has one value, and no treated unit has it."""
+    none = values[controls.argmax()]
+    return np.all(values[controls] == none, axis=0) & np.all(values[treated] != none, axis=0)
 
 
 def _fitted_arms(analysis: Analysis, arm: int) -> list[int]:
