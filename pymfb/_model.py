@@ -299,6 +299,9 @@ class MatchingForBalance:
             return match_each(self._study, find)
         except InfeasibleError as error:
             error._draw = partial(overlap.of_study, self._study)
+            for lost in (each for each in self._study.cautions if each.code == "dropped_rows"):
+                cause = f"The rows that were dropped may be the cause. {lost.finding} {lost.advice}"
+                error.args = (f"{error}\n{cause}",)
             raise
 
     def _warn(self, cautions: list[Caution]) -> None:

@@ -119,7 +119,8 @@ class BalanceViews(Printed):
             Names to show for variables, or for levels, as in ``{"educ[1]": "Primary"}``.
         columns : list of str, optional
             Any of "mean", "sd", "std_diff", "var_ratio" and "ks", each alone or with "_before" or
-            "_after". By default ``["mean", "std_diff", "var_ratio_after"]``.
+            "_after". By default ``["mean", "std_diff", "var_ratio_after"]``. Variance ratios are
+            not printed if all the variables are factors or 0/1.
         scale : {"sample", "pooled", "treated", "control", "raw"}, optional
             The SD of the standardised differences. By default the match's, which is not changed.
         terms : bool

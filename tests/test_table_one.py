@@ -165,3 +165,12 @@ def test_a_variable_that_one_subgroup_lacks_is_blank_there(data):
         100
     )
     pyplot.close("all")
+
+
+def test_variance_ratios_are_not_printed_where_no_variable_has_one(data):
+    table = match("~ treat | region + married", data).balance_summary()
+    for printed in (str(table), table.as_latex(), table.as_html(), table.as_markdown()):
+        assert "ratio" not in printed and "diff" in printed
+    assert table.to_frame()["Var ratio after"].isna().all()
+    assert "Var ratio after" in table.as_csv()
+    assert "ratio" in str(match("~ treat | region + x1", data).balance_summary())

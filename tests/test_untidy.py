@@ -12,7 +12,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from pymfb import MatchingForBalance, PymfbWarning, match, mfb
+from pymfb import InfeasibleError, MatchingForBalance, PymfbWarning, match, mfb
 from tests.checks import check, same
 
 FORMULA = "y ~ treat | I(age^2) + age:married + x1 + region"
@@ -274,3 +274,19 @@ def test_nothing_of_the_users_is_touched(data):
     pd.testing.assert_frame_equal(data, before)
     assert np.array_equal(np.random.get_state()[1], state[1])  # noqa: NPY002
     assert warnings.filters == filters
+
+
+def test_a_level_that_pandas_read_as_missing_is_pointed_out(data, tmp_path):
+    # Only those with no record overlap in x1.
+    record = np.where((data["x1"] > 0) == data["treat"], data["region"], "None")
+    data.assign(record=record).to_csv(tmp_path / "study.csv", index=False)
+    formula = "y ~ treat | x1 + record"
+    with (
+        pytest.warns(PymfbWarning, match="keep_default_na"),
+        pytest.raises(InfeasibleError, match=r"dropped may be the cause.*keep_default_na"),
+    ):
+        mfb(formula, pd.read_csv(tmp_path / "study.csv"))
+    whole = pd.read_csv(tmp_path / "study.csv", keep_default_na=False, na_values=[""])
+    assert mfb(formula, whole).nobs == 300
+    with pytest.warns(PymfbWarning, match=r"lack only covariates\.$"):
+        mfb("y ~ treat | x1", data.assign(x1=data["x1"].shift()))

@@ -135,6 +135,8 @@ def _warn(table: pd.DataFrame) -> None:
     if len(new := terms[table["new_variable"]].unique()):
         advice = f"Add {listing(new, 4)} only if the treatment cannot have changed it."
         advice += " Add the others, or use learned()." * (len(new) < terms.nunique())
+    if any("*" in term for term in terms):
+        advice += " Interactions can be too many to balance exactly, so add them with tol='soft'."
     effects = table.index.droplevel(-1) if table.index.nlevels > 1 else np.zeros(len(table))
     sums = table[["bias", "bias_in_se"]].groupby(pd.factorize(effects)[0]).sum()
     bias, in_errors = sums.loc[sums["bias_in_se"].abs().idxmax()]

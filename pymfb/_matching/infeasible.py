@@ -21,6 +21,10 @@ _MOST_ROWS_FOR_WHOLE = 200
 _MOST_SIZES_FOR_WHOLE = 12
 
 
+def never_vary(names: list[str], chosen: Mask) -> str:
+    return f"{listing(np.array(names)[chosen])} never {'varies' if chosen.sum() == 1 else 'vary'}"
+
+
 def check_counts(problem: Problem) -> None:
     """Refuse at once what counting alone rules out: too small a pool, level or stratum."""
     study = problem.study
@@ -29,7 +33,7 @@ def check_counts(problem: Problem) -> None:
         stuck = (problem.moments.sd == 0) & (gap > problem.tol + 1e-12)
         if stuck.any():
             raise InfeasibleError(
-                f"{listing(np.array(study.basis.names)[stuck])} never varies in the study, and "
+                f"{never_vary(study.basis.names, stuck)} in the study, and "
                 "the target's mean differs from it. Drop the term, or change the target.",
                 float(gap[stuck].max()),
                 np.array(study.basis.terms)[stuck].tolist(),
@@ -129,7 +133,7 @@ def explain(
         lines.append(f"That arm has only {n:,} units. Drop its rows, or merge it with another.")
     if absent.any():
         lines.append(
-            f"{listing(np.array(basis.names)[absent])} never varies among the {arm} units, as "
+            f"{never_vary(basis.names, absent)} among the {arm} units, as "
             "when a level is found in one arm only. Merge that level, drop its rows, or leave the "
             "term out."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 FLAG = "*"  # It follows a number that a note remarks on.
@@ -71,7 +71,8 @@ class Table:
     """Rows whose first cell is their name. Without a header, each row is a name and a fact.
 
     A header cell may hold line breaks. `spans` gives each column the title of its group. If the
-    table is one of several alike, its header starts with the name of its `part`.
+    table is one of several alike, its header starts with the name of its `part`. The columns
+    `unprinted` are blank, and are kept only in the formats that programs read.
     """
 
     header: list[str] | None
@@ -79,6 +80,16 @@ class Table:
     spans: list[str] = field(default_factory=list)
     part: str = ""
     is_main: bool = False
+    unprinted: tuple[int, ...] = ()
+
+    def printed(self) -> Table:
+        if not (self.header and self.unprinted):
+            return self
+        header, spans, *rows = (
+            [cell for k, cell in enumerate(row) if k not in self.unprinted]
+            for row in [self.header, self.spans, *self.rows]
+        )
+        return replace(self, header=header, rows=rows, spans=spans, unprinted=())
 
     def runs(self) -> list[tuple[str, int]]:
         """Give each group's title and its number of columns."""

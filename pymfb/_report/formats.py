@@ -37,7 +37,8 @@ class Summary:
         notes: Sequence[str],
         compact: Summary | None = None,
     ) -> None:
-        self._title, self._tables, self._compact = title, list(tables), compact
+        self._title, self._whole, self._compact = title, list(tables), compact
+        self._tables = [table.printed() for table in tables]
         self._notes, self._advised = [note for note in notes if note], list(map(advised, notes))
 
     def __str__(self) -> str:
@@ -62,7 +63,7 @@ class Summary:
         80
         """
         lines = [line.center(WIDTH) for line in _wrap(self._title, WIDTH)]
-        for table in self._plain_tables():
+        for table in _plain(self._tables):
             lines += ["=" * WIDTH, *(_text_grid(table) if table.header else _text_facts(table))]
         lines.append("=" * WIDTH)
         for note in self._advised:
@@ -138,7 +139,7 @@ class Summary:
         True
         """
         parts = [f"**{_markdown(self._title)}**"]
-        for table in self._plain_tables():
+        for table in _plain(self._tables):
             header = table.header or ["", ""]
             rows = [[_markdown(cell) for cell in row] for row in [header, *table.rows]]
             rows.insert(1, [":--"] + ["--:" if table.header else ":--"] * (len(header) - 1))
@@ -156,7 +157,7 @@ class Summary:
         True
         """
         rows: list[list[str]] = [[self._title]]
-        for table in self._plain_tables():
+        for table in _plain(self._whole):
             rows += [[], *([table.header] if table.header else []), *table.rows]
         rows += [[], *([note] for note in self._notes)]
         out = io.StringIO()
@@ -181,7 +182,7 @@ class Summary:
         >>> round(float(res.balance_summary().to_frame().loc["x1", "Std diff before"]), 2)
         0.53
         """
-        return sheets.frame(self._tables)
+        return sheets.frame(self._whole)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write the title, tables and notes to an ``.xlsx`` workbook. It needs openpyxl.
@@ -195,10 +196,6 @@ class Summary:
         >>> res.balance_summary().to_excel("table1.xlsx")
         """
         sheets.write_workbook(path, self._title, self._tables, self._notes)
-
-    def _plain_tables(self) -> Iterator[Table]:
-        for table in map(Table.flattened, self._tables):
-            yield Table(table.header, [[_lowered(name), *cells] for name, *cells in table.rows])
 
 
 class Printed(ABC):
@@ -214,6 +211,11 @@ class Printed(ABC):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _plain(tables: list[Table]) -> Iterator[Table]:
+    for table in map(Table.flattened, tables):
+        yield Table(table.header, [[_lowered(name), *cells] for name, *cells in table.rows])
 
 
 def _lowered(name: str) -> str:

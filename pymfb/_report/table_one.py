@@ -104,19 +104,24 @@ def table_one(
     }
     if match.method.estimand == "ATO" and "mean" in dict(columns):
         heads |= {"mean_sample": ("Whole", "Population"), "mean_matched": ("Overlap", "Population")}
+    # Factors and 0/1 variables have no variance ratio, and a study may have no other kind.
+    ratios = table[[key for key in heads if key.startswith("var")]]
+    blank = ratios.columns if ratios.isna().all(axis=None) and len(heads) > ratios.shape[1] else []
+    unprinted = tuple(k for k, key in enumerate(heads, 1) if key in blank)
     grids, treatment = [], match.study.treatment
     sides = side_heads(treatment.name, treatment.levels, labels)
     for title, part in blocks(table, labels).items():
         header = [title, *(sides.get(head, head) for head, _ in heads.values())]
         spans = ["", *(span for _, span in heads.values())]
-        grids.append(Table(header, _rows(part, list(heads), digits, labels), spans, title))
-    notes = _notes(match, table, columns, scale)
+        rows = _rows(part, list(heads), digits, labels)
+        grids.append(Table(header, rows, spans, title, unprinted=unprinted))
+    shown = {name for name, when in columns if f"{name}_{when}" not in blank}
+    notes = _notes(match, table, shown, scale)
     if notes and "Control" in sides:
         notes[0] += f" The control is {sides['Control'].whole}."
     borrowed = borrowed_rows(match, table, scale) if "std_diff" in dict(columns) else table[:0]
     if names := _names(borrowed, labels):
         notes.append(f"Where the {scale} SD is zero, the sample's is used: {names}.")
-    ratios = table[[key for key in heads if key.startswith("var")]]
     if names := _names(table[ratios.map(_is_unequal).any(axis=1)], labels):
         notes.append(f"{FLAG} The variance ratio is outside 0.5 to 2 for {names}.")
     notes += [
@@ -201,10 +206,7 @@ def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
     return fixed(value, max(decimals - min(magnitude, 0) - (magnitude >= 4), 0))
 
 
-def _notes(
-    match: Match, table: pd.DataFrame, columns: list[tuple[str, str]], scale: str
-) -> list[str]:
-    shown = {name for name, _ in columns}
+def _notes(match: Match, table: pd.DataFrame, shown: set[str], scale: str) -> list[str]:
     meanings = {
         "mean": "Entries are means, or per cent where marked. After matching they are weighted.",
         "std_diff": f"Std diff is treated less control, in {SCALES[scale]} before matching.",

@@ -57,7 +57,9 @@ def settle_rows(
                 "column at fault, or pass missing='indicator' if it is a covariate."
             )
         n_given = (eligible & ~empty).sum()
-        report_lost(by_arm(lost), n_given, described(lost), tuple(gaps), policy, list(essential))
+        report_lost(
+            by_arm(lost), n_given, described(lost), tuple(gaps), policy, list(essential), frame
+        )
     kept = eligible & ~(lost | empty)
     return kept, notes + filled_notes(described(kept))
 
@@ -69,6 +71,7 @@ def report_lost(
     names: tuple[str, ...],
     policy: str,
     essential: list[str],
+    frame: pd.DataFrame | None = None,
 ) -> None:
     """Warn of the rows `lost` in each arm, of which one without a name is unknown, or refuse."""
     what = f"{sum(lost.values()):,} of {n:,} rows"
@@ -81,7 +84,17 @@ def report_lost(
     advice = "missing='indicator' keeps rows that lack only covariates."
     if policy == "indicator" or set(names) <= set(essential):
         advice = "They lack an outcome or the treatment, so check if they differ from the rest."
+    if frame is not None and _any_is_text(frame, names):
+        advice += (
+            " If pandas took a level such as 'None' or 'NA' for missing, read the file with "
+            "keep_default_na=False, na_values=['']."
+        )
     warn(Caution("dropped_rows", finding, advice, names))
+
+
+def _any_is_text(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
+    kinds = [kind for name, kind in frame.dtypes.items() if str(name) in names]
+    return any(kind.kind == "O" for kind in kinds)
 
 
 def filled_notes(detail: str) -> list[str]:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import InfeasibleError, SolverError, listing
-from pymfb._matching.infeasible import absent_from
+from pymfb._errors import InfeasibleError, SolverError
+from pymfb._matching.infeasible import absent_from, never_vary
 from pymfb._matching.passes.blocks import (
     Block,
     Keys,
@@ -184,7 +184,7 @@ class Solver:
             )
             if (absent := absent_from(self.problem, pool)).any():
                 remedy = (
-                    f"{listing(np.array(study.basis.names)[absent])} never varies "
+                    f"{never_vary(study.basis.names, absent)} "
                     "among them, as when a level is found in one arm only. Merge that level, drop "
                     "its rows, or leave the term out."
                 )
