@@ -54,6 +54,7 @@ from pymfb._threads import one_thread
 
 _DESIGN_NAMES = [name for name in OPTIONS if name not in InferenceKeywords.__annotations__]
 _READING_NAMES = list(_options.Reading.__dataclass_fields__)
+_MOST_ROWS_KEPT = 0.8  # With a smaller share, missing values are a likely reason for a refusal.
 _LEARNED_READS = (
     "learned() reads the outcome, and match() never does. To design before you look, write "
     "flexible() in its place. Otherwise call mfb() or fit()."
@@ -299,9 +300,10 @@ class MatchingForBalance:
             return match_each(self._study, find)
         except InfeasibleError as error:
             error._draw = partial(overlap.of_study, self._study)
-            for lost in (each for each in self._study.cautions if each.code == "dropped_rows"):
-                cause = f"The rows that were dropped may be the cause. {lost.finding} {lost.advice}"
-                error.args = (f"{error}\n{cause}",)
+            lost = [each for each in self._study.cautions if each.code == "dropped_rows"]
+            if lost and self._study.used.mean() < _MOST_ROWS_KEPT:
+                cause = f"The rows that were dropped may be the cause. {lost[0].finding}"
+                error.args = (f"{error}\n{cause} {lost[0].advice}",)
             raise
 
     def _warn(self, cautions: list[Caution]) -> None:

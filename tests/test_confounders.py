@@ -199,3 +199,11 @@ def test_bad_benchmarks_are_explained():
         res.robustness("g", [-1])
     with pytest.raises(DataError, match="cannot be judged|exactly"):
         res.design.estimate(3 * res.design.data.x1.to_numpy()).robustness()
+
+
+def test_the_e_value_table_says_when_the_ratios_interval_includes_one(data):
+    res = mfb("even ~ treat | x1 + x2", data.assign(even=np.arange(300) % 2))
+    ratio = res.risk_ratio().iloc[0]
+    assert ratio["conf_low"] < 1 < ratio["conf_high"]
+    assert "interval includes 1" in res.e_value().summary().as_markdown()
+    assert "includes 1" not in mfb("y ~ treat | x1 + x2", data).e_value().summary().as_markdown()

@@ -174,3 +174,12 @@ def test_variance_ratios_are_not_printed_where_no_variable_has_one(data):
     assert table.to_frame()["Var ratio after"].isna().all()
     assert "Var ratio after" in table.as_csv()
     assert "ratio" in str(match("~ treat | region + x1", data).balance_summary())
+
+
+def test_a_variable_that_was_balanced_only_as_a_function_is_said_to_be(data):
+    res = mfb("y ~ treat | exp(x1) + poly(x2, 2) + age", data, tol=0.02)
+    assert "balanced a function of x1, and not" in res.balance_summary().as_markdown()
+    assert "difference in the formula's terms went" in res.methods_text()
+    plain = mfb("y ~ treat | x1 + exp(x1) + poly(x2, 2)", data, tol=0.02)
+    assert "a function of" not in plain.balance_summary().as_markdown()
+    assert "formula's terms" not in plain.methods_text()

@@ -17,6 +17,10 @@ _MEANING = (
     "with the treatment and with the outcome both reached the E-value. If both were smaller, it "
     "could not. The E-value of the limit says the same of the interval's end nearer to no effect."
 )
+_INCLUDES_ONE = (
+    "Where the ratio's interval includes 1, its limit has an E-value of 1. Near the margin, that "
+    "can be so although the interval of the difference excludes 0."
+)
 _SOURCES = {
     "means": "An effect of d standard deviations is taken as a risk ratio of exp(0.91 d).",
     "rates": "A rate ratio is taken as the risk ratio.",
@@ -55,4 +59,6 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
         header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
         used = set(table.get("source", []))
         notes = [_MEANING, *(f"† {text}" for key, text in _SOURCES.items() if key in used)]
+        if (table["e_limit"] == 1).any():
+            notes.append(_INCLUDES_ONE)
         return Summary("E-values", [Table(header, rows)], notes + self._notes)

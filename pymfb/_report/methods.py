@@ -32,6 +32,7 @@ from pymfb._report.summaries import (
     labelled,
     unmatched_words,
 )
+from pymfb._study.variables import transformed_only
 
 _MOST_REPEATED = 3
 
@@ -154,7 +155,8 @@ def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[s
     sizes += "s" if sizes.endswith(" control") else ""
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
-    kind += " in the formula's terms" if study.fine or study.exact else ""
+    shows_more = study.fine or study.exact or transformed_only(study)  # Table 1, that is
+    kind += " in the formula's terms" if shows_more else ""
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
     return [
         *sentences,

@@ -13,11 +13,12 @@ from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._options import choice, column_names
 from pymfb._problem.match import Match
-from pymfb._report.cells import FLAG, Indented, Number, Table, fixed
+from pymfb._report.cells import FLAG, Advised, Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, blocks, level_label, readable, side_heads
 from pymfb._study.basis import MISSING_LEVEL
+from pymfb._study.variables import transformed_only
 
 USUAL_COLUMNS = ("mean", "std_diff", "var_ratio_after")
 _HEADS = {
@@ -29,6 +30,7 @@ _HEADS = {
 }
 _OUTSIDE = "†"
 _MOST_STRATA = 24
+_VISIBLE = 0.0005  # the least standardised difference that does not print as zero
 _WIDEST_RATIO = 2  # the customary limit on a ratio of variances, either way up (Rubin 2001)
 
 
@@ -122,6 +124,10 @@ def table_one(
     borrowed = borrowed_rows(match, table, scale) if "std_diff" in dict(columns) else table[:0]
     if names := _names(borrowed, labels):
         notes.append(f"Where the {scale} SD is zero, the sample's is used: {names}.")
+    apart = (table["kind"] == "number") & (table["std_diff_after"].abs() >= _VISIBLE)
+    if names := _names(table[apart & table["name"].isin(transformed_only(match.study))], labels):
+        finding = f"The match balanced a function of {names}, and not the mean itself."
+        notes.append(Advised(finding, "terms=True shows the function too."))
     if names := _names(table[ratios.map(_is_unequal).any(axis=1)], labels):
         notes.append(f"{FLAG} The variance ratio is outside 0.5 to 2 for {names}.")
     notes += [

@@ -59,6 +59,13 @@ class Variable:
         return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
+def transformed_only(study: Study) -> set[str]:
+    """Name the formula's variables that are no term themselves, as x is not in ``log(x)``."""
+    terms = set(study.basis.terms)
+    plain = {found[1] if (found := _POLYNOMIAL.fullmatch(t)) else t.strip("`") for t in terms}
+    return set(study.variables) - plain - {*study.fine, *study.exact}
+
+
 def own_variables(study: Study) -> Iterator[Variable]:
     """Give the formula's variables. One that a table cannot show gives way to its terms."""
     basis, unshown = study.basis, []
