@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import subprocess
 import sys
@@ -27,6 +28,11 @@ def installed() -> dict[str, str]:
 
 
 def require(packages: Sequence[str]) -> dict[str, str]:
+    return dict(_versions(*packages))
+
+
+@functools.cache  # R takes seconds to start. An error is not kept, so a new package is found.
+def _versions(*packages: str) -> dict[str, str]:
     versions = _run("", packages, {}, _START_SECONDS)["versions"]
     if missing := [name for name in packages if not versions[name]]:
         commands = "; ".join(map(_setup.install_command, missing))
