@@ -214,7 +214,8 @@ class _Search:
 
     def _offer(self, parents: list[Product]) -> None:
         """Let later products be built on these terms."""
-        parents = [term for term in dict.fromkeys(parents) if term not in self.parents]
+        known = set(self.parents)
+        parents = [term for term in dict.fromkeys(parents) if term not in known]
         values = self._values(parents)
         values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
         # The squared length of each product, less its part along the parent.
