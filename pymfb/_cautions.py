@@ -30,6 +30,7 @@ Code = Literal[
     "no_match",
     "bias",
     "few_units",
+    "influential_unit",
     "few_clusters",
     "few_events",
     "no_variation",

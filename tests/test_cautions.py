@@ -61,6 +61,7 @@ MAKERS = {
     "no_match": lambda: fit(changes={"half": lambda d: d["half"] * d["treat"]}, by="half"),
     "bias": lambda: fit("x1 + x2", tol=0.3),
     "few_units": lambda: mfb("y ~ treat | x1", study()[:20], tol=0.5),
+    "influential_unit": lambda: fit(changes={"y": lambda d: d["y"] + 60 * (d.index == 7)}),
     "few_clusters": lambda: fit(cov_type="cluster", groups="arm"),
     "few_events": lambda: fit(outcome="I(x3 > 1.65)"),
     "no_variation": lambda: fit(outcome="c", changes={"c": 7.0}),
@@ -153,7 +154,8 @@ def test_subgroups_and_imputations_say_where():
     (caution,) = [c for c in pool(each).cautions if c.code == "overlap"]
     assert caution.finding.startswith("In half[1]: ")
     assert caution.finding.endswith("(In 2 of 3 imputations.)")
-    figures = [re.search(r"\d\.\d+", res.cautions[0].finding)[0] for res in each[:2]]
+    own = [c for res in each for c in res.cautions if c.code == "overlap"]
+    figures = [re.search(r"\d\.\d+", c.finding)[0] for c in own]
     assert "\N{EN DASH}".join(sorted(figures)) in caution.finding
 
 
@@ -187,3 +189,16 @@ def test_a_balanced_outcome_is_known_by_its_values(terms):
     for values in (data["x2"].to_numpy(), pd.Series(3 - data["x2"], name="s"), data.x2.values > 0):
         assert design.estimate(values).cautions[-1].code in ("outcome_balanced", "no_variation")
     assert not design.estimate(study()["y"]).cautions[len(design.cautions) :]
+
+
+def test_a_unit_that_supplies_much_of_the_variance_is_named(data):
+    data.index = [f"case {k}" for k in range(300)]
+    assert mfb("y ~ treat | poly(x1, 2) + x2", data).cautions == []
+    data.loc["case 7", "y"] += 40
+    res = mfb("y ~ treat | poly(x1, 2) + x2", data, ratio="efficient", cov_type="HC0")
+    (caution,) = res.cautions
+    assert (caution.code, "'case 7'" in caution.advice) == ("influential_unit", True)
+    # The jackknife gives a unit's part in the variance independently.
+    without = mfb("y ~ treat | poly(x1, 2) + x2", data.drop("case 7"), ratio="efficient")
+    share = ((res.params - without.params) / res.bse).iloc[0] ** 2
+    assert int(caution.finding.split()[3].rstrip("%")) / 100 == pytest.approx(share, abs=0.15)

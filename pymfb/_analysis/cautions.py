@@ -24,6 +24,7 @@ _STRAINED = 0.2  # an effective size, as a share of the arm's units
 _SURE = 2.0  # an estimated bias, over its own standard error
 _FEW_EVENTS = 5
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
+_ONE_UNITS_SHARE = 0.4  # of the variance. Among 30 like units, one passes it in under 1% of draws.
 _TRIAL_ROWS = 200
 _TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
 
@@ -44,6 +45,30 @@ def estimate_cautions(
         *(c for k in wanted for c in outcome_cautions(analysis, k)),
     ]
     return list(dict.fromkeys(found))
+
+
+def influence_cautions(analysis: Analysis, scores: Floats, aids: Sequence[str]) -> list[Caution]:
+    """Find any unit that supplies much of an effect's variance, unless few units or events do."""
+    estimate, cautions = analysis.estimate, []
+    is_explained = {"few_units", "few_events", "no_variation"} & {c.code for c in estimate.cautions}
+    if is_explained or analysis.variance.clusters is not None:
+        return []
+    by_arm = scores.reshape(len(estimate.arms), len(estimate.outcomes), -1)
+    for k, name in enumerate(estimate.outcomes):
+        errors = estimate.of_outcome(k).effects.errors
+        if name in aids or not (errors > 0).all():
+            continue
+        sizes = np.abs(by_arm[:-1, k] - by_arm[-1, k])
+        sizes /= errors[:, None]
+        if (share := sizes.max() ** 2) > _ONE_UNITS_SHARE:
+            row = listing([analysis.match.study.data.index[sizes.max(axis=0).argmax()]])
+            finding = f"One unit supplies {share:.0%} of the variance of the effect on {name}."
+            advice = (
+                f"Look at the row labelled {row}, for an outlying outcome or a rare value of a "
+                "covariate. Merging rare values, or a logarithm, may help."
+            )
+            cautions.append(Caution("influential_unit", finding, advice, (name,)))
+    return cautions
 
 
 def _of_followups(analysis: Analysis) -> Iterator[Caution]:
@@ -253,14 +278,15 @@ def _determining(analysis: Analysis, y: Floats) -> str | None:
     basis, known = analysis.match.study.basis, np.flatnonzero(~np.isnan(y))
     trial = known[:: 1 + len(known) // _TRIAL_ROWS]
     columns = np.flatnonzero(basis.shown[: basis.matrix.n_dense])
-    for k in columns[_follows(y[trial], basis.matrix.dense[trial][:, columns])]:
+    for k in columns[follows(y[trial], basis.matrix.dense[trial][:, columns])]:
         is_telling = np.count_nonzero(y[known] != np.median(y[known])) >= _TELLING_ROWS
-        if is_telling and _follows(y[known], basis.matrix.dense[known, k, None])[0]:
+        if is_telling and follows(y[known], basis.matrix.dense[known, k, None])[0]:
             return basis.terms[k]
     return None
 
 
-def _follows(y: Floats, columns: Floats) -> np.ndarray:
+def follows(y: Floats, columns: Floats) -> np.ndarray:
+    """Mark the columns of which `y` is a monotone function."""
     order = np.argsort(columns, axis=0)
     steps, tied = np.diff(y[order], axis=0), np.diff(np.sort(columns, axis=0), axis=0) == 0
     is_monotone = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
