@@ -334,8 +334,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         units: first in the formula's variables, then in the data's other columns. A term is listed
         if its robust t ratio passes 3.3 and its bias passes a quarter of a standard error. The bias
         is its slope times its remaining imbalance, before any ``adjust``. Columns with missing
-        values are searched only under ``missing="indicator"``. A copy of the outcome is never
-        listed, nor a dose: a column with one value in all controls, and others in all the treated.
+        values are searched only under ``missing="indicator"``. A monotone function of the outcome
+        is never listed, nor a dose: a column with one value in all controls and in no other unit.
 
         Examples
         --------

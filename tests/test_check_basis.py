@@ -68,10 +68,12 @@ def test_the_dose_of_the_treatment_is_no_omitted_covariate(data):
 
 def test_other_columns_are_searched_and_marked(data):
     data = data.assign(note=[f"row {k}" for k in range(300)], copy=data["y"], gap=np.nan)
+    data["low"] = 1 * (data["y"] < 1)
     res = mfb("y ~ treat | poly(x1, 2)", data)
     with pytest.warns(PymfbWarning, match="only if the treatment cannot have changed"):
         found = res.check_basis()
     assert (found.index[0], found["new_variable"].iloc[0]) == ("x2", True)
+    assert not any("low" in term or "copy" in term for term in found.index)
     assert not {"note", "gap", "y", "treat"} & set(found.attrs["searched"])
     with warnings.catch_warnings():
         warnings.simplefilter("error", PymfbWarning)

@@ -183,3 +183,9 @@ def test_a_variable_that_was_balanced_only_as_a_function_is_said_to_be(data):
     plain = mfb("y ~ treat | x1 + exp(x1) + poly(x2, 2)", data, tol=0.02)
     assert "a function of" not in plain.balance_summary().as_markdown()
     assert "formula's terms" not in plain.methods_text()
+
+
+def test_a_levels_label_reaches_the_summary(data):
+    data["kind"] = np.where(data["x1"] > 0.3, 3, 1 + np.arange(300) % 2)
+    labels = {"kind": "Kind", "kind[3]": "Other"}
+    assert "before (Kind = Other)" in str(mfb("y ~ treat | C(kind)", data).summary(labels=labels))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis.analyse import sample_of
+from pymfb._analysis.cautions import follows
 from pymfb._analysis.fits import Analysis
 from pymfb._cautions import warn
 from pymfb._errors import DataError, listing
@@ -61,8 +62,10 @@ def _of_effect(analysis: Analysis, arm: int, candidates: Candidates) -> pd.DataF
     if not analysis.estimate.effects.errors[arm] > 0:
         raise DataError("The effect has no standard error, so no bias can be judged beside it.")
     is_new = np.array([name not in study.variables for name in candidates.variables], dtype=bool)
-    # A copy of the outcome under another name is no covariate, nor is the treatment's dose.
-    copies = [np.array_equal(column, y, equal_nan=True) for column in candidates.values.T]
+    # A recoding of the outcome is no covariate, nor is the treatment's dose.
+    known = np.flatnonzero(~np.isnan(y))
+    known = known[:: 1 + len(known) // MOST_ROWS]
+    copies = [follows(column[known], y[known, None])[0] for column in candidates.values.T]
     arms = (study.treatment.members(each) for each in (arm, study.treatment.control))
     usable = ~np.array(copies, dtype=bool) & ~_are_doses(candidates.values, *arms)
 

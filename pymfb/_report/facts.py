@@ -11,7 +11,7 @@ from pymfb._matrix import Mask
 from pymfb._pairs.geometry import PROPENSITY
 from pymfb._problem.match import Match, Pairing
 from pymfb._report.cells import brief, fixed
-from pymfb._report.labels import Labels, level_label, relabel
+from pymfb._report.labels import Labels, level_label, readable, relabel
 from pymfb._study.learned import Learning
 from pymfb._study.study import Study
 
@@ -76,7 +76,8 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
     before, after = largest_differences(match)
     worst = np.array(study.basis.names)[study.basis.shown][before.argmax()].item()
     # A polynomial's first column is its variable, in other units.
-    worst = relabel([re.sub(r"^poly\((\w+), \d+\)\[1\]$", r"\1", worst)], labels)[0]
+    worst = re.sub(r"^poly\((\w+), \d+\)\[1\]$", r"\1", worst)
+    worst = readable(worst, 1, labels) if labels else worst
     precision = max(digits - 1, 1)
 
     def largest(values: np.ndarray) -> str:
