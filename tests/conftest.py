@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ import pytest
 from pymfb import datasets
 
 matplotlib.use("Agg")
+# The tests already use every core, and each new pool of processes would import everything again.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ from pymfb import InfeasibleError, OptionError, datasets, match, mfb
 from pymfb._pairs import closeness
 from pymfb._problem import verify
 from pymfb._solve.pairs import closest, pricing
+from tests import slow
 from tests.checks import check
 from tests.oracles import directions, standardised, tiny_study
 from tests.studies import study
@@ -102,15 +103,15 @@ def check_pairs(design, data, options):
 
 @pytest.mark.parametrize("extra", EXTRAS, ids=str)
 @pytest.mark.parametrize("design", DESIGNS, ids=str)
-def test_size_and_distance_are_those_of_the_literal_program(design, extra):
-    for seed in range(5):
-        data, tol, options = small(seed), [0.05, 0.3][seed % 2], design | extra
-        found, expected = closest_of(data, tol, options), literal(data, tol, options)
-        assert (found is None) == (expected is None)
-        if expected:
-            assert (found.objective, found.total_distance) == pytest.approx(expected)
-            assert found.distance_bound == pytest.approx(expected[1])
-            check_pairs(found, data, options)
+@pytest.mark.parametrize("seed", slow.first(2, range(5)))
+def test_size_and_distance_are_those_of_the_literal_program(design, extra, seed):
+    data, tol, options = small(seed), [0.05, 0.3][seed % 2], design | extra
+    found, expected = closest_of(data, tol, options), literal(data, tol, options)
+    assert (found is None) == (expected is None)
+    if expected:
+        assert (found.objective, found.total_distance) == pytest.approx(expected)
+        assert found.distance_bound == pytest.approx(expected[1])
+        check_pairs(found, data, options)
 
 
 @pytest.mark.parametrize("first_order", [False, True])
@@ -132,11 +133,11 @@ def test_generated_pairs_bound_the_optimum_from_both_sides(extra, first_order, m
 
 @pytest.mark.parametrize("solver", ["auto", "highs"])
 @pytest.mark.parametrize("design", DESIGNS[:2], ids=str)
-def test_near_fine_balance_alone_has_the_literal_size(design, solver):
-    for seed in range(4):
-        data, options = small(seed, 12, 16), design | {"fine": {"h": 1, "g": 0}}
-        found = match("~ treat | a + b", data, tol=0.1, solver=solver, **options)
-        assert found.objective == found.bound == literal(data, 0.1, options)[0]
+@pytest.mark.parametrize("seed", slow.first(2, range(4)))
+def test_near_fine_balance_alone_has_the_literal_size(design, solver, seed):
+    data, options = small(seed, 12, 16), design | {"fine": {"h": 1, "g": 0}}
+    found = match("~ treat | a + b", data, tol=0.1, solver=solver, **options)
+    assert found.objective == found.bound == literal(data, 0.1, options)[0]
 
 
 def test_near_fine_balance_gives_each_level_its_deviation():

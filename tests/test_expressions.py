@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from pymfb import DataError, PymfbWarning, match, mfb
+from tests import slow
 from tests.r import need, rscript
 
 N = 120
@@ -93,7 +94,7 @@ def column_of(terms, data, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", slow.first(1, range(3)))
 def test_any_expression_equals_the_column_computed_beforehand(kind, seed):
     rng, (makers, steps, ends) = np.random.default_rng(seed), KINDS[kind]
     for _ in range(15):

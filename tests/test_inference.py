@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from pymfb import DataError, OptionError, PymfbWarning, datasets, match, mfb
+from tests import slow
 
 TERMS = "poly(x1, 2) + x2"
 DESIGNS = [
@@ -79,10 +80,7 @@ def test_a_target_sample_adds_its_own_uncertainty(data):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        pytest.param(each, marks=[pytest.mark.slow] if each else [])
-        for each in [*DESIGNS, {"ratio": "efficient"}, {"tol": 0.1, "adjust": True}]
-    ],
+    slow.first(1, [*DESIGNS, {"ratio": "efficient"}, {"tol": 0.1, "adjust": True}]),
     ids=str,
 )
 def test_intervals_cover_where_the_naive_one_does_not(options):

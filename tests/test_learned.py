@@ -55,7 +55,8 @@ def test_folds_keep_clusters_whole(data):
         mfb(FORMULA, data, **QUICK).design.estimate("y", cov_type="cluster", groups="age")
 
 
-def test_scores_follow_the_seed_and_not_the_order_or_the_backend(data):
+def test_scores_follow_the_seed_and_not_the_order_or_the_backend(data, monkeypatch):
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")  # So the default is a pool of processes.
     options = {"estimand": "ATT", "repeats": 2}
     first = scores(mfb(FORMULA, data, **options))
     with joblib.parallel_config(backend="threading", n_jobs=2):

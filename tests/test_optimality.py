@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 from pymfb import InfeasibleError, datasets, match, mfb
-from tests import oracles
+from tests import oracles, slow
 from tests.checks import check
 
 
@@ -19,7 +19,7 @@ def size_or_zero(formula, data, **options):
     return design.objective
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", slow.first(16, range(40)))
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
 def test_ratio_and_pairs_solve_the_literal_program(estimand, seed):
     data, tol = oracles.tiny_study(seed, 5, 7), (0.03, 0.1, 0.3, 0.6)[seed % 4]
@@ -41,7 +41,7 @@ def test_ratio_and_pairs_solve_the_literal_program(estimand, seed):
     assert res.params.iloc[0] == pytest.approx((np.where(treated[i], 1, -1) * (y[i] - y[j])).mean())
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", slow.first(9, range(20)))
 @pytest.mark.parametrize("estimand", ["ATE", "ATT"])
 @pytest.mark.parametrize("extra", ["replace", "fine", "exact"])
 def test_further_constraints_against_the_literal_program(extra, estimand, seed):
@@ -53,7 +53,7 @@ def test_further_constraints_against_the_literal_program(extra, estimand, seed):
     assert found == oracles.literal_ratio(z, treated, estimand, tol, **literal)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", slow.first(6, range(15)))
 @pytest.mark.parametrize(
     "options",
     [{}, {"ratio": 2}, {"target": "sample"}, {"fine": "g"}, {"exact": "g", "ratio": 2}],
@@ -73,7 +73,7 @@ def test_cardinality_against_brute_force(options, seed):
     assert found == expected
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", slow.first(6, range(15)))
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
 def test_profile_against_brute_force(estimand, seed):
     data, tol = oracles.tiny_study(seed, 7, 9), (0.05, 0.2, 0.5)[seed % 3]

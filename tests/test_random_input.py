@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pymfb import PymfbError, load, mfb
+from tests import slow
 from tests.checks import check
 
 COLUMNS = [
@@ -81,7 +82,7 @@ def check_fit(res, folder):
         assert max(map(len, text.splitlines())) <= 80
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", slow.first(40, range(80)))
 def test_a_sensible_study_is_never_refused(seed, tmp_path):
     check_fit(sensible_fit(seed), tmp_path)
 
