@@ -9,8 +9,8 @@ These are the default learners.
 - Splines select hinges, steps and their products, in all arms at once and with the propensity
   score as an input. They are good at thresholds and sparse interactions.
 - scikit-learn's boosted trees are fitted in the same way, and are good at rough functions.
-- Kernel ridge is fitted to each arm, in a metric that the arms learn
-  together. It is good at smooth functions of many covariates.
+- Kernel ridge is fitted to each arm, in a metric that the arms learn together. It is good at
+  smooth functions of many covariates.
 - Ridge regression on every column is fitted to all arms at once. It is good at many small effects,
   as of a factor with many levels.
 
