@@ -182,7 +182,8 @@ def test_a_variable_that_was_balanced_only_as_a_function_is_said_to_be(data):
     assert "difference in the formula's terms went" in res.methods_text()
     plain = mfb("y ~ treat | x1 + exp(x1) + poly(x2, 2)", data, tol=0.02)
     assert "a function of" not in plain.balance_summary().as_markdown()
-    assert "formula's terms" not in plain.methods_text()
+    assert "formula's terms" in plain.methods_text()
+    assert "formula's terms" not in mfb("y ~ treat | x1 + region", data).methods_text()
 
 
 def test_a_levels_label_reaches_the_summary(data):

@@ -32,7 +32,6 @@ from pymfb._report.summaries import (
     labelled,
     unmatched_words,
 )
-from pymfb._study.variables import transformed_only
 
 _MOST_REPEATED = 3
 
@@ -155,8 +154,9 @@ def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[s
     sizes += "s" if sizes.endswith(" control") else ""
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
-    shows_more = study.fine or study.exact or transformed_only(study)  # Table 1, that is
-    kind += " in the formula's terms" if shows_more else ""
+    # Table 1 lists variables, so unless those are the terms, its largest difference is another.
+    differs = study.fine or study.exact or set(study.basis.terms) != set(study.variables)
+    kind += " in the formula's terms" if differs else ""
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
     return [
         *sentences,
