@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from pymfb._analysis.cautions import estimate_cautions, influence_cautions
+from pymfb._analysis.cautions import estimate_cautions
 from pymfb._analysis.fits import Analysis, StudyFit, Variance
 from pymfb._analysis.followed import within_followup
 from pymfb._analysis.learners_error import learners_covariance
@@ -108,10 +108,8 @@ def _analyse_match(
     )
     analysis = Analysis(match, outcomes, variance, estimate, found.allowances)
     cautions = estimate.cautions + estimate_cautions(
-        analysis, estimator, linearised.checked, linearised.aids
+        analysis, estimator, found.scores, linearised.checked, linearised.aids
     )
-    analysis = replace(analysis, estimate=replace(estimate, cautions=cautions))
-    cautions = cautions + influence_cautions(analysis, found.scores, linearised.aids)
     return replace(analysis, estimate=replace(estimate, cautions=cautions)), found
 
 

@@ -25,12 +25,17 @@ _SURE = 2.0  # an estimated bias, over its own standard error
 _FEW_EVENTS = 5
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
 _ONE_UNITS_SHARE = 0.4  # of the variance. Among 30 like units, one passes it in under 1% of draws.
+_EXPLAIN_INFLUENCE = ("few_units", "few_events", "no_variation")  # These already say as much.
 _TRIAL_ROWS = 200
 _TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
 
 
 def estimate_cautions(
-    analysis: Analysis, estimator: Estimator, checked: Sequence[str], aids: Sequence[str]
+    analysis: Analysis,
+    estimator: Estimator,
+    scores: Floats,
+    checked: Sequence[str],
+    aids: Sequence[str],
 ) -> list[Caution]:
     """Look at everything but the outcomes that are only `aids` to a statistic."""
     wanted = [k for k, name in enumerate(analysis.outcomes.names) if name not in aids]
@@ -44,15 +49,16 @@ def estimate_cautions(
         *_of_clusters(analysis, estimator),
         *(c for k in wanted for c in outcome_cautions(analysis, k)),
     ]
+    if not any(caution.code in _EXPLAIN_INFLUENCE for caution in found):
+        found += _of_influence(analysis, scores, aids)
     return list(dict.fromkeys(found))
 
 
-def influence_cautions(analysis: Analysis, scores: Floats, aids: Sequence[str]) -> list[Caution]:
-    """Find any unit that supplies much of an effect's variance, unless few units or events do."""
-    estimate, cautions = analysis.estimate, []
-    is_explained = {"few_units", "few_events", "no_variation"} & {c.code for c in estimate.cautions}
-    if is_explained or analysis.variance.clusters is not None:
-        return []
+def _of_influence(analysis: Analysis, scores: Floats, aids: Sequence[str]) -> Iterator[Caution]:
+    """Find any unit that supplies much of an effect's variance."""
+    if analysis.variance.clusters is not None:
+        return
+    estimate = analysis.estimate
     by_arm = scores.reshape(len(estimate.arms), len(estimate.outcomes), -1)
     for k, name in enumerate(estimate.outcomes):
         errors = estimate.of_outcome(k).effects.errors
@@ -67,8 +73,7 @@ def influence_cautions(analysis: Analysis, scores: Floats, aids: Sequence[str]) 
                 f"Look at the row labelled {row}, for an outlying outcome or a rare value of a "
                 "covariate. Merging rare values, or a logarithm, may help."
             )
-            cautions.append(Caution("influential_unit", finding, advice, (name,)))
-    return cautions
+            yield Caution("influential_unit", finding, advice, (name,))
 
 
 def _of_followups(analysis: Analysis) -> Iterator[Caution]:
