@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from pymfb._lazy import lazy
 from pymfb._threads import in_halves
 
 Floats = NDArray[np.float64]
@@ -41,6 +42,8 @@ def each_block(job: Callable[[slice], object], n_rows: int, n_columns: int) -> N
 
 def _sum_of_blocks(job: Callable[[slice], Floats], n_rows: int, n_columns: int) -> Floats | float:
     """Add up a job's results over the `blocks`. One long sum would lose too many digits."""
+    if n_rows * n_columns <= _BLOCK_CELLS:  # The solver asks this of small matrices very often.
+        return job(slice(0, n_rows))
 
     def run(part: slice) -> Floats | float:
         return sum(map(job, blocks(part.stop, n_columns, part.start)), 0.0)
@@ -68,15 +71,15 @@ class Matrix:
     def __len__(self) -> int:
         return len(self.dense)
 
-    @property
+    @lazy
     def n_dense(self) -> int:
         return int(self.dense.shape[1])
 
-    @property
+    @lazy
     def n_columns(self) -> int:
         return self.n_dense + (0 if self.sparse is None else self.sparse.shape[1])
 
-    @property
+    @lazy
     def is_by_column(self) -> bool:
         return len(self.dense) >= VERY_LARGE and not self.dense.flags.c_contiguous
 

@@ -59,7 +59,7 @@ def fault(match: Match) -> str | None:
 
 
 def _use_fault(match: Match, promise: Promise) -> str | None:
-    counts, strata = match.counts, _strata(match.study)
+    counts, strata = match.counts, match.study.strata
     if not all(side is None or side.any() for pair in promise.balanced for side in pair):
         return "it uses no unit of one arm"
     promised = np.any([chosen != 0 for chosen, _ in promise.balanced], axis=0)
@@ -70,7 +70,8 @@ def _use_fault(match: Match, promise: Promise) -> str | None:
         promised |= (focal != 0) & (not match.method.keeps_every_focal_unit)
         reused = promise.reusable & (matches > 0)
         if reused.any():
-            most = np.where(reused, np.bincount(strata, focal)[strata], most)
+            served = np.bincount(strata.codes, focal)[strata.codes] if strata else focal.sum()
+            most = np.where(reused, served, most)
     if (counts < 0).any() or (counts > most * promised).any():
         return "it uses a unit more often than the design allows"
     if match.objective != promise.size:
@@ -80,12 +81,13 @@ def _use_fault(match: Match, promise: Promise) -> str | None:
 
 def _set_fault(match: Match, promise: Promise) -> str | None:
     study = match.study
-    levels = {"the arms": np.zeros(len(match.counts), dtype=np.int64)}
-    levels |= {name: f.codes for name, f in study.fine.items() if name not in study.deviations}
+    levels = {name: f.codes for name, f in study.fine.items() if name not in study.deviations}
     if study.strata:
         levels[f"the strata of {' and '.join(study.exact)}"] = study.strata.codes
     for matches, focal in promise.sets:
         surplus = matches - (match.ratio or 0) * focal
+        if surplus.sum():
+            return f"the matches are not {match.ratio} to 1 in the arms"
         for name, codes in levels.items():
             if np.bincount(codes, surplus).any():
                 return f"the matches are not {match.ratio} to 1 in {name}"
@@ -169,7 +171,7 @@ def _scale(variances: Floats, scale: str) -> Floats:
 
 
 def _pairing_fault(match: Match, promise: Promise) -> str | None:
-    pairs, strata, n = match.pairing, _strata(match.study), len(match.counts)
+    pairs, strata, n = match.pairing, match.study.strata, len(match.counts)
     if pairs is None:
         return None if match.problem.plan.caliper is None else "it has no pairs for its caliper"
     for caliper in pairs.calipers:
@@ -177,14 +179,11 @@ def _pairing_fault(match: Match, promise: Promise) -> str | None:
         if (np.abs(own - other) > caliper.width + 2e-12 * (np.abs(own) + caliper.width)).any():
             return f"a pair is further apart in {caliper.name} than its caliper, {caliper.width:g}"
     valid = len(np.unique(pairs.focal * n + pairs.match)) == len(pairs.focal)
-    valid &= bool((strata[pairs.focal] == strata[pairs.match]).all())
+    if strata:
+        valid &= np.array_equal(strata.codes[pairs.focal], strata.codes[pairs.match])
     used = np.sum([matches for matches, _ in promise.sets], axis=0)
     valid &= np.array_equal(np.bincount(pairs.match, minlength=n), used)
     for matches, focal in promise.sets:
         served = np.bincount(pairs.focal[matches[pairs.match] > 0], minlength=n)
         valid &= np.array_equal(served, focal * (match.ratio or 0))
     return None if valid else "its pairs do not agree with its counts"
-
-
-def _strata(study: Study) -> Ints:
-    return study.strata.codes if study.strata else np.zeros(len(study.data), dtype=np.int64)

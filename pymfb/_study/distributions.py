@@ -33,8 +33,9 @@ def widest_gaps(values: Floats, steps: Floats) -> Floats:
     # Sum the steps within buckets of values, and sort only those where the widest gap could lie.
     n_buckets = len(values) // _BUCKET_ROWS + 2
     buckets = ((values - low) * ((n_buckets - 1) / (high - low))).astype(np.intp)
-    sums = np.array([np.bincount(buckets, row, n_buckets) for row in steps])
-    sizes = np.array([np.bincount(buckets, np.abs(row), n_buckets) for row in steps])
+    by_sign = np.array([np.bincount(2 * buckets + (row < 0), row, 2 * n_buckets) for row in steps])
+    up, down = by_sign[:, ::2], by_sign[:, 1::2]
+    sums, sizes = up + down, up - down
     ends = np.cumsum(sums, axis=1)
     widest = np.abs(ends).max(axis=1)
     # A path whose steps add up to `sizes` strays at most half that from the middle of its ends.

@@ -5,7 +5,6 @@ The section "The Newton system" of _solve/README.md derives it, and numbers its 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,8 +35,7 @@ def split(p: Convex, stacked: Floats) -> Parts:
     return Parts(stacked[:n], stacked[n : 2 * n], stacked[2 * n : 2 * n + k], stacked[2 * n + k :])
 
 
-@dataclass(frozen=True)
-class Iterate:
+class Iterate(NamedTuple):
     """A point inside the inequalities, each of which has a positive slack and multiplier.
 
     `slack` and `dual` are stacked as in `Parts`. The slacks also hold ``y``, and ``u``, which is
@@ -50,8 +48,7 @@ class Iterate:
     prices: Floats
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     """A direction, and how far the primal and the dual can go along it, at most 1."""
 
     d_slack: Floats
@@ -62,8 +59,7 @@ class Step:
     dual_length: float
 
 
-@dataclass(frozen=True)
-class Residuals:
+class Residuals(NamedTuple):
     """How far an iterate is from feasibility, and from stationarity in y, u and t: equations (1).
 
     `scores` is ``rows @ prices``, and `error` is the largest residual relative to its scale.

@@ -291,7 +291,7 @@ class Relaxation:
     def _coarse(self) -> Relaxation | None:
         """The same program on a subsample that favours unusual rows, if the program is large."""
         program = self.program
-        if not is_large(len(program.rows), len(program.centre)):
+        if not is_large(len(program.rows), len(program.centre), self._is_subsample):
             return None
         importance = program.copies * (1 + program.row_length**2)
         stride = np.maximum(1, THINNING * importance.mean() / importance).astype(np.int64)

@@ -28,6 +28,7 @@ _NO_SCORE = 1e-9  # a row that scores no more cannot lower t by more than the pr
 
 THINNING = 8  # a subsample keeps about one row in this many
 _DIRECT_ROWS = 8_000  # up to here one solve of all rows is cheaper than several of a core
+_DIRECT_SAMPLE_ROWS = 4_000  # the same for a subsample, which need not be solved exactly
 _MAX_ROUNDS = 30  # before the whole problem is solved instead
 
 # The core.
@@ -52,9 +53,10 @@ def core_size_of(n_rows: int, n_columns: int) -> int:
     return int(_CORE_FACTOR * np.sqrt(n_columns * THINNING * n_rows))
 
 
-def is_large(n_rows: int, n_columns: int) -> bool:
+def is_large(n_rows: int, n_columns: int, is_subsample: bool = False) -> bool:
     """Say whether screening is worth its while."""
-    return n_rows > _DIRECT_ROWS and core_size_of(n_rows, n_columns) < _LARGEST_CORE * n_rows
+    most_direct = _DIRECT_SAMPLE_ROWS if is_subsample else _DIRECT_ROWS
+    return n_rows > most_direct and core_size_of(n_rows, n_columns) < _LARGEST_CORE * n_rows
 
 
 def solve_screened(

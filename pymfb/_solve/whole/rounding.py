@@ -42,7 +42,7 @@ def round_counts(
     nearest = bool(counts @ counts > _LARGE_COUNT * counts @ program.copies)
     rounded = _round_within_cells(counts, program.capacity, program.cells, totals, rng, nearest)
     free = np.flatnonzero((counts > _FREE_MARGIN) & (counts < program.capacity - _FREE_MARGIN))
-    if len(free) < _FREE_ROWS_PER_COLUMN * len(program.centre) or program.accepts(rounded, size):
+    if len(free) < _FREE_ROWS_PER_COLUMN * len(program.centre):
         return rounded
     return _correct(program, size, counts, rounded, free, rng)
 
@@ -55,11 +55,15 @@ def _correct(
     An error of e counts moves about e rows, whose rounding leaves an error of sqrt(e) at best, so
     a few rounds serve at any size.
     """
+    low, high = program.limits(size)
+    sums = program.rows.total(rounded)
+    best, least = rounded, _excess(sums, low, high, program.magnitude)
+    if least == 0:
+        return rounded
     k, most_are_free = len(program.centre), 2 * len(free) > len(counts)
     enough = _ROWS_PER_ERROR * int(np.sqrt(k * len(free)))
     free = free[:: 1 + len(free) // max(_CORRECTION_ROWS, _CORRECTION_ROWS_PER_COLUMN * k, enough)]
     rows, capacity, cells = program.rows.take(free), program.capacity[free], program.cells[free]
-    low, high = program.limits(size)
     # A row moves in proportion to its distance from its bounds, up to one count.
     room = np.minimum(1.0, np.minimum(counts[free], capacity - counts[free]))
     gram = rows.gram(room)
@@ -74,8 +78,6 @@ def _correct(
     ridge = _RIDGE * np.diag(gram) + _RIDGE * program.magnitude**2
     factor = linalg.cho_factor(gram + np.diag(ridge), check_finite=False)
     totals = np.bincount(cells, rounded[free]).astype(np.int64)
-    sums = program.rows.total(rounded)
-    best, least = rounded, _excess(sums, low, high, program.magnitude)
     for _ in range(_CORRECTIONS):
         shift = room * rows.dot(linalg.cho_solve(factor, goal - sums, check_finite=False))
         # A row at a bound can follow only half of the shifts, so it follows them twice as far.
