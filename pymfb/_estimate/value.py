@@ -134,9 +134,12 @@ class Estimate:
 
     def contrasts(self, values: Floats, slopes: Floats) -> Statistics:
         """Compare the arms in a function of each mean, which has these values and derivatives."""
-        (arms, controls), each = self.places, sparse.diags_array(slopes.ravel(), format="csr")
-        df = self.df[arms // self.means[0].size]
-        return self.statistics(self.differences(values), each[arms] - each[controls], df)
+        places = np.column_stack(self.places)
+        entries = (slopes.flat[places] * [1, -1]).ravel()
+        starts = np.arange(0, places.size + 1, 2)
+        rows = sparse.csr_array((entries, places.ravel(), starts), (len(places), slopes.size))
+        df = self.df[places[:, 0] // self.means[0].size]
+        return self.statistics(self.differences(values), rows, df)
 
     def statistics(self, values: Floats, slopes: sparse.csr_array, df: Floats) -> Statistics:
         """Apply the delta method to any functions of the means, which have a row of `slopes` each.

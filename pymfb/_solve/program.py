@@ -18,7 +18,7 @@ FRACTIONAL = 0.01  # a count nearer than this to an integer is whole: the precis
 TINY = 1e-300  # keeps a divisor from zero, and is lost in any other number
 
 # Leverage only ranks rows, so a rough one will do. These values are empirical.
-_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN = 5_000, 200  # from which the Gram matrix is estimated
+_SAMPLE_ROWS, _SAMPLE_ROWS_PER_COLUMN = 20_000, 200  # from which the Gram matrix is estimated
 _LEVERAGE_RIDGE = 1e-7  # relative, so that collinear columns can be inverted
 _LEAST_LEVERAGE = 1e-6  # so that a row of zeros has a length to divide by
 
