@@ -28,8 +28,9 @@ from pymfb._problem.totals import needing_rows
 from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
-from pymfb._report.latex import escape
+from pymfb._report.latex import prose
 from pymfb._report.methods import methods_paragraph
+from pymfb._report.note import table_note
 from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
 from pymfb._report.summaries import results_summary
@@ -251,7 +252,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         [2.12, 0.11]
         """
         digits = read_digits(digits)
-        return results_summary(self._fit, fraction("alpha", alpha), digits, labels)
+        note = table_note(self._fit, digits, labels)
+        return results_summary(self._fit, fraction("alpha", alpha), digits, labels, note)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row for each effect, with the main facts of its match.
@@ -282,7 +284,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         (True, True)
         """
         text = methods_paragraph(self._fit, labels)
-        return "\n".join(map(escape, text.splitlines())) if flag("latex", latex) else text
+        return "\n".join(map(prose, text.splitlines())) if flag("latex", latex) else text
 
     def plot_forest(
         self,

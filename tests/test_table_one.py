@@ -126,6 +126,24 @@ def test_the_compact_table_has_the_estimates_and_notes(nhefs):
     assert "403 treated" in compact.as_markdown()
 
 
+@pytest.mark.parametrize("by", [None, "married"])
+def test_the_compact_note_gives_the_units_used_and_each_arms_risk(data, by):
+    data = data.assign(died=1 * (data["y"] > 2))
+    res = mfb("died ~ treat | x1 + x2", data, estimand="ATT", ratio=2, by=by)
+    note = " ".join(str(res.summary(labels={"died": "death"}).compact()).split())
+    w, arms = res.design.weights, [data["treat"] == 1, data["treat"] == 0]
+    assert "the match used {} and {}.".format(*((w[arm] > 0).sum() for arm in arms)) in note
+    treated, control = (np.average(data["died"][arm], weights=w[arm]) for arm in arms)
+    assert f"risk of death is {treated:.4f} in the treated arm and {control:.4f} in the" in note
+
+
+def test_latex_prose_sets_powers_of_ten_but_not_names(data):
+    res = mfb("y ~ treat | x1 + x2", data, tol=5e-5, estimand="ATT")
+    text = res.methods_text(labels={"x1": "dose--1e-05"}, latex=True)
+    assert r"within $5\times 10^{-5}$ sample SDs" in text
+    assert "dose-{}-1e-05" in text
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_complete_tables_fit_their_pages(nhefs, tmp_path):
     rng = np.random.default_rng(0)

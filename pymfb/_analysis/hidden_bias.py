@@ -124,8 +124,8 @@ def _rosenbaum(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     )
     sets = [np.c_[own, control] if own.shape[1] == 1 else -np.c_[control, own] for own in others]
     note = (
-        "In Rosenbaum's bounds, gamma limits the ratio of two matched units' odds of treatment. "
-        f"The test is the permutation test of a constant effect, within sets of "
+        "In Rosenbaum's (2002) bounds, gamma limits the ratio of two matched units' odds of "
+        "treatment. The test is the permutation test of a constant effect, within sets of "
         f"{match.pairing.note}."
     )
     return [bounds.Rosenbaum(own) for own in sets], note
@@ -137,8 +137,8 @@ def _marginal(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     odds_share = 1 - match.method.certain_weight() / np.where(weights > 0, weights, 1)
     estimator, sizes = estimator_of(match, analysis.variance), estimate.sizes.ravel()
     note = (
-        "In the marginal sensitivity model, gamma limits the factor by which a unit's true odds of "
-        "treatment differ from those that its weight implies."
+        "In the marginal sensitivity model (Tan 2006), gamma limits the factor by which a unit's "
+        "true odds of treatment differ from those that its weight implies."
     )
     shares = analysis.allowed_for("seed") ** 2 + analysis.allowed_for("learners") ** 2
     allowed = shares * estimate.effects.errors**2

@@ -15,7 +15,8 @@ from pymfb._report.labels import row_title
 _MEANING = (
     "A missed confounder could explain the estimate away if, given the covariates, its risk ratios "
     "with the treatment and with the outcome both reached the E-value. If both were smaller, it "
-    "could not. The E-value of the limit says the same of the interval's end nearer to no effect."
+    "could not. The E-value of the limit says the same of the interval's end nearer to no effect "
+    "(VanderWeele and Ding 2017)."
 )
 _INCLUDES_ONE = (
     "Where the ratio's interval includes 1, its limit has an E-value of 1. Near the margin, that "

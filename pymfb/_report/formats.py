@@ -117,7 +117,7 @@ class Summary:
         return latex.complete(title, label, self._tables, self._notes)
 
     def compact(self) -> Summary:
-        """Return only the estimates, with the facts of the match as notes, for a paper.
+        """Return only the estimates, with a note that describes the match, for a paper.
 
         Examples
         --------

@@ -28,7 +28,6 @@ _ESCAPES = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
-    "-": "-{}",
     "≤": r"$\le$",
     "≥": r"$\ge$",
     "†": r"$^\dagger$",
@@ -85,10 +84,20 @@ def escape(cell: str) -> str:
     words = []
     for word in cell.split():
         text = "".join(_ESCAPES.get(char, char) for char in word)
+        text = re.sub("-(?=-)", "-{}", text)  # LaTeX would make a dash of two hyphens.
         if len(word) > _LONGEST_WORD:  # It may be words that are joined by these marks.
             text = re.sub(r"(\\_|[:.,/(])", r"\1\\allowbreak{}", text)
         words.append(text)
     return (r"\hangindent=2em\hspace*{1em}" if isinstance(cell, Indented) else "") + " ".join(words)
+
+
+def prose(text: str) -> str:
+    """Escape sentences, and set a number such as 4.3e-05 with a power of ten."""
+    words = []
+    for word in text.split():
+        found = re.fullmatch(r"(-?\d(?:\.\d+)?e[-+]\d\d)([.,;]?)", word)
+        words.append(escape(Number(found[1])) + found[2] if found else escape(word))
+    return " ".join(words)
 
 
 def _numbers_width(table: Table) -> float:
@@ -160,7 +169,7 @@ def _head(table: Table) -> list[str]:
 
 
 def _body(table: Table, rows: Sequence[Sequence[str]]) -> list[str]:
-    start = r"\raggedright " if table.header else ""
+    start = r"\raggedright\hangindent=1em " if table.header else ""
     # A page must not end after a heading, or between an effect and the rows indented below it.
     is_joined = [
         not any(row[1:]) or (isinstance(below[0], Indented) and not table.spans)
@@ -186,5 +195,5 @@ def _longtable(table: Table, caption: str) -> list[str]:
 
 
 def _notes(notes: Sequence[str]) -> list[str]:
-    text = "\\par\n".join(map(escape, notes))
+    text = "\\par\n".join(map(prose, notes))
     return [rf"\parbox{{\linewidth}}{{\footnotesize\raggedright {text}}}"] if notes else []

@@ -38,30 +38,55 @@ _MOST_REPEATED = 3
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
     sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
-    if isinstance(fit, Combined):
-        sentences += fit.sentences()
-    sentences += _estimate_sentences(fit, labels)
-    sentences += [finding_of(caution, labels) for caution in fit.estimate.cautions]
+    sentences += estimate_sentences(fit, labels)
     return " ".join(sentences) + "\n\n" + fit.parts.first.match.method.citation
 
 
 def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
-    split, study = fit.split, fit.split.study
-    method, treatment = split.first.method, study.treatment
-    *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
+    split, study, method = fit.split, fit.split.study, fit.split.first.method
     sentences = [
-        f"We studied the effect of {term_words(treatment.name, labels)} "
-        f"({', '.join(others)} against {control}) on "
-        f"{_listed(None, _outcome_words(fit, labels))}. We estimated the "
+        f"We studied the effect {effect_words(fit, labels)}. We estimated the "
         f"{estimand_words(split.first, study.by)} by {method.title.lower()} ({method.cited_as}), "
         f"as implemented in pymfb {metadata.version('pymfb')}, from "
-        f"{treatment.tally(treatment.sizes, ' and ')} units.",
-        *study.notes,
+        f"{study.treatment.tally(study.treatment.sizes, ' and ')} units.",
+        *setting_sentences(fit, labels),
     ]
+    for level, match in split.matches.items():
+        own = [
+            *_learning_sentences(match, labels),
+            *_balance_sentences(match, labels, is_repeated=match is not split.first),
+            *_closeness_sentences(match, labels),
+            *restriction_sentences(match, labels),
+            match.method.sentence(match.size),
+            f"The {achieved_words(match)}.",
+        ]
+        if study.by:
+            subgroup = f"{label_of(study.by, labels)} = {level_label(study.by, str(level), labels)}"
+            own = [" ".join([f"For {subgroup}:", *own])]
+        sentences += own
+    if split.first.problem.plan.replace and (split.first.ratio or 0) > 1:
+        sentences.append("A unit's weight grows with the number of times that it was used.")
+    return sentences
+
+
+def effect_words(fit: StudyFit, labels: Labels) -> str:
+    """Finish the words "the effect" with the treatment, its arms and the outcomes."""
+    treatment = fit.split.study.treatment
+    *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
+    return (
+        f"of {term_words(treatment.name, labels)} ({', '.join(others)} against {control}) on "
+        f"{listed(None, _outcome_words(fit, labels))}"
+    )
+
+
+def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+    """Describe the sample's gaps, sampling weights, subgroups and follow-up."""
+    split, study = fit.split, fit.split.study
+    sentences = list(study.notes)
     if study.weights_name:
         sentences.append(
             "Means, balance and the estimate use the product of the sampling weights "
-            f"({_listed(labels, [study.weights_name])}) and the matching weights, and the standard "
+            f"({listed(labels, [study.weights_name])}) and the matching weights, and the standard "
             "error treats the former as probability weights."
         )
     if study.by:
@@ -70,12 +95,6 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
         sentences.append(f"Of those levels, {unmatched_words(split)}.")
     for name in fit.outcomes.followups:
         sentences += _followup_sentences(fit, name, labels)
-    for level, match in split.matches.items():
-        own = _design_sentences(match, labels, is_repeated=match is not split.first)
-        if study.by:
-            subgroup = f"{label_of(study.by, labels)} = {level_label(study.by, str(level), labels)}"
-            own = [" ".join([f"For {subgroup}:", *own])]
-        sentences += own
     return sentences
 
 
@@ -95,7 +114,7 @@ def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
     if followup.censoring:
         censoring = (
             "We assumed that censoring is independent of survival given the arm and "
-            f"{_listed(labels, followup.censoring)}, and weighted by the inverse probability of "
+            f"{listed(labels, followup.censoring)}, and weighted by the inverse probability of "
             "remaining uncensored, from a Cox model in each arm."
         )
     subject = "We" if len(fit.outcomes.names) == 1 else f"For {label_of(name, labels)} we"
@@ -110,45 +129,52 @@ def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
     ]
 
 
-def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[str]:
-    study, plan, sentences = match.study, match.problem.plan, []
-    if study.learning:
-        fits = "; for ".join(fit_words(study.learning, labels))
-        sentences.append(
-            "The design used the outcome. By cross-fitting, so that no unit's outcome entered its "
-            "own score, we predicted it from the covariates by "
-            f"{_listed(None, study.learning.learners)}, and estimated the propensity score by "
-            f"{study.learning.propensity}. With the seed {plan.seed} we made "
-            f"{split_words(match, study.learning)}. "
-            f"The out-of-fold R-squared was, for {fits}."
-        )
-    sentences += _balance_sentences(match, labels, is_repeated)
-    if added := expansion_words(match):
-        sentences.append(
-            f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
-            "as was worth the cost in variance."
-        )
+def _learning_sentences(match: Match, labels: Labels) -> list[str]:
+    learning = match.study.learning
+    if not learning:
+        return []
+    return [
+        "The design used the outcome. By cross-fitting, so that no unit's outcome entered its "
+        f"own score, we predicted it from the covariates by {listed(None, learning.learners)}, and "
+        f"estimated the propensity score by {learning.propensity}. With the seed "
+        f"{match.problem.plan.seed} we made {split_words(match, learning)}. "
+        f"The out-of-fold R-squared was, for {'; for '.join(fit_words(learning, labels))}."
+    ]
+
+
+def _closeness_sentences(match: Match, labels: Labels) -> list[str]:
+    pairing = match.pairing
+    if not pairing or pairing.bound is None:
+        return []
+    within = listed(None, caliper_words(pairing, labels)) if pairing.calipers else ""
+    return [
+        f"Among such matches of the size below{within and f' with every pair within {within}'}"
+        f", we sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
+    ]
+
+
+def restriction_sentences(match: Match, labels: Labels) -> list[str]:
+    """Describe fine balance and exact strata."""
+    study, sentences = match.study, []
     if fine := [name for name in study.fine if name not in study.deviations]:
-        sentences.append(f"The distribution of {_listed(labels, fine)} was balanced exactly.")
+        sentences.append(f"The distribution of {listed(labels, fine)} was balanced exactly.")
     for name, most in study.deviations.items():
         sentences.append(
-            f"In each level of {_listed(labels, [name])}, the arms' weighted counts were within "
+            f"In each level of {listed(labels, [name])}, the arms' weighted counts were within "
             f"{most:,}."
         )
-    if (pairing := match.pairing) and pairing.bound is not None:
-        within = _listed(None, caliper_words(pairing, labels)) if pairing.calipers else ""
-        sentences.append(
-            f"Among such matches of the size below{within and f' with every pair within {within}'}"
-            f", we sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
-        )
     if study.exact:
-        sentences.append(
-            f"Units were matched only within strata of {_listed(labels, study.exact)}."
-        )
+        sentences.append(f"Units were matched only within strata of {listed(labels, study.exact)}.")
     if match.method.rescales_strata:
         sentences.append(
             "In each stratum the matches were reweighted to their focal units' weight."
         )
+    return sentences
+
+
+def achieved_words(match: Match) -> str:
+    """Give the balance and the effective sizes, as a sentence that lacks its first "the"."""
+    study, plan = match.study, match.problem.plan
     before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
     sizes = study.treatment.tally(match.effective_sizes, " and ", ",.0f")
     sizes += "s" if sizes.endswith(" control") else ""
@@ -158,12 +184,10 @@ def _design_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[s
     differs = study.fine or study.exact or set(study.basis.terms) != set(study.variables)
     kind += " in the formula's terms" if differs else ""
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
-    return [
-        *sentences,
-        match.method.sentence(match.size),
-        f"The largest absolute {kind} went from {before} to {after}{unit}, and the effective "
-        f"sample sizes were {sizes}.",
-    ]
+    return (
+        f"largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "
+        f"sizes were {sizes}"
+    )
 
 
 def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[str]:
@@ -175,7 +199,8 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
     for columns, manner in ((firm, tuned), (~firm & (basis.shown | is_score), softly)):
         columns = columns & np.isfinite(problem.tol)
         own = dict.fromkeys(compress(basis.terms, columns & ~is_score))
-        terms = [term_words(term, labels) for term in own]
+        # Plain variables come first, since "a quadratic in age and income" could mean both.
+        terms = [term_words(term, labels) for term in sorted(own, key=lambda term: "(" in term)]
         if is_repeated and len(terms) > _MOST_REPEATED and columns[basis.shown].all():
             terms = ["the same terms"]
         if (columns & is_score).any():
@@ -184,11 +209,16 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
             low, high = (rounded_up(end(problem.tol[columns])) for end in (min, max))
             span = low if low == high else f"{low} to {high}"
             sentences.append(
-                f"The means of {_listed(None, terms)} were balanced {_goal_words(match)} within "
+                f"The means of {listed(None, terms)} were balanced {_goal_words(match)} within "
                 f"{span} {SCALES[problem.plan.scale]}{manner}."
             )
     if free := list(compress(basis.names, np.isinf(problem.tol))):
-        sentences.append(f"No limit was set on the imbalance of {_listed(labels, free)}.")
+        sentences.append(f"No limit was set on the imbalance of {listed(labels, free)}.")
+    if added := expansion_words(match):
+        sentences.append(
+            f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
+            "as was worth the cost in variance."
+        )
     return sentences
 
 
@@ -207,7 +237,8 @@ def _goal_words(match: Match) -> str:
     return "in each arm to the whole sample's"
 
 
-def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
+def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
+    """Describe the estimator and its standard error, and end with every caution's finding."""
     variance, estimator = fit.studies.first.variance, "difference in weighted means"
     if is_of_risks(fit.estimate):
         estimator += " (the risk difference)"
@@ -217,7 +248,8 @@ def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
     if variance.groups:
         errors = f"clustered by {label_of(variance.groups, labels)}, by the jackknife"
     sentences = [
-        f"The estimate is the {estimator}, with an influence-function standard error ({errors})."
+        *(fit.sentences() if isinstance(fit, Combined) else []),
+        f"The estimate is the {estimator}, with an influence-function standard error ({errors}).",
     ]
     if allowed := allowance_words(fit):
         sentences.append(f"That error allows for {allowed}.")
@@ -238,9 +270,9 @@ def _estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
             "population. A Wald test of equal effects gave "
             f"{equality_words(labelled(fit.estimate, labels))}."
         )
-    return sentences
+    return sentences + [finding_of(caution, labels) for caution in fit.estimate.cautions]
 
 
-def _listed(labels: Labels, names: list[str]) -> str:
+def listed(labels: Labels, names: list[str]) -> str:
     *first, last = relabel(names, labels)
     return f"{', '.join(first)} and {last}" if first else last

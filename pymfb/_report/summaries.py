@@ -25,7 +25,6 @@ from pymfb._report.labels import Labels, finding_of, label_of, relabel
 
 _QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand", "Subgroups")
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
-_NOT_IN_COMPACT = ("Outcomes", "Pairs", "Estimated bias", "Out-of-fold R2", "Expansion")
 _MOST_BIASES = 4
 _ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' own error"}
 
@@ -41,7 +40,8 @@ def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
     )
 
 
-def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summary:
+def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels, note: str) -> Summary:
+    """Make the whole summary, and the compact one, which has only the effects and this `note`."""
     estimate, splits = labelled(fit.estimate, labels), fit.studies.map(lambda study: study.split)
     matches = fit.parts.map(lambda part: part.match)
     alarms, warnings = _cautions(estimate.cautions, labels)
@@ -71,12 +71,8 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels) -> Summ
         Table(None, [row for row in facts if row[0] not in _QUESTION]),
         *_matches_grid(matches, digits, labels),
     ]
-    return Summary(
-        title,
-        tables,
-        notes + _grid_notes(matches),
-        _compact(title, facts, effects, [*warnings, *notes], alpha),
-    )
+    compact = Summary(title, [_for_a_paper(effects, alpha)], [note])
+    return Summary(title, tables, notes + _grid_notes(matches), compact)
 
 
 def labelled(estimate: Estimate, labels: Labels) -> Estimate:
@@ -285,15 +281,10 @@ def _bias_fact(fit: Fit, digits: int, labels: Labels) -> list[str]:
     return ["Estimated bias", f"{'; '.join(words)}, {fate}"]
 
 
-def _compact(
-    title: str, facts: list[list[str]], effects: Table, notes: list[str], alpha: float
-) -> Summary:
-    """Make the table that a paper prints: the estimates, with the match's facts as a note."""
+def _for_a_paper(effects: Table, alpha: float) -> Table:
     header = ["", "Estimate", "Std error", f"{100 * (1 - alpha):g}% CI", "p"]
     rows: list[list[str]] = [
         [name, effect, error, Interval.of(low, high), p]
         for name, effect, error, _, p, low, high in effects.rows
     ]
-    told = [f"{name}: {fact.rstrip('.')}." for name, fact in facts if name not in _NOT_IN_COMPACT]
-    remarks = [note.removeprefix("Note: ") for note in notes if note]
-    return Summary(title, [Table(header, rows)], [" ".join([f"{title}.", *told, *remarks])])
+    return Table(header, rows)

@@ -1,0 +1,66 @@
+"""The note under a paper's table of effects: the methods paragraph in short."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from pymfb._analysis.fits import Fit, StudyFit
+from pymfb._balance.remarks import match_notes
+from pymfb._parts import across_copies, across_subgroups, outline, spanned
+from pymfb._report import methods
+from pymfb._report.cells import alike
+from pymfb._report.facts import estimand_words
+from pymfb._report.labels import Labels, label_of, level_label
+from pymfb._report.summaries import is_of_risks
+
+_MOST_OUTCOMES = 3  # whose means are given
+
+
+def table_note(fit: Fit, digits: int, labels: Labels) -> str:
+    sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
+    sentences += methods.estimate_sentences(fit, labels)
+    return " ".join(sentences + _mean_sentences(fit, digits, labels))
+
+
+def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+    split, study, first = fit.split, fit.split.study, fit.split.first
+    acronym = f" ({first.problem.plan.estimand})" if first.problem.plan.estimand else ""
+    kept = map(sum, zip(*(match.size.kept for match in split.matches.values()), strict=True))
+    sentences = [
+        f"The table gives the effect {methods.effect_words(fit, labels)}. It is the "
+        f"{estimand_words(first, study.by)}{acronym}, estimated by {first.method.title.lower()}.",
+        f"Of {study.treatment.tally(study.treatment.sizes, ' and ')} units, the match used "
+        f"{methods.listed(None, [f'{n:,}' for n in kept])}.",
+        *methods.setting_sentences(fit, labels),
+        *methods.restriction_sentences(first, labels),
+    ]
+    if study.learning:
+        sentences.append("The design used the outcome, through cross-fitted predictions.")
+    achieved = defaultdict(list)
+    for words in map(methods.achieved_words, split.matches.values()):
+        achieved[outline(words)].append(words)
+    start = "Within subgroups, the" if study.by else "The"
+    sentences += [f"{start} {spanned(each)}." for each in achieved.values()]
+    notes = {label_of(split.name(k), labels): [*match_notes(m)] for k, m in split.matches.items()}
+    return sentences + across_subgroups(notes)
+
+
+def _mean_sentences(fit: Fit, digits: int, labels: Labels) -> list[str]:
+    """Give each arm's mean, against which a reader can judge the size of the effect."""
+    estimate, study = fit.estimate.overall, fit.studies.first
+    if len(estimate.outcomes) > _MOST_OUTCOMES:
+        return []
+    treatment, sentences = study.split.study.treatment, []
+    arms = [f"in the {arm} arm" for arm in treatment.arms]
+    if len(treatment.levels) > 2:
+        arms = [f"under {level_label(treatment.name, x, labels)}" for x in treatment.levels]
+    for k, name in enumerate(estimate.outcomes):
+        what = f"{'risk' if is_of_risks(estimate.of_outcome(k)) else 'mean'} of "
+        what += label_of(name, labels)
+        if [name] == list(study.outcomes.followups):
+            what = "mean survival time"
+        means = alike(estimate.means[0, :, k].tolist(), digits)
+        each = [f"{mean} {arm}" for mean, arm in zip(means, arms, strict=True)]
+        overall = "overall " if fit.estimate.by else ""
+        sentences.append(f"After matching, the {overall}{what} is {methods.listed(None, each)}.")
+    return sentences
