@@ -133,7 +133,7 @@ def test_generated_pairs_bound_the_optimum_from_both_sides(extra, first_order, m
 
 @pytest.mark.parametrize("solver", ["auto", "highs"])
 @pytest.mark.parametrize("design", DESIGNS[:2], ids=str)
-@pytest.mark.parametrize("seed", slow.first(2, range(4)))
+@pytest.mark.parametrize("seed", slow.first(1, range(4)))
 def test_near_fine_balance_alone_has_the_literal_size(design, solver, seed):
     data, options = small(seed, 12, 16), design | {"fine": {"h": 1, "g": 0}}
     found = match("~ treat | a + b", data, tol=0.1, solver=solver, **options)
@@ -227,7 +227,7 @@ def test_the_pairs_serve_the_tables_the_bounds_and_a_saved_file(data, tmp_path):
     [
         ("x1 + x2", {"by": "g"}),
         ("x1 + x2", {"tol": "soft"}),
-        ("x1 + x2", {"tol": "tune"}),
+        slow.case("x1 + x2", {"tol": "tune"}),
         ("flexible(x1, x2)", {}),
         ("learned(x1, x2)", {}),
     ],

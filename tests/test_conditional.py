@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import special
 
 from pymfb import OptionError, PymfbWarning, datasets, match, mfb
+from tests import slow
 
 FORMULA = "y ~ treat | x1 + x2"
 
@@ -42,7 +43,7 @@ def test_the_variance_is_the_documented_sum(data, options, fitted, known):
     assert "conditional" in res.methods_text()
 
 
-@pytest.mark.parametrize("estimand", [pytest.param("ATE", marks=pytest.mark.slow), "ATT"])
+@pytest.mark.parametrize("estimand", [slow.case("ATE"), "ATT"])
 @pytest.mark.parametrize("clustered", [False, True])
 def test_it_covers_the_samples_effect_and_is_shorter(estimand, clustered):
     rng, ratios, shrunk = np.random.default_rng(0), [], []

@@ -11,6 +11,7 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from pymfb import OptionError, PymfbError, compare, datasets, load, mfb, plot_effects, pool
+from tests import slow
 from tests.editing import uses_of
 
 CLUSTERS = {"cov_type": "cluster", "groups": "school"}
@@ -72,7 +73,11 @@ def made(kind):
     return KINDS[kind]()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+# Each of these is a part of another kind.
+WITHIN_OTHERS = {"arms", "pooled", "pooled subgroups"}
+
+
+@pytest.mark.parametrize("kind", [slow.case(k) if k in WITHIN_OTHERS else k for k in KINDS])
 def test_every_public_method_works(kind, tmp_path):
     res = made(kind)
     uses = uses_of(res, tmp_path)

@@ -21,7 +21,7 @@ if [ "$3" = install ]; then echo {path} >> .venv/installed; fi
 
 @pytest.mark.skipif(sys.platform == "win32" or not shutil.which("make"), reason="needs make")
 def test_make_starts_afresh_when_and_only_when_python_changes(tmp_path, monkeypatch):
-    for name in ("MAKEFLAGS", "VENV"):
+    for name in ("MAKEFLAGS", "VENV", "INSTALL"):
         monkeypatch.delenv(name, raising=False)
     for name in ("Makefile", "pyproject.toml"):
         shutil.copy(ROOT / name, tmp_path)

@@ -87,9 +87,7 @@ def test_a_sensible_study_is_never_refused(seed, tmp_path):
     check_fit(sensible_fit(seed), tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("n", "least"), [(128, 40), pytest.param(400, 125, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("n", "least"), [(64, 20), slow.case(128, 40), slow.case(400, 125)])
 def test_any_other_gets_a_match_or_a_clear_error(n, least, tmp_path):
     fits = [res for seed in range(n) if (res := random_fit(seed)) is not None]
     assert len(fits) >= least  # The rest have text for numbers, an arm of one unit, and the like.

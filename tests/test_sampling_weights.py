@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 from pymfb import DataError, InfeasibleError, OptionError, PymfbWarning, datasets, load, match, mfb
 from pymfb._problem.verify import fault
 from r_bridge import RError, compare_matchit
+from tests import slow
 from tests.checks import same
 from tests.r import need, rscript
 
@@ -159,13 +160,13 @@ def test_rs_survey_package_agrees(schools, tmp_path):
     assert ours == pytest.approx(theirs, rel=1e-9)
 
 
-@pytest.mark.parametrize("estimand", ["ATT", "ATE"])
+@pytest.mark.parametrize("estimand", ["ATT", slow.case("ATE")])
 @pytest.mark.parametrize(
     "column, cut",
     [
         ("enroll", 600),
-        pytest.param("mobility", 15, marks=pytest.mark.slow),
-        pytest.param("col.grad", 20, marks=pytest.mark.slow),
+        slow.case("mobility", 15),
+        slow.case("col.grad", 20),
     ],
 )
 def test_a_profile_match_keeps_as_much_weight_as_matchits(schools, estimand, column, cut):
@@ -252,7 +253,7 @@ def test_the_verifier_measures_imbalance_in_the_weighted_sd():
         assert (fault(replace(design._split.first, problem=problem)) is None) == (factor > 1)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", slow.first(5, range(8)))
 def test_whole_weights_are_repeated_rows_and_a_common_factor_is_nothing(seed):
     data, formula, options = counted(seed), "y ~ t | x + g", {"tol": 0.1, **DESIGNS[seed]}
     res = mfb(formula, data, sampling_weights="w", **options)
