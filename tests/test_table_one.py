@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import shutil
 import subprocess
 import warnings
@@ -133,8 +134,9 @@ def test_the_compact_note_gives_the_units_used_and_each_arms_risk(data, by):
     note = " ".join(str(res.summary(labels={"died": "death"}).compact()).split())
     w, arms = res.design.weights, [data["treat"] == 1, data["treat"] == 0]
     assert "the match used {} and {}.".format(*((w[arm] > 0).sum() for arm in arms)) in note
-    treated, control = (np.average(data["died"][arm], weights=w[arm]) for arm in arms)
-    assert f"risk of death is {treated:.4f} in the treated arm and {control:.4f} in the" in note
+    risks = [np.average(data["died"][arm], weights=w[arm]) for arm in arms]
+    said = re.search(r"risk of death is (\S+) in the treated arm and (\S+) in the control", note)
+    assert list(map(float, said.groups())) == pytest.approx(risks, abs=6e-5)
 
 
 def test_latex_prose_sets_powers_of_ten_but_not_names(data):
