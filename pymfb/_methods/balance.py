@@ -184,5 +184,4 @@ class Balance(Method):
         if is_chosen and not self.fixed_size:
             end = ", the number that gave the least variance."
         others = "the other arm" if len(arms) == 2 else "each other arm"
-        units = "unit" if size.ratio == 1 else "units"
-        return f"{how}, each {who} was matched to {size.ratio:,} {units} of {others}{end}"
+        return f"{how}, each {who} was matched to {size.ratio:,} of {others}'s units{end}"
