@@ -318,7 +318,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         ----------
         covariates : str or list of str, optional
             The columns to search. By default the formula's own, and then every other that a
-            formula could use as it is. ``attrs["searched"]`` of the table lists them.
+            formula could use as it is, but for ids. ``attrs["searched"]`` of the table lists them.
         outcome : str, optional
             Which outcome, if there are several.
 

@@ -87,3 +87,10 @@ def test_one_outcome_at_a_time_and_the_others_are_no_covariates(data):
     with pytest.raises(OptionError, match="several outcomes"):
         res.check_basis()
     assert "later" not in res.check_basis(outcome="y").attrs["searched"]
+
+
+def test_an_id_is_searched_only_on_request():
+    data = datasets.simulate(300).assign(id=np.arange(300) ** 2)
+    res = mfb("y ~ treat | poly(x1, 2) + x2", data)
+    assert res.check_basis().attrs["searched"] == ["x1", "x2", "x3"]
+    assert res.check_basis("id").attrs["searched"] == ["id"]

@@ -1,5 +1,7 @@
 """Bad input gets an error that names the cause and a remedy."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,8 +96,8 @@ def one_odd(value):
         ("x1", lambda d: [f"{a}%" for a in d["age"]], "numbers stored as text"),
         ("x1", lambda d: pd.Categorical([f"{x:.3f}" for x in d["x1"]]), "numbers stored as text"),
         ("x1", lambda d: [f"{a} yrs" for a in d["age"]], "without the unit"),
-        ("x1", one_odd("."), r"such as '\.'"),
-        ("x1", one_odd("n/a"), "such as 'n/a'"),
+        ("x1", one_odd("."), r"mixed with '\.'"),
+        ("x1", one_odd("n/a"), "mixed with 'n/a'"),
         ("x1", lambda d: [f"2020-01-{a % 9 + 1:02}" for a in d["age"]], "pandas.to_datetime"),
         ("x1", lambda d: [f"id{k}" for k in d.index], "id or free text"),
         ("x1", one_odd(np.inf), "infinite or undefined in 1 of"),
@@ -212,3 +214,11 @@ def test_arrays_that_do_not_line_up(data):
         MatchingForBalance(data["y"], data["treat"], np.ones((5, 2)))
     with pytest.raises(DataError, match="'treat' appears more than once"):
         MatchingForBalance(data["y"], data["treat"], data[["x1", "treat"]])
+
+
+def test_a_mark_for_missing_among_an_outcomes_numbers_gets_the_remedy_that_works(data):
+    text = data.assign(y=data["y"].mask(data.index < 9)).to_csv(na_rep=".")
+    with pytest.raises(DataError, match=r"mixed with '\.'.*na_values=\['\.'\]") as error:
+        mfb("y ~ treat | x1", pd.read_csv(io.StringIO(text)))
+    assert "C(y)" not in str(error.value)
+    assert mfb("y ~ treat | x1", pd.read_csv(io.StringIO(text), na_values=["."])).nobs == 291

@@ -136,7 +136,10 @@ def _warn(table: pd.DataFrame) -> None:
     terms = table.index.get_level_values(-1)
     advice = "Add the terms to the formula, or use learned()."
     if len(new := terms[table["new_variable"]].unique()):
-        advice = f"Add {listing(new, 4)} only if the treatment cannot have changed it."
+        advice = (
+            f"Add {listing(new, 4)} only if the treatment cannot have changed it. To leave other "
+            "outcomes out of the search, name the columns to search with covariates=."
+        )
         advice += " Add the others, or use learned()." * (len(new) < terms.nunique())
     if any("*" in term for term in terms):
         advice += " Interactions can be too many to balance exactly, so add them with tol='soft'."

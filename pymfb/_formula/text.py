@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymfb._cautions import Caution, warn
 from pymfb._errors import DataError, listing
-from pymfb._formula.columns import label
+from pymfb._formula.columns import Column, label
 
 _NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
 _QUANTITY = re.compile(_NUMBER.pattern + r"[^\W\d]{1,6}\.?\s*")
@@ -21,7 +21,7 @@ _DATE = re.compile(
 _FEW_LEVELS = 12
 
 
-def refuse_disguised_numbers(values: pd.Categorical, name: str) -> None:
+def refuse_disguised_numbers(values: pd.Categorical, name: str, may_be_factor: bool = True) -> None:
     """Refuse text that is mostly numbers or dates, which would be taken for a factor."""
     levels = [label(level) for level in values.categories]
     rows = np.bincount(values.codes[values.codes >= 0], minlength=len(levels))
@@ -36,10 +36,24 @@ def refuse_disguised_numbers(values: pd.Categorical, name: str) -> None:
         if 2 * rows[like].sum() > rows.sum() or 2 * like.sum() > (rows > 0).sum():
             used = [level for level, n in zip(levels, rows, strict=True) if n]
             odd = [level for level in used if not re.fullmatch(r"-?\d*\.?\d+", level)]
-            raise DataError(
-                f"Column {name!r} holds {kind} stored as text, such as {listing(odd or used, 3)}. "
-                f"Convert it with {remedy}; or write C({name}) if the values are categories."
-            )
+            found, advice = f"such as {listing(odd or used, 3)}", f"Convert it with {remedy}"
+            if odd and not any(char.isdigit() for level in odd for char in level):
+                found = f"mixed with {listing(odd, 3)}"
+                advice = (
+                    f"If that marks a missing value, read the file with na_values={odd[:3]!r}, or "
+                    "use pandas.to_numeric with errors='coerce'"
+                )
+            advice += f"; or write C({name}) if the values are categories" * may_be_factor
+            raise DataError(f"Column {name!r} holds {kind} stored as text, {found}. {advice}.")
+
+
+def numbers_rows(values: Column, name: str) -> bool:
+    """Say if a column of numbers is an id: whole, distinct, and close-packed or named like one."""
+    if isinstance(values, pd.Categorical) or np.count_nonzero(~np.isnan(values)) < 30:
+        return False
+    compact = np.nanmax(values) - np.nanmin(values) < 3 * len(values)
+    compact |= np.ptp(np.diff(values)) == 0 or bool(re.search(r"(?i)(^|[_. ])id$", name))
+    return bool(compact and not (values % 1 > 0).any() and pd.Index(values).dropna().is_unique)
 
 
 def check_levels(levels: list[str], n_rows: int, name: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymfb._errors import DataError, FormulaError
 from pymfb._formula.syntax import Aliases, quote
+from pymfb._formula.text import numbers_rows
 from pymfb._learning.pieces import Piece, Product
 from pymfb._matrix import Floats
 from pymfb._study.study import Study
@@ -26,7 +27,7 @@ class Candidates:
 
     @classmethod
     def of(cls, study: Study, names: Sequence[str], strict: bool) -> Candidates:
-        """Read the named columns. Unless `strict`, pass over those that a formula would refuse.
+        """Read the named columns. Unless `strict`, pass over ids and what a formula refuses.
 
         Only `strict` names are the user's own, and may be terms. Others may be from a file.
         """
@@ -39,7 +40,9 @@ class Candidates:
                 if strict:
                     raise
                 continue
-            if strict or matrix.n_columns <= _MOST_LEVELS:
+            is_new_number = matrix.n_columns == 1 and name not in study.variables
+            is_id = is_new_number and numbers_rows(matrix.column(0), name)
+            if strict or (matrix.n_columns <= _MOST_LEVELS and not is_id):
                 parts.append(matrix.to_array())
                 variables += [name] * matrix.n_columns
         return cls(np.asfortranarray(np.hstack(parts)), variables)

@@ -102,7 +102,7 @@ def _numbers(column: pd.Categorical, name: str) -> Floats:
         labels = [label(level) for level in column.categories]
         levels = np.array([_ANSWERS.get(text.strip().casefold(), np.nan) for text in labels])
         if np.isnan(levels).any():
-            refuse_disguised_numbers(column, name)
+            refuse_disguised_numbers(column, name, may_be_factor=False)
             remedy = "Clean its values, and recode them as numbers."
             if len(labels) == 2:
                 remedy = f"For a 0/1 outcome write I({name} == {labels[1]!r})."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -21,7 +20,7 @@ from pymfb._formula.parse import (
     factors_of,
     variables_of,
 )
-from pymfb._formula.text import warn_of_respellings
+from pymfb._formula.text import numbers_rows, warn_of_respellings
 from pymfb._matrix import Floats, Mask
 from pymfb._options import Reading
 from pymfb._study import missing
@@ -110,7 +109,7 @@ def _rows_used(
     """Leave out the rows of no weight, and those that the policy on missing values drops."""
     n, eligible = len(weights), weights > 0
     if n_weightless := np.count_nonzero(weights == 0):
-        finding = f"Left out {n_weightless:,} of {n:,} rows whose sampling weight is zero."
+        finding = f"We left out {n_weightless:,} of {n:,} rows whose sampling weight is zero."
         warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
     essential = missing.find_gaps([*formula.outcomes, formula.treatment], evaluate)
     others = [*factors_of(formula.all_terms), *map(Expression.of_column, grouping)]
@@ -150,12 +149,7 @@ def with_term_names(study: Study, term_of: Mapping[str, str]) -> Study:
 
 def _refuse_row_numbers(names: Sequence[str], frame: pd.DataFrame) -> None:
     for name in names:
-        values = clean(find(frame, name), name)
-        if isinstance(values, pd.Categorical) or np.count_nonzero(~np.isnan(values)) < 30:
-            continue
-        compact = np.nanmax(values) - np.nanmin(values) < 3 * len(values)
-        compact |= np.ptp(np.diff(values)) == 0 or bool(re.search(r"(?i)(^|[_. ])id$", name))
-        if compact and not (values % 1 > 0).any() and pd.Index(values).dropna().is_unique:
+        if numbers_rows(clean(find(frame, name), name), name):
             raise DataError(
                 f"'.' brings in {name!r}, which numbers the rows: an id, not a covariate. Write "
                 f"'. - `{name}`' to leave it out, or name it in the formula to balance it."
