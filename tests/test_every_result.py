@@ -230,7 +230,10 @@ def test_compare_keeps_names_as_text_and_explains_bad_input():
     assert "'=50% & <b>" in table.as_csv()
     assert "&lt;b&gt;" in table.as_html()
     assert r"50\% \&" in table.as_latex()
-    assert all(name in str(table) for name in ("died:treat", "y:treat"))
+    assert table.to_frame().loc["Outcome"].tolist() == ["died", "y"]
+    assert table.to_frame().loc["treat", "=50% & <b>"] == made("plain").params.iloc[0]
+    several = compare({"a": made("plain"), "b": made("plain").design.estimate(["died", "y"])})
+    assert all(name in str(several) for name in ("died:treat", "y:treat"))
     for given in ({}, [made("plain")], {"a": made("plain").design}):
         with pytest.raises(OptionError, match="as a dict with a name for each"):
             compare(given)

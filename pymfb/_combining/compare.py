@@ -25,7 +25,7 @@ from pymfb._report.cells import (
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, outcome_position, relabel
-from pymfb._report.summaries import effect_names, effects_grid
+from pymfb._report.summaries import effect_names, effects_grid, has_few_events
 from pymfb._results import Results, fit_of
 
 if TYPE_CHECKING:
@@ -57,10 +57,11 @@ def compare(
     Notes
     -----
     The results may differ in anything. Effects of the same name share a row, and a result that
-    lacks one has a blank there. The overall effect of a result with ``by=`` shares the row of the
-    other results' plain effect. Sizes are summed over subgroups and averaged over imputations. The
-    table does not test whether two columns differ. In text and LaTeX, a table too wide for the page
-    is split into panels, and each panel leaves out the rows that are blank in it.
+    lacks one has a blank there. If each has one outcome and these differ, a first row names them.
+    The overall effect of a result with ``by=`` shares the row of the other results' plain effect.
+    Sizes are summed over subgroups and averaged over imputations. The table does not test whether
+    two columns differ. In text and LaTeX, a table too wide for the page is split into panels, and
+    each panel leaves out the rows that are blank in it.
 
     Examples
     --------
@@ -73,13 +74,17 @@ def compare(
     >>> latex = table.as_latex(caption="Two estimands")
     """
     fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
-    with_outcome = len({name for fit in fits.values() for name in fit.estimate.outcomes}) > 1
+    outcomes = [relabel(fit.estimate.outcomes, labels) for fit in fits.values()]
+    with_outcome = any(len(own) > 1 for own in outcomes)
+    share_one = len({name for fit in fits.values() for name in fit.estimate.outcomes}) == 1
     divided = [name for name, fit in fits.items() if fit.estimate.by]
     is_mixed = 0 < len(divided) < len(fits)
     effects = [
         _effects(fit, alpha, digits, labels, with_outcome, is_mixed) for fit in fits.values()
     ]
     rows: list[list[str]] = []
+    if not (with_outcome or share_one):
+        rows.append(["Outcome", *(own[0] for own in outcomes)])
     for name in dict.fromkeys(name for own in effects for name in own):
         titles = [name, Indented("Std error"), Indented(f"{100 * (1 - alpha):g}% CI")]
         cells = [own.get(name, [Number("")] * 3) for own in effects]
@@ -89,8 +94,7 @@ def compare(
             row = [own.get(name, "") for own in facts]
             rows += [[name, *row]] if any(row) else []
     header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
-    outcome = relabel(next(iter(fits.values())).estimate.outcomes, labels)[0]
-    title = "Effects" if with_outcome else f"Effects on {outcome}"
+    title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
     overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
     return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(fits, labels))
 
@@ -171,6 +175,7 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
     facts.append({f"Worst imbalance ({unit})": significant(round(worst, 10), max(digits - 2, 1))})
     facts.append({"Standard errors": "clustered" if variance.groups else variance.cov_type})
     options = {
+        "Widened for few events": has_few_events(fit.estimate),
         "Conditional": variance.conditional,
         "Regression-adjusted": variance.adjust,
         "Sampling weights": first.match.study.weights_name,
