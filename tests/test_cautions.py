@@ -162,7 +162,7 @@ def test_subgroups_and_imputations_say_where():
 def test_findings_take_the_papers_labels():
     text = fit("x1 + x2 + gap", tol=0.3).methods_text(labels={"y": "Pay", "gap": "Tenure"})
     assert "bias the effect on Pay by" in text
-    assert "Missing in Tenure: 9" in text
+    assert "that had missing values of Tenure." in text
 
 
 def test_one_targets_rows_are_one_target_however_each_imputation_transforms_them():

@@ -122,7 +122,7 @@ def test_a_function_that_fills_gaps_keeps_their_rows(data, kind, dtype):
 @pytest.mark.parametrize("kind", HIDING)
 @pytest.mark.parametrize("dtype", ["float64", "Float64"])
 def test_a_function_that_overlooks_gaps_leaves_them_missing(data, kind, dtype):
-    with pytest.warns(PymfbWarning, match="Dropped 12 of 60 rows"):
+    with pytest.warns(PymfbWarning, match="We dropped 12 of 60 rows"):
         found = column(HIDING[kind], data.astype({"x": dtype}))
     assert_same(found, pd.Series(HIDING[kind](data["x"].dropna()), data.index[~GAP]))
 

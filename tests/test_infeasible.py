@@ -63,7 +63,7 @@ def test_a_level_in_one_arm_only_is_named(data):
     assert error.terms[0] == "region"
     for option in ("fine", "exact"):
         assert "region[island]" in str(failure("~ treat | x1", data, **{option: "region"}))
-        with pytest.warns(match=r"Left out 'region\[island\]'"):
+        with pytest.warns(match=r"We left out 'region\[island\]'"):
             check(match("~ treat | x1", data, method="cardinality", **{option: "region"}))
 
 

@@ -117,7 +117,7 @@ def test_mfb_in_r_gives_pythons_result(data, tmp_path):
           warning = function(w) { said <<- conditionMessage(w); invokeRestart("muffleWarning") }
         )
         stopifnot(
-          grepl("Dropped 3 of 300", said), names(coef(fit)) == "treat",
+          grepl("We dropped 3 of 300", said), names(coef(fit)) == "treat",
           identical(which(is.na(weights(fit))), 1:3),
           any(grepl("M = 20", capture.output(print(fit)))),
           any(grepl("^  west", capture.output(summary(fit)))),

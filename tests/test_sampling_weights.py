@@ -111,9 +111,9 @@ def test_weights_go_with_the_other_terms_and_checks(survey):
 
 def test_rows_of_zero_weight_are_left_out_and_counted(survey):
     survey.loc[:9, ["w", "treat", "x1"]] = 0, 9, np.nan
-    with pytest.warns(PymfbWarning, match="Left out 10 of 300 rows whose sampling weight is zero"):
+    with pytest.warns(PymfbWarning, match="left out 10 of 300 rows whose sampling weight is zero"):
         res = mfb(FORMULA, survey, sampling_weights="w", missing="raise")
-    assert "Left out 10 of 300" in str(res)
+    assert "We left out 10 of 300" in str(res)
     assert res.params.equals(mfb(FORMULA, survey[10:], sampling_weights="w").params)
     same(mfb(FORMULA, survey, sampling_weights=np.sign(survey["w"])), mfb(FORMULA, survey[10:]))
 

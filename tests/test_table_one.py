@@ -135,7 +135,7 @@ def test_the_compact_note_gives_the_units_used_and_each_arms_risk(data, by):
     w, arms = res.design.weights, [data["treat"] == 1, data["treat"] == 0]
     assert "the match used {} and {}.".format(*((w[arm] > 0).sum() for arm in arms)) in note
     risks = [np.average(data["died"][arm], weights=w[arm]) for arm in arms]
-    said = re.search(r"risk of death is (\S+) in the treated arm and (\S+) in the control", note)
+    said = re.search(r"probability of death is (\S+) in the treated arm and (\S+) in", note)
     assert list(map(float, said.groups())) == pytest.approx(risks, abs=6e-5)
 
 
@@ -199,11 +199,11 @@ def test_variance_ratios_are_not_printed_where_no_variable_has_one(data):
 def test_a_variable_that_was_balanced_only_as_a_function_is_said_to_be(data):
     res = mfb("y ~ treat | exp(x1) + poly(x2, 2) + age", data, tol=0.02)
     assert "balanced a function of x1, and not" in res.balance_summary().as_markdown()
-    assert "difference in the formula's terms went" in res.methods_text()
+    assert "difference in the balanced terms went" in res.methods_text()
     plain = mfb("y ~ treat | x1 + exp(x1) + poly(x2, 2)", data, tol=0.02)
     assert "a function of" not in plain.balance_summary().as_markdown()
-    assert "formula's terms" in plain.methods_text()
-    assert "formula's terms" not in mfb("y ~ treat | x1 + region", data).methods_text()
+    assert "balanced terms" in plain.methods_text()
+    assert "balanced terms" not in mfb("y ~ treat | x1 + region", data).methods_text()
 
 
 def test_a_levels_label_reaches_the_summary(data):

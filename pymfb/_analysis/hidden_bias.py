@@ -138,7 +138,8 @@ def _marginal(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     estimator, sizes = estimator_of(match, analysis.variance), estimate.sizes.ravel()
     note = (
         "In the marginal sensitivity model (Tan 2006), gamma limits the factor by which a unit's "
-        "true odds of treatment differ from those that its weight implies."
+        "true odds of treatment differ from those that its weight implies. The bounds are "
+        "conservative."
     )
     shares = analysis.allowed_for("seed") ** 2 + analysis.allowed_for("learners") ** 2
     allowed = shares * estimate.effects.errors**2

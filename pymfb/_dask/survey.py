@@ -115,7 +115,7 @@ def report_missing(
 
     if n := rows["weightless"].sum():
         finding = (
-            f"Left out {n:,} of {n + rows['given'].sum():,} rows whose sampling weight is zero."
+            f"We left out {n:,} of {n + rows['given'].sum():,} rows whose sampling weight is zero."
         )
         warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
     if (lost := rows["given"] - rows["kept"]).any():

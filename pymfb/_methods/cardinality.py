@@ -99,8 +99,8 @@ class Cardinality(Method):
                 lone |= np.bincount(factor.codes, members, len(lone)) < pool.per_size
             if lone.any():
                 finding = (
-                    f"Left out {listing(np.array(factor.labels)[lone], 3)}, where one arm has too "
-                    f"few units to match. That cost {lone[factor.codes].sum():,} of the "
+                    f"We left out {listing(np.array(factor.labels)[lone], 3)}, where one arm has "
+                    f"too few units to match. That cost {lone[factor.codes].sum():,} of the "
                     f"{len(factor.codes):,} units."
                 )
                 cautions.append(Caution("units_left_out", finding, "Merge levels to keep them."))

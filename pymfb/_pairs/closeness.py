@@ -202,8 +202,8 @@ def _check_partners(
             )
         if not method.keeps_every_focal_unit and (lacking or not wanted.all()):
             finding = (
-                f"Left out by the caliper, with {few}: {lacking:,} {arm} and "
-                f"{(~wanted).sum():,} {treatment.arm_words[pool.arm]} units."
+                f"The caliper left out {lacking:,} {arm} and {(~wanted).sum():,} "
+                f"{treatment.arm_words[pool.arm]} units, which had {few}."
             )
             cautions.append(Caution("units_left_out", finding, "A wider caliper keeps more."))
     return cautions

@@ -73,10 +73,11 @@ def effect_words(fit: StudyFit, labels: Labels) -> str:
     """Finish the words "the effect" with the treatment, its arms and the outcomes."""
     treatment = fit.split.study.treatment
     *others, control = (level_label(treatment.name, level, labels) for level in treatment.levels)
-    return (
-        f"of {term_words(treatment.name, labels)} ({', '.join(others)} against {control}) on "
-        f"{listed(None, _outcome_words(fit, labels))}"
-    )
+    arms = f" ({', '.join(others)} against {control})"
+    if arms in (" (1 against 0)", " (True against False)"):  # That goes without saying.
+        arms = ""
+    outcomes = listed(None, _outcome_words(fit, labels))
+    return f"of {term_words(treatment.name, labels)}{arms} on {outcomes}"
 
 
 def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
@@ -182,7 +183,7 @@ def achieved_words(match: Match) -> str:
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
     # Table 1 lists variables, so unless those are the terms, its largest difference is another.
     differs = study.fine or study.exact or set(study.basis.terms) != set(study.variables)
-    kind += " in the formula's terms" if differs else ""
+    kind += " in the balanced terms" if differs else ""
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
     return (
         f"largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "

@@ -55,7 +55,7 @@ def _mean_sentences(fit: Fit, digits: int, labels: Labels) -> list[str]:
     if len(treatment.levels) > 2:
         arms = [f"under {level_label(treatment.name, x, labels)}" for x in treatment.levels]
     for k, name in enumerate(estimate.outcomes):
-        what = f"{'risk' if is_of_risks(estimate.of_outcome(k)) else 'mean'} of "
+        what = f"{'probability' if is_of_risks(estimate.of_outcome(k)) else 'mean'} of "
         what += label_of(name, labels)
         if [name] == list(study.outcomes.followups):
             what = "mean survival time"

@@ -77,7 +77,7 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
             tests = [p_value(row["p_value"], 3)] if "p_value" in row else []
             rows.append([row_title(self.index.names, place, labels), *cells, *tests])
         header = [_HEADS.get(name, name.replace("_", " ").capitalize()) for name in self.columns]
-        notes = [Advised(f"Warning: {finding_of(c, labels)}", c.advice) for c in self.cautions]
+        notes = [Advised(finding_of(c, labels), c.advice) for c in self.cautions]
         title, method = (
             with_labels(t, self._variables, labels) for t in (self._title, self._method)
         )

@@ -40,7 +40,7 @@ def settle_rows(
     unknown = ~any_gap(arms.values(), n)
     empty = empty_rows(frame, unknown)
     if empty.any():
-        notes.append(f"Skipped {empty.sum():,} wholly empty rows.")
+        notes.append(f"We skipped {empty.sum():,} wholly empty rows.")
 
     def by_arm(rows: Mask) -> dict[str, int]:
         return {arm: int((rows & own).sum()) for arm, own in {**arms, "": unknown}.items()}
@@ -80,7 +80,8 @@ def report_lost(
             f"There are missing values in {what}: {detail}. Fill them in, or pass "
             "missing='drop' or missing='indicator'."
         )
-    finding = f"Dropped {what} ({_by_arm(lost)}) for missing values. Missing in {detail}."
+    finding = f"We dropped {what} ({_by_arm(lost)}) that had missing values"
+    finding += f" of {names[0]}." if len(names) == 1 else f". These were in {detail}."
     advice = "missing='indicator' keeps rows that lack only covariates."
     if policy == "indicator" or set(names) <= set(essential):
         advice = "They lack an outcome or the treatment, so check if they differ from the rest."
@@ -98,7 +99,7 @@ def _any_is_text(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
 
 
 def filled_notes(detail: str) -> list[str]:
-    note = f"Kept rows with missing covariates, and balanced the missingness: {detail}."
+    note = f"We kept rows with missing covariates, and balanced the missingness: {detail}."
     return [note] if detail else []
 
 
