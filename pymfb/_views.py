@@ -73,6 +73,7 @@ class BalanceViews(Printed):
             ``var_ratio`` and ``ks`` each come with ``_before`` and ``_after``; then ``tol``, and
             ``mean_target`` if there is a target. Several arms, subgroups or imputations each add
             a level to the index; an arm's rows compare it, as the treated, with the control.
+            Under ``missing="indicator"`` a column's gaps hold its median, as in the match.
 
         Examples
         --------

@@ -202,3 +202,16 @@ def test_a_unit_that_supplies_much_of_the_variance_is_named(data):
     without = mfb("y ~ treat | poly(x1, 2) + x2", data.drop("case 7"), ratio="efficient")
     share = ((res.params - without.params) / res.bse).iloc[0] ** 2
     assert int(caution.finding.split()[3].rstrip("%")) / 100 == pytest.approx(share, abs=0.15)
+
+
+def test_the_papers_prose_has_labels_and_no_code(data):
+    data = data.assign(x2=data["x2"].mask(data.index < 9))
+    res = mfb("y ~ treat | x1 + x2 + I(x1**2) + x1:x3", data, missing="indicator")
+    labels = {"x1": "age", "x2": "tenure", "x3": "rank"}
+    methods, note = res.methods_text(labels=labels), res.summary(labels=labels).compact()
+    for text in (methods, " ".join(str(note).split())):
+        assert "9 in tenure (" in text
+        assert "with the median" in text
+        assert not re.search(r"x\d|\*\*|missing\)", text)
+    for words in ("square of age", "interaction of age with rank", "that tenure is missing"):
+        assert words in methods

@@ -124,7 +124,7 @@ def test_other_faults_of_the_data(data):
     for frame, formula, options, message in [
         (data, "log(married)", {}, r"log\(married\) is infinite"),
         (data, "x1", {"treated": 2}, "treated=2 is not a value"),
-        (data.assign(x1=data["x1"].shift()), "x1", {"missing": "raise"}, "x1: 1"),
+        (data.assign(x1=data["x1"].shift()), "x1", {"missing": "raise"}, "1 in x1"),
         (data.reset_index(), ".", {}, "'index', which numbers the rows"),
         (data.rename(columns={"x2": "x1"}), "x1", {}, "several columns called 'x1'"),
         (data.assign(x1=one_odd(".")), "I(x1 > 0)", {}, "numbers stored as text"),

@@ -236,14 +236,14 @@ def test_rows_are_dropped_aloud_and_before_transforms(data):
         gappy.iloc[positions, gappy.columns.get_loc(name)] = "" if name == "region" else np.nan
     formula = "y ~ treat | poly(x1, 2) + center(x2) + I(x1 > 0) + region"
     with pytest.warns(
-        PymfbWarning, match=r"We dropped 7 of 300.*x1: 3 \(3 treated, 0 control\)"
+        PymfbWarning, match=r"We dropped 7 of 300.*3 in x1 \(3 treated, 0 control\)"
     ) as said:
         res = mfb(formula, gappy)
     assert said[0].filename == __file__
     clean = mfb(formula, data.drop(np.concatenate(list(rows.values()))))
     same(res, clean)
     assert res.design.basis.to_numpy() == pytest.approx(clean.design.basis.to_numpy())
-    assert "y: 2 (0 treated, 2 control)" in " ".join(str(res.summary()).split())
+    assert "2 in y (0 treated, 2 control)" in " ".join(str(res.summary()).split())
     with pytest.warns(PymfbWarning, match="We dropped 7"):
         same(mfb(formula, pl.from_pandas(gappy, nan_to_null=False)), clean)
 

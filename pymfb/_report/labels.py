@@ -12,9 +12,12 @@ from pymfb._cautions import Caution
 from pymfb._errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._report.cells import Wrapped
+from pymfb._study.basis import MISSING_LEVEL
+from pymfb._study.study import Study
 
 Labels = Mapping[str, str] | None
 _HEADING_WIDTH = 10
+_COLON = r":(?![^(\[]*[)\]])"  # between the factors of an interaction
 
 
 def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]:
@@ -57,7 +60,7 @@ def readable(name: str, power: int, labels: Labels) -> str:
     if power > 1 or not re.search(r"[(\[:]", name):
         return label_of(name, labels) + (_raised(power) if power > 1 else "")
     parts = []
-    for part in re.split(r":(?![^(\[]*[)\]])", name):
+    for part in re.split(_COLON, name):
         if inner := re.fullmatch(r"I\((.*)\)", part):
             part = re.sub(r"\s*(?:\^|\*\*)\s*(\d+)(?![.\d])", r"^\1", inner[1]).replace("==", "=")
         part = re.sub(r"^(?:C|factor)\(([^(),]+)\)(?=\[)", r"\1", part)
@@ -72,11 +75,19 @@ def readable(name: str, power: int, labels: Labels) -> str:
 
 def term_words(term: str, labels: Labels) -> str:
     """Name a term as a sentence in a paper would, such as "a quadratic in age"."""
+    if _own_label(term, labels) is not None:
+        return label_of(term, labels)
+    if term.endswith(flag := f"[{MISSING_LEVEL}]"):
+        return f"an indicator that {label_of(term.removesuffix(flag), labels)} is missing"
+    if len(factors := re.split(_COLON, term)) > 1:
+        return "the interaction of " + " with ".join(term_words(each, labels) for each in factors)
     call = re.fullmatch(r"(\w+)\(([^(),]+)(?:, *(?:degree *= *)?(\d+)|,[^()]*)?\)", term)
-    if call is None or _own_label(term, labels) is not None:
+    if call is None:
         return label_of(term, labels)
     function, variable, number = call[1], label_of(call[2], labels), call[3]
     if function == "I":
+        if power := re.fullmatch(r"(\w+) *(?:\^|\*\*) *([23])", call[2]):
+            return f"the {'square' if power[2] == '2' else 'cube'} of {label_of(power[1], labels)}"
         is_condition = re.search("[<>=]", call[2])
         return ("an indicator that " if is_condition else "") + variable.replace("==", "=")
     polynomial = {"2": "a quadratic", "3": "a cubic"}.get(number, "a polynomial")
@@ -107,9 +118,22 @@ def label_of(name: str, labels: Labels) -> str:
     return relabel([name], labels)[0]
 
 
+def listed(labels: Labels, names: list[str]) -> str:
+    *first, last = relabel(names, labels)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def finding_of(caution: Caution, labels: Labels) -> str:
     """Give a caution's finding, with the user's labels for the variables that it names."""
     return with_labels(caution.finding, caution.variables, labels)
+
+
+def notes_of(study: Study, labels: Labels) -> list[str]:
+    """Give a study's notes, with labels for the variables whose missing values they count."""
+    notes = list(study.notes)
+    for name in study.variables if labels else []:
+        notes = [note.replace(f" in {name} (", f" in {label_of(name, labels)} (") for note in notes]
+    return notes
 
 
 def with_labels(text: str, variables: Iterable[str], labels: Labels) -> str:

@@ -22,7 +22,16 @@ from pymfb._report.facts import (
     fit_words,
     split_words,
 )
-from pymfb._report.labels import Labels, finding_of, label_of, level_label, relabel, term_words
+from pymfb._report.labels import (
+    Labels,
+    finding_of,
+    label_of,
+    level_label,
+    listed,
+    notes_of,
+    relabel,
+    term_words,
+)
 from pymfb._report.summaries import (
     allowance_words,
     equality_words,
@@ -83,7 +92,7 @@ def effect_words(fit: StudyFit, labels: Labels) -> str:
 def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     """Describe the sample's gaps, sampling weights, subgroups and follow-up."""
     split, study = fit.split, fit.split.study
-    sentences = list(study.notes)
+    sentences = notes_of(study, labels)
     if study.weights_name:
         sentences.append(
             "Means, balance and the estimate use the product of the sampling weights "
@@ -201,7 +210,7 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
         columns = columns & np.isfinite(problem.tol)
         own = dict.fromkeys(compress(basis.terms, columns & ~is_score))
         # Plain variables come first, since "a quadratic in age and income" could mean both.
-        terms = [term_words(term, labels) for term in sorted(own, key=lambda term: "(" in term)]
+        terms = [term_words(term, labels) for term in sorted(own, key=_is_compound)]
         if is_repeated and len(terms) > _MOST_REPEATED and columns[basis.shown].all():
             terms = ["the same terms"]
         if (columns & is_score).any():
@@ -221,6 +230,10 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
             "as was worth the cost in variance."
         )
     return sentences
+
+
+def _is_compound(term: str) -> bool:
+    return "(" in term or ":" in term
 
 
 def _goal_words(match: Match) -> str:
@@ -272,8 +285,3 @@ def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
             f"{equality_words(labelled(fit.estimate, labels))}."
         )
     return sentences + [finding_of(caution, labels) for caution in fit.estimate.cautions]
-
-
-def listed(labels: Labels, names: list[str]) -> str:
-    *first, last = relabel(names, labels)
-    return f"{', '.join(first)} and {last}" if first else last

@@ -10,7 +10,7 @@ from pymfb._parts import across_copies, across_subgroups, outline, spanned
 from pymfb._report import methods
 from pymfb._report.cells import alike
 from pymfb._report.facts import estimand_words
-from pymfb._report.labels import Labels, label_of, level_label
+from pymfb._report.labels import Labels, label_of, level_label, listed
 from pymfb._report.summaries import is_of_risks
 
 _MOST_OUTCOMES = 3  # whose means are given
@@ -30,7 +30,7 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
         f"The table gives the effect {methods.effect_words(fit, labels)}. It is the "
         f"{estimand_words(first, study.by)}{acronym}, estimated by {first.method.title.lower()}.",
         f"Of {study.treatment.tally(study.treatment.sizes, ' and ')} units, the match used "
-        f"{methods.listed(None, [f'{n:,}' for n in kept])}.",
+        f"{listed(None, [f'{n:,}' for n in kept])}.",
         *methods.setting_sentences(fit, labels),
         *methods.restriction_sentences(first, labels),
     ]
@@ -62,5 +62,5 @@ def _mean_sentences(fit: Fit, digits: int, labels: Labels) -> list[str]:
         means = alike(estimate.means[0, :, k].tolist(), digits)
         each = [f"{mean} {arm}" for mean, arm in zip(means, arms, strict=True)]
         overall = "overall " if fit.estimate.by else ""
-        sentences.append(f"After matching, the {overall}{what} is {methods.listed(None, each)}.")
+        sentences.append(f"After matching, the {overall}{what} is {listed(None, each)}.")
     return sentences

@@ -12,7 +12,7 @@ import pandas as pd
 from pymfb._inference.robustness import bias
 from pymfb._report.cells import Interval, Number, Table, alike, brief, fixed
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.labels import Labels, blocks, label_of, relabel
+from pymfb._report.labels import Labels, blocks, label_of, listed
 from pymfb._report.plots import GREY, INK, axes, line_look, plain
 
 if TYPE_CHECKING:
@@ -76,7 +76,9 @@ class Robustness(Printed):
                 estimate, low, high = next(cells), next(cells), next(cells)
                 rows.append([Number(f"{times:g}", times), *(fixed(100 * x, 1) for x in shares)])
                 rows[-1] += [estimate, Interval.of(low, high)]
-            grids.append(Table([f"{title}\nTimes".lstrip(), *header], rows, part=title))
+            grids.append(
+                Table([f"{title}\nTimes the benchmark".lstrip(), *header], rows, part=title)
+            )
             reach = f"{limit:.1%} to make the {level} interval reach zero"
             notes.append(
                 f"{f'For {title}, the' if title else 'The'} robustness value is {value:.1%}: a "
@@ -84,6 +86,7 @@ class Robustness(Printed):
                 "variance of both treatment and outcome to bring the effect to zero, and "
                 f"{reach if limit else f'the {level} interval includes zero already'}."
             )
+        notes.append("The method is Cinelli and Hazlett's (2020).")
         if self.benchmark:
             notes.append(
                 f"Each row supposes a confounder so many times as strong as {self._named(labels)}, "
@@ -148,8 +151,9 @@ class Robustness(Printed):
         return ax
 
     def _named(self, labels: Labels) -> str:
-        names = relabel(self.benchmark, labels)
-        return " and ".join(names) + " together" * (len(names) > 1)
+        if not self.benchmark:
+            return ""
+        return listed(labels, self.benchmark) + " together" * (len(self.benchmark) > 1)
 
     def _each(self, labels: Labels) -> Iterator[tuple[str, pd.Series, pd.DataFrame, float, float]]:
         """Give each effect's title, its own figures, its bounds, its value and its limit."""

@@ -21,7 +21,7 @@ from pymfb._problem.split import Split
 from pymfb._report.cells import Advised, Interval, Table, alike, brief, fixed, p_value, significant
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, finding_of, label_of, relabel
+from pymfb._report.labels import Labels, finding_of, label_of, notes_of, relabel
 
 _QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand", "Subgroups")
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
@@ -153,7 +153,7 @@ def _cautions(cautions: list[Caution], labels: Labels) -> tuple[list[list[str]],
 def _notes(splits: Parts[Split], labels: Labels) -> list[str]:
     def of_split(split: Split) -> list[str]:
         own = {label_of(split.name(k), labels): [*match_notes(m)] for k, m in split.matches.items()}
-        return split.study.notes + across_subgroups(own)
+        return notes_of(split.study, labels) + across_subgroups(own)
 
     notes = [f"Note: {note}" for note in across_copies(splits.map(of_split))]
     matches = [match for split in splits.items.values() for match in split.matches.values()]

@@ -120,7 +120,7 @@ def table_one(
     shown = {name for name, when in columns if f"{name}_{when}" not in blank}
     notes = _notes(match, table, shown, scale)
     if notes and "Control" in sides:
-        notes[0] += f" The control is {sides['Control'].whole}."
+        notes[0] += f" The control group is {sides['Control'].whole}."
     borrowed = borrowed_rows(match, table, scale) if "std_diff" in dict(columns) else table[:0]
     if names := _names(borrowed, labels):
         notes.append(f"Where the {scale} SD is zero, the sample's is used: {names}.")
@@ -225,7 +225,7 @@ def _notes(match: Match, table: pd.DataFrame, shown: set[str], scale: str) -> li
     if match.study.weights_name:
         sentences.append("All entries use the sampling weights.")
     if "level" in table and ((table["level"] == MISSING_LEVEL).any()):
-        sentences.append("A number's statistics are of its known values.")
+        sentences.append("A numeric variable's statistics leave out its missing values.")
     data = match.study.data
     if any(kind.kind == "M" and name in set(table["name"]) for name, kind in data.dtypes.items()):
         sentences.append("Dates are in days since 1970.")

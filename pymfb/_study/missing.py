@@ -81,7 +81,7 @@ def report_lost(
             "missing='drop' or missing='indicator'."
         )
     finding = f"We dropped {what} ({_by_arm(lost)}) that had missing values"
-    finding += f" of {names[0]}." if len(names) == 1 else f". These were in {detail}."
+    finding += f" of {names[0]}." if len(names) == 1 else f": {detail}."
     advice = "missing='indicator' keeps rows that lack only covariates."
     if policy == "indicator" or set(names) <= set(essential):
         advice = "They lack an outcome or the treatment, so check if they differ from the rest."
@@ -99,7 +99,10 @@ def _any_is_text(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
 
 
 def filled_notes(detail: str) -> list[str]:
-    note = f"We kept rows with missing covariates, and balanced the missingness: {detail}."
+    note = (
+        f"We kept rows with missing values of covariates: {detail}. We filled missing numbers with "
+        "the median, and balanced the missingness as a further indicator or level."
+    )
     return [note] if detail else []
 
 
@@ -118,7 +121,7 @@ def describe_counts(gaps: Mapping[str, Mapping[str, int]]) -> str:
     parts = []
     for name, counts in gaps.items():
         if total := sum(counts.values()):
-            parts.append(f"{name}: {total:,} ({_by_arm(counts)})")
+            parts.append(f"{total:,} in {name} ({_by_arm(counts)})")
     return "; ".join(parts)
 
 
