@@ -258,7 +258,9 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row for each effect, with the main facts of its match.
 
-        Rows of different results stack with ``pandas.concat``.
+        Rows of different results stack with ``pandas.concat``. ``imbalance`` is the figure that
+        ``tol`` limits: the largest standardised gap between matches and the units or target that
+        they stand for. For the ATE or a target, the summary's gap between the arms is another.
 
         Examples
         --------

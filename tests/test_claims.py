@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymfb import datasets, mfb
+from pymfb import compare, datasets, mfb
 
 DESIGNS = [
     {},
@@ -114,3 +114,11 @@ def test_the_methods_paragraph_names_terms_in_words():
         "and x2 * x3 were" in text
     )
     assert "the number that gave the least variance" in text
+
+
+def test_a_largest_difference_says_which_columns_it_does_not_count():
+    res = mfb("y ~ treat | flexible(x1, x2)", datasets.simulate(300))
+    words = "the added splines and products"
+    assert f"difference, not counting {words}, went" in res.methods_text()
+    assert f"does not count {words}" in compare({"A": res}).as_csv()
+    assert "not counting" not in mfb("y ~ treat | x1", datasets.simulate(300)).methods_text()

@@ -22,7 +22,7 @@ from pymfb._report.cells import (
     fixed,
     significant,
 )
-from pymfb._report.facts import SCALES
+from pymfb._report.facts import SCALES, uncounted_words
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, outcome_position, relabel
 from pymfb._report.summaries import effect_names, effects_grid, has_few_events
@@ -96,7 +96,12 @@ def compare(
     header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
     title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
     overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
-    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(fits, labels))
+    notes = [overall] * is_mixed + [
+        f"{name}: The worst imbalance does not count {uncounted}."
+        for name, fit in fits.items()
+        if (uncounted := uncounted_words(fit.parts.first.match))
+    ]
+    return Summary(title, [Table(header, rows)], notes + _notes(fits, labels))
 
 
 def plot_effects(

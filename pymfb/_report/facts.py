@@ -52,6 +52,12 @@ def expansion_words(match: Match) -> str | None:
     return " and ".join(f"{n:,} {what}" for what, n in counts.items() if n) or None
 
 
+def uncounted_words(match: Match) -> str:
+    """Name the balanced columns that no table shows, and so no largest difference includes."""
+    added = ["the added splines and products"] if expansion_words(match) else []
+    return " or ".join(added + ["the learned scores"] * bool(match.study.learning))
+
+
 def fit_words(learning: Learning, labels: Labels) -> list[str]:
     """Give the learners' out-of-fold R-squared, in one phrase for each outcome and arm."""
     phrases = []

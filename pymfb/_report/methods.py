@@ -21,6 +21,7 @@ from pymfb._report.facts import (
     expansion_words,
     fit_words,
     split_words,
+    uncounted_words,
 )
 from pymfb._report.labels import (
     Labels,
@@ -191,8 +192,11 @@ def achieved_words(match: Match) -> str:
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
     # Table 1 lists variables, so unless those are the terms, its largest difference is another.
-    differs = study.fine or study.exact or set(study.basis.terms) != set(study.variables)
-    kind += " in the balanced terms" if differs else ""
+    terms = set(compress(study.basis.terms, study.basis.shown))
+    if study.fine or study.exact or terms != set(study.variables):
+        kind += " in the balanced terms"
+    if uncounted := uncounted_words(match):
+        kind += f", not counting {uncounted},"
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
     return (
         f"largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "
