@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymfb import load, mfb, pool
+from pymfb import DataError, load, mfb, pool
 
 
 def two_by_two(events, sizes, **options):
@@ -110,3 +110,16 @@ def test_a_subgroup_of_zeros_does_not_make_an_amount_into_a_risk(data):
     res = mfb("cost ~ treat | x1", data, by="married")
     assert res.bse["treat:married[1]"] == 0
     assert "no_variation" in [caution.code for caution in res.cautions]
+
+
+@pytest.mark.parametrize("by", [None, "married"])
+def test_one_of_several_outcomes_has_the_ratios_that_it_has_alone(data, by):
+    design = mfb("y ~ treat | x1 + x2", data.assign(died=1 * (data["y"] > 2)), by=by).design
+    both, alone = design.estimate("y + died"), design.estimate("died")
+    for name in ("risk_ratio", "odds_ratio", "e_value"):
+        found, expected = getattr(both, name)(outcome="died"), getattr(alone, name)()
+        assert found.index.equals(expected.index)
+        assert found.to_numpy() == pytest.approx(expected.to_numpy())
+    with pytest.raises(DataError, match="outcome='died'"):
+        both.risk_ratio()
+    assert "Pay: training" in str(both.summary(labels={"y": "Pay", "treat": "training"}).compact())

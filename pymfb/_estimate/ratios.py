@@ -17,12 +17,16 @@ from pymfb._matrix import Floats
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def ratios(estimate: Estimate, alpha: float, odds: bool) -> pd.DataFrame:
     """Use the delta method on the log scale, unless an arm has few events."""
-    for name, sizes in zip(estimate.outcomes, estimate.sizes.T, strict=True):
-        if np.isnan(sizes).any():
-            raise DataError(
-                f"{'An odds' if odds else 'A risk'} ratio needs a 0/1 outcome, and {name!r} is "
-                f"not one. Estimate a 0/1 outcome alone, such as I({name} > 0)."
-            )
+    is_other = np.isnan(estimate.sizes).any(axis=(0, 1))
+    if is_other.any():
+        name = estimate.outcomes[is_other.argmax()]
+        remedy = f"Estimate a 0/1 outcome, such as I({name} > 0)."
+        if not is_other.all():
+            remedy = f"Choose one that is, as outcome={estimate.outcomes[is_other.argmin()]!r}."
+        raise DataError(
+            f"{'An odds' if odds else 'A risk'} ratio needs a 0/1 outcome, and {name!r} is not "
+            f"one. {remedy}"
+        )
     risks = np.clip(estimate.means, 0, 1)  # Regression adjustment can pass these ends.
     risks = np.where(np.minimum(risks, 1 - risks) < 1e-12, risks.round(), risks)
     logs = special.logit(risks) if odds else np.log(risks)

@@ -12,7 +12,7 @@ from pymfb._errors import PymfbError
 from pymfb._formula.columns import Levels
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
-from pymfb._report.cells import brief
+from pymfb._report.cells import rounded_up
 from pymfb._report.facts import SCALES
 from pymfb._report.labels import Labels, blocks, label_of, level_label, readable
 from pymfb._report.table_one import row_name
@@ -59,7 +59,7 @@ def love(
         # Two arms that are each within the tolerance of a target may be twice that apart.
         paired = match.problem.target_means is not None
         name, limit = ("Twice the tolerance", 2 * tol[0]) if paired else ("Tolerance", tol[0])
-        ax.axvline(limit, color=GREY, linestyle="--", label=f"{name} ({brief(limit, 2)})")
+        ax.axvline(limit, color=GREY, linestyle="--", label=f"{name} ({rounded_up(limit)})")
     if statistic == "ks" or scale != "raw":
         ax.axvline(_CUSTOMARY, color=INK, linestyle=":", linewidth=1, label="Customary limit (0.1)")
     ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[shown]])

@@ -82,9 +82,11 @@ def labelled(estimate: Estimate, labels: Labels) -> Estimate:
 def effect_names(estimate: Estimate, labels: Labels, with_outcome: bool = False) -> list[str]:
     """Name the effects for a reader, and after them any overall ones."""
     names = []
+    # Between labels, a bare colon would read as an interaction.
+    colon = ": " if labels else ":"
     for each, end in ((estimate, ""), (estimate.together, ", overall")):
         for outcome in relabel(each.outcomes, labels) if each else []:
-            start = f"{outcome}:" if with_outcome or len(estimate.outcomes) > 1 else ""
+            start = outcome + colon if with_outcome or len(estimate.outcomes) > 1 else ""
             names += [start + term + end for term in relabel((each or estimate).terms, labels)]
     return names
 

@@ -11,13 +11,16 @@ from pymfb._analysis.hidden_bias import outcome_variances
 from pymfb._estimate.e_values import LIMITS, effect_ratios
 from pymfb._options import fraction
 from pymfb._report.e_values import EValues
+from pymfb._report.labels import outcome_position
 from pymfb._statistics.hazards import hazard_ratio, period_words
 from pymfb._statistics.rates import rate_ratio
 
 _RARE = 0.15  # Up to this share of events, a hazard ratio is near the risk ratio.
 
 
-def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
+def e_value(
+    fit: Fit, *, outcome: str | None = None, exposure: Any = None, alpha: float = 0.05
+) -> EValues:
     """Give the least risk ratio by which a missed confounder could explain each effect away.
 
     That is its ratio with both the treatment and the outcome. A 0/1 outcome gives its risk ratio,
@@ -26,6 +29,8 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
 
     Parameters
     ----------
+    outcome : str, optional
+        One of several outcomes. By default each is given.
     exposure : str or array-like, optional
         The time at risk, if the outcomes are counts. Their rate ratios are then used.
     alpha : float
@@ -53,7 +58,11 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
     """
     alpha, outcomes = fraction("alpha", alpha), fit.studies.first.outcomes
     table = effect_ratios(fit.estimate, outcome_variances(fit), alpha)
-    for name in outcomes.names:
+    names, level = outcomes.names, int(bool(fit.estimate.by))
+    if outcome is not None:
+        names = [names[outcome_position(outcome, names)]]
+        table = table[table.index.get_level_values(level) == names[0]].copy()
+    for name in names:
         if name in outcomes.followups:
             ratios, basis = hazard_ratio(fit, outcome=name, alpha=alpha)[LIMITS], "hazards"
             if _share_of_events(fit, name) > _RARE:
@@ -62,9 +71,9 @@ def e_value(fit: Fit, *, exposure: Any = None, alpha: float = 0.05) -> EValues:
             ratios, basis = rate_ratio(fit, exposure, outcome=name, alpha=alpha)[LIMITS], "rates"
         else:
             continue
-        rows = table.index.get_level_values(int(bool(fit.estimate.by))) == name
+        rows = table.index.get_level_values(level) == name
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
-    periods = [period_words(fit, name) for name in outcomes.followups]
+    periods = [period_words(fit, name) for name in names if name in outcomes.followups]
     return EValues.of(table, alpha, list(dict.fromkeys(periods)))
 
 
