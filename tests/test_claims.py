@@ -122,3 +122,15 @@ def test_a_largest_difference_says_which_columns_it_does_not_count():
     assert f"difference, not counting {words}, went" in res.methods_text()
     assert f"does not count {words}" in compare({"A": res}).as_csv()
     assert "not counting" not in mfb("y ~ treat | x1", datasets.simulate(300)).methods_text()
+
+
+def test_a_subset_that_the_seed_chose_says_so_wherever_it_is_reported():
+    data = datasets.simulate(200)
+    for options, is_tied in [
+        ({"method": "cardinality"}, True),
+        ({"method": "cardinality", "distance": "mahalanobis"}, False),
+        ({}, False),
+    ]:
+        res = mfb("y ~ treat | x1", data, seed=4, **options)
+        for text in (res, res.summary().compact(), res.methods_text(), compare({"A": res})):
+            assert ("the seed (4) chooses" in " ".join(str(text).split())) == is_tied

@@ -61,12 +61,24 @@ def match_notes(match: Match) -> Iterator[str]:
     if match.totals and match.rows is None:
         yield "This match was made on a Dask frame, and saved without its rows."
     yield from match.method.footnotes(match.size)
+    yield from tie_notes(match)
     k = _free_columns(match, varies & (problem.penalty == 0))
     if k * k > n:
         yield (
             f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
             "theory needs K well below that, or soft balance."
         )
+
+
+def tie_notes(match: Match) -> list[str]:
+    """Say that the seed picks a subset, unless reuse or a distance settles which units are in."""
+    plan = match.problem.plan
+    if plan.replace or (match.pairing and match.pairing.bound is not None):
+        return []
+    return [
+        f"Where several matches of this size are balanced, the seed ({plan.seed}) chooses one, so "
+        "another seed can move the estimate by much of a standard error."
+    ]
 
 
 def _free_columns(match: Match, columns: Mask) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymfb._analysis.fits import Fit
 from pymfb._balance.balance import largest_differences
+from pymfb._balance.remarks import tie_notes
 from pymfb._errors import OptionError
 from pymfb._options import fraction, read_digits
 from pymfb._report import forest
@@ -96,12 +97,7 @@ def compare(
     header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
     title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
     overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
-    notes = [overall] * is_mixed + [
-        f"{name}: The worst imbalance does not count {uncounted}."
-        for name, fit in fits.items()
-        if (uncounted := uncounted_words(fit.parts.first.match))
-    ]
-    return Summary(title, [Table(header, rows)], notes + _notes(fits, labels))
+    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(fits, labels))
 
 
 def plot_effects(
@@ -193,11 +189,16 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
 
 
 def _notes(fits: dict[str, Fit], labels: Labels) -> list[str]:
-    """Give each caution once, after the names of the results that have it."""
+    """Give each caution or note once, after the names of the results that have it."""
     holders: dict[tuple[str, str], list[str]] = {}
     for name, fit in fits.items():
-        for caution in fit.estimate.cautions:
-            holders.setdefault((finding_of(caution, labels), caution.advice), []).append(name)
+        match = fit.parts.first.match
+        own = [(finding_of(caution, labels), caution.advice) for caution in fit.estimate.cautions]
+        own += [(note, "") for note in tie_notes(match)]
+        if uncounted := uncounted_words(match):
+            own.append((f"The worst imbalance does not count {uncounted}.", ""))
+        for note in own:
+            holders.setdefault(note, []).append(name)
     return [
         Advised(f"{'; '.join(names)}: {finding}", advice)
         for (finding, advice), names in holders.items()

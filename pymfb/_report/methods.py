@@ -10,6 +10,7 @@ import numpy as np
 
 from pymfb._analysis.fits import Combined, Fit, StudyFit
 from pymfb._balance.balance import largest_differences
+from pymfb._balance.remarks import tie_notes
 from pymfb._parts import across_copies
 from pymfb._problem.match import Match
 from pymfb._report.cells import brief, rounded_up
@@ -76,7 +77,7 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
         sentences += own
     if split.first.problem.plan.replace and (split.first.ratio or 0) > 1:
         sentences.append("A unit's weight grows with the number of times that it was used.")
-    return sentences
+    return sentences + tie_notes(split.first)
 
 
 def effect_words(fit: StudyFit, labels: Labels) -> str:

@@ -76,13 +76,11 @@ class Robustness(Printed):
                 estimate, low, high = next(cells), next(cells), next(cells)
                 rows.append([Number(f"{times:g}", times), *(fixed(100 * x, 1) for x in shares)])
                 rows[-1] += [estimate, Interval.of(low, high)]
-            grids.append(
-                Table([f"{title}\nTimes the benchmark".lstrip(), *header], rows, part=title)
-            )
+            grids.append(Table([f"{title}\nMultiple".lstrip(), *header], rows, part=title))
             reach = f"{limit:.1%} to make the {level} interval reach zero"
             notes.append(
                 f"{f'For {title}, the' if title else 'The'} robustness value is {value:.1%}: a "
-                "missed confounder must explain that share of what the covariates leave of the "
+                "missed confounder must explain that share of the residual "
                 "variance of both treatment and outcome to bring the effect to zero, and "
                 f"{reach if limit else f'the {level} interval includes zero already'}."
             )
