@@ -139,6 +139,11 @@ def test_the_compact_note_gives_the_units_used_and_each_arms_risk(data, by):
     assert list(map(float, said.groups())) == pytest.approx(risks, abs=6e-5)
 
 
+def test_the_compact_note_gives_a_caliper(data):
+    res = mfb("y ~ treat | x1", data[:80], method="cardinality", caliper={"x2": 1.5})
+    assert "Every pair was within 1.5 in x2." in res.summary().compact().as_csv()
+
+
 def test_latex_prose_sets_powers_of_ten_but_not_names(data):
     res = mfb("y ~ treat | x1 + x2", data, tol=5e-5, estimand="ATT")
     text = res.methods_text(labels={"x1": "dose--1e-05"}, latex=True)

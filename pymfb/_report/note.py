@@ -9,7 +9,7 @@ from pymfb._balance.remarks import match_notes
 from pymfb._parts import across_copies, across_subgroups, outline, spanned
 from pymfb._report import methods
 from pymfb._report.cells import alike
-from pymfb._report.facts import estimand_words
+from pymfb._report.facts import caliper_words, estimand_words
 from pymfb._report.labels import Labels, label_of, level_label, listed
 from pymfb._report.summaries import is_of_risks
 
@@ -34,6 +34,9 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
         *methods.setting_sentences(fit, labels),
         *methods.restriction_sentences(first, labels),
     ]
+    if first.pairing and first.pairing.calipers:
+        within = listed(None, caliper_words(first.pairing, labels))
+        sentences.append(f"Every pair was within {within}.")
     if study.learning:
         sentences.append("The design used the outcome, through cross-fitted predictions.")
     achieved = defaultdict(list)
