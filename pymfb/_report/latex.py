@@ -41,14 +41,14 @@ _ESCAPES = {
 def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
     """Set the tables where they stand, in pieces between which a page can end."""
     tables = _narrowed(tables)
-    parts = [rf"\textbf{{{escape(title)}}}"]
+    heading, parts = rf"\textbf{{{escape(title)}}}\par\nopagebreak\medskip", []
     for table in tables:
         step = _PIECE_ROWS if len(table.rows) > _PAGE_LINES else _PAGE_LINES
         parts += [
             _tabular(table, table.rows[k : k + step]) for k in range(0, len(table.rows), step)
         ]
     body = "\n\\par\\medskip\n".join([*parts, *_notes(notes)])
-    return f"\\begin{{center}}{_settings(tables)}\n{body}\n\\end{{center}}\n"
+    return f"\\begin{{center}}{_settings(tables)}\n{heading}\n{body}\n\\end{{center}}\n"
 
 
 def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Sequence[str]) -> str:
