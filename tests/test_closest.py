@@ -186,7 +186,7 @@ def test_units_with_no_partner_are_counted_and_the_smallest_caliper_is_named():
     options = {"tol": 1, "caliper": {"c": 5}}
     design = match("~ treat | a + b", data, method="cardinality", **options)
     assert design.objective == 4
-    assert "no partner: 2 treated" in str(design).replace("\n ", "")
+    assert "The caliper left out 2 treated" in " ".join(str(design).split())
     with pytest.raises(InfeasibleError, match="2 of 6 treated units have no partner") as caught:
         match("~ treat | a + b", data, estimand="ATT", ratio=1, **options)
     least = np.ceil(100 * (50 - data.c[data.treat == 0].max())) / 100
