@@ -257,7 +257,7 @@ def test_outcomes_and_treatments_see_the_same_columns(study):
 
 
 def test_a_lag_looks_at_every_row_and_a_transform_at_those_used(study):
-    with pytest.warns(PymfbWarning, match=r"I\(x.shift\(\)\): 1 "):
+    with pytest.warns(PymfbWarning, match=r"1 in I\(x.shift\(\)\) "):
         basis = column_of("center(x) + I(x.shift()) + gappy", study)
     assert basis["I(x.shift())"].equals(study["x"].shift()[basis.index].rename("I(x.shift())"))
     assert basis["center(x)"].mean() == pytest.approx(0)
