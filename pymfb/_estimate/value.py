@@ -138,7 +138,8 @@ class Estimate:
         entries = (slopes.flat[places] * [1, -1]).ravel()
         starts = np.arange(0, places.size + 1, 2)
         rows = sparse.csr_array((entries, places.ravel(), starts), (len(places), slopes.size))
-        df = self.df[places[:, 0] // self.means[0].size]
+        rows.eliminate_zeros()  # Zero times a variance that is NaN would be NaN.
+        df = self.df[self.places[0] // self.means[0].size]
         return self.statistics(self.differences(values), rows, df)
 
     def statistics(self, values: Floats, slopes: sparse.csr_array, df: Floats) -> Statistics:
