@@ -215,3 +215,11 @@ def test_the_papers_prose_has_labels_and_no_code(data):
         assert not re.search(r"x\d|\*\*|missing\)", text)
     for words in ("square of age", "interaction of age with rank", "that tenure is missing"):
         assert words in methods
+
+
+def test_a_colon_in_a_name_is_no_interaction(data):
+    data = data.rename(columns={"x1": "Q1: age", "treat": "Q2: took"})
+    text = mfb("y ~ `Q2: took` | `Q1: age` + x2", data).methods_text()
+    assert "Q1: age" in text
+    assert "Q2: took" in text
+    assert "interaction" not in text

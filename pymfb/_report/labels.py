@@ -79,8 +79,6 @@ def term_words(term: str, labels: Labels) -> str:
         return label_of(term, labels)
     if term.endswith(flag := f"[{MISSING_LEVEL}]"):
         return f"an indicator that {label_of(term.removesuffix(flag), labels)} is missing"
-    if len(factors := re.split(_COLON, term)) > 1:
-        return "the interaction of " + " with ".join(term_words(each, labels) for each in factors)
     call = re.fullmatch(r"(\w+)\(([^(),]+)(?:, *(?:degree *= *)?(\d+)|,[^()]*)?\)", term)
     if call is None:
         return label_of(term, labels)
@@ -97,6 +95,15 @@ def term_words(term: str, labels: Labels) -> str:
     words |= dict.fromkeys(["bs", "cr", "ns"], "a spline in ")
     words["quantiles"] = " ".join(filter(None, ["indicators of", number, "quantile groups of "]))
     return words[function] + variable if function in words else label_of(term, labels)
+
+
+def product_words(term: str, variables: Sequence[str], labels: Labels) -> str:
+    """Name a term that may be an interaction. A colon in a variable's name makes none."""
+    has_own_colon = any(":" in name and name in term for name in variables)
+    factors = re.split(_COLON, term)
+    if has_own_colon or len(factors) == 1 or _own_label(term, labels) is not None:
+        return term_words(term, labels)
+    return "the interaction of " + " with ".join(term_words(each, labels) for each in factors)
 
 
 def level_label(name: str, level: str, labels: Labels) -> str:

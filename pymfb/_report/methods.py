@@ -31,6 +31,7 @@ from pymfb._report.labels import (
     level_label,
     listed,
     notes_of,
+    product_words,
     relabel,
     term_words,
 )
@@ -215,7 +216,8 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
         columns = columns & np.isfinite(problem.tol)
         own = dict.fromkeys(compress(basis.terms, columns & ~is_score))
         # Plain variables come first, since "a quadratic in age and income" could mean both.
-        terms = [term_words(term, labels) for term in sorted(own, key=_is_compound)]
+        in_order = sorted(own, key=_is_compound)
+        terms = [product_words(term, match.study.variables, labels) for term in in_order]
         if is_repeated and len(terms) > _MOST_REPEATED and columns[basis.shown].all():
             terms = ["the same terms"]
         if (columns & is_score).any():
