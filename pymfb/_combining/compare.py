@@ -20,6 +20,7 @@ from pymfb._report.cells import (
     Number,
     Table,
     Wrapped,
+    confidence_level,
     fixed,
     significant,
 )
@@ -87,7 +88,7 @@ def compare(
     if not (with_outcome or share_one):
         rows.append(["Outcome", *(own[0] for own in outcomes)])
     for name in dict.fromkeys(name for own in effects for name in own):
-        titles = [name, Indented("Std error"), Indented(f"{100 * (1 - alpha):g}% CI")]
+        titles = [name, Indented("Std error"), Indented(f"{confidence_level(alpha)} CI")]
         cells = [own.get(name, [Number("")] * 3) for own in effects]
         rows += map(list, zip(titles, *cells, strict=True))
     for facts in zip(*(_facts(fit, digits) for fit in fits.values()), strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from itertools import groupby
 
 FLAG = "*"  # It follows a number that a note remarks on.
@@ -146,6 +147,21 @@ def rounded_up(limit: float) -> str:
         return brief(limit)
     step = 10.0 ** (math.floor(math.log10(limit)) - 1)
     return brief(math.ceil(limit / step) * step)
+
+
+def confidence_level(alpha: float) -> str:
+    """Give an interval's level as it was asked for: 99.5% is not 100%."""
+    return f"{(100 * _complement(alpha)).normalize():f}%"
+
+
+def tail_shares(alpha: float) -> tuple[str, str]:
+    """Give the shares of a distribution that lie below an interval's two ends."""
+    return f"{alpha / 2:g}", f"{_complement(alpha / 2):f}"
+
+
+def _complement(share: float) -> Decimal:
+    """Take from one, to six digits of the smaller part. That hides the round-off in 1 - 0.95."""
+    return 1 - Decimal(f"{share:g}") if share < 0.5 else Decimal(f"{1 - share:g}")
 
 
 def alike(values: list[float], digits: int, finest: float = 0.0) -> list[Number]:

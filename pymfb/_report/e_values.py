@@ -8,7 +8,7 @@ from typing import ClassVar
 import pandas as pd
 
 from pymfb._estimate.e_values import e_values
-from pymfb._report.cells import Interval, Table, fixed
+from pymfb._report.cells import Interval, Table, confidence_level, fixed
 from pymfb._report.formats import Summary
 from pymfb._report.labels import row_title
 
@@ -56,7 +56,7 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
             )
             name += "†" * (row.get("source") in _SOURCES)
             rows.append([name, ratio, Interval.of(low, high), *values])
-        level = f"{100 * (1 - self._alpha):g}% CI"
+        level = f"{confidence_level(self._alpha)} CI"
         header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
         used = set(table.get("source", []))
         notes = [_MEANING, *(f"† {text}" for key, text in _SOURCES.items() if key in used)]

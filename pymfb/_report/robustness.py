@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._inference.robustness import bias
-from pymfb._report.cells import Interval, Number, Table, alike, brief, fixed
+from pymfb._report.cells import Interval, Number, Table, alike, brief, confidence_level, fixed
 from pymfb._report.formats import Printed, Summary
 from pymfb._report.labels import Labels, blocks, label_of, listed
 from pymfb._report.plots import GREY, INK, axes, line_look, plain
@@ -65,7 +65,7 @@ class Robustness(Printed):
         >>> res.robustness(benchmark="x2").summary().to_frame()["Effect"].round(1).tolist()
         [2.1, 1.8, 1.7, 1.6]
         """
-        outcome, level = label_of(self.outcome, labels), f"{100 * (1 - self.alpha):g}%"
+        outcome, level = label_of(self.outcome, labels), confidence_level(self.alpha)
         header = ["Share of\ntreatment (%)", "Share of\noutcome (%)", "Effect", f"{level} CI"]
         grids, notes = [], []
         for title, effect, bounds, value, limit in self._each(labels):

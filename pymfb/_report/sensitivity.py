@@ -12,7 +12,7 @@ import pandas as pd
 from pymfb._analysis.hidden_bias import MODELS
 from pymfb._inference.sensitivity import MAX_GAMMA
 from pymfb._report import plots
-from pymfb._report.cells import Table, alike, fixed, p_value
+from pymfb._report.cells import Table, alike, confidence_level, fixed, p_value
 from pymfb._report.formats import Printed, Summary
 from pymfb._report.labels import blocks, label_of
 
@@ -55,7 +55,7 @@ class Sensitivity(Printed):
         >>> res.sensitivity([1, 2]).summary().to_frame().iloc[:, 0].round(2).tolist()
         [2.12, 1.05]
         """
-        level, grids, verdicts = f"{100 * (1 - self.alpha):g}%", [], []
+        level, grids, verdicts = confidence_level(self.alpha), [], []
         header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
         for (title, table), breakdown in zip(
             blocks(self.table, labels, " = ").items(), np.atleast_1d(self.breakdown), strict=True

@@ -18,7 +18,18 @@ from pymfb._inference.events import scarcity
 from pymfb._parts import Parts, across_copies, across_subgroups, outline, spanned
 from pymfb._problem.match import Match
 from pymfb._problem.split import Split
-from pymfb._report.cells import Advised, Interval, Table, alike, brief, fixed, p_value, significant
+from pymfb._report.cells import (
+    Advised,
+    Interval,
+    Table,
+    alike,
+    brief,
+    confidence_level,
+    fixed,
+    p_value,
+    significant,
+    tail_shares,
+)
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, label_of, notes_of, relabel
@@ -94,7 +105,8 @@ def effect_names(estimate: Estimate, labels: Labels, with_outcome: bool = False)
 def effects_grid(estimate: Estimate, alpha: float, digits: int, labels: Labels) -> Table:
     letter = "t" if np.isfinite(estimate.effects.df).any() else "z"
     header = ["", "effect", "std err", letter, f"P>|{letter}|"]
-    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    below, above = tail_shares(alpha)
+    header += [f"[{below}", f"{above}]"]
     rows: list[list[str]] = []
     table = estimate.with_overall(alpha).to_numpy()
     # The effects on one outcome share their decimals.
@@ -284,7 +296,7 @@ def _bias_fact(fit: Fit, digits: int, labels: Labels) -> list[str]:
 
 
 def _for_a_paper(effects: Table, alpha: float) -> Table:
-    header = ["", "Estimate", "Std error", f"{100 * (1 - alpha):g}% CI", "p"]
+    header = ["", "Estimate", "Std error", f"{confidence_level(alpha)} CI", "p"]
     rows: list[list[str]] = [
         [name, effect, error, Interval.of(low, high), p]
         for name, effect, error, _, p, low, high in effects.rows

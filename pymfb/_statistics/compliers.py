@@ -15,6 +15,7 @@ from pymfb._cautions import Caution
 from pymfb._errors import DataError
 from pymfb._options import fraction
 from pymfb._problem.match import Match
+from pymfb._report.cells import confidence_level
 from pymfb._report.labels import outcome_position
 from pymfb._statistics.common import Reported, restated, with_column
 from pymfb._study.outcomes import Outcomes
@@ -92,7 +93,7 @@ def complier_effect(
     method = (
         f"This is the effect of {estimate.treatment} on {name} over its effect on {taken}. It "
         f"assumes that {estimate.treatment} acts only through {taken}, and moves it in one "
-        f"direction. The {1 - alpha:.0%} interval is Fieller's."
+        f"direction. The {confidence_level(alpha)} interval is Fieller's."
     )
     title = f"Effect of {taken} on {name} among compliers"
     return Reported.of(table, title, method, fit, cautions, [taken])

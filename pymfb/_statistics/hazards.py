@@ -11,6 +11,7 @@ from pymfb._analysis.linearised import Linearised
 from pymfb._inference.hazards import log_hazard_ratios
 from pymfb._options import fraction
 from pymfb._problem.match import Match
+from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import Reported, outcome_of, restated
 from pymfb._statistics.rates import ANY_EVENT, ratio_table
 from pymfb._study.outcomes import Outcomes
@@ -55,8 +56,8 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     table, scarce = ratio_table(estimate, logs, name, alpha)
     method = (
         "The hazard ratio is from a weighted Cox regression on the arm alone, with Efron's rule "
-        f"for ties. {period_words(fit, name)} Its {1 - alpha:.0%} interval comes from the "
-        "influence function, and allows for the match."
+        f"for ties. {period_words(fit, name)} Its {confidence_level(alpha)} interval comes from "
+        "the influence function, and allows for the match."
     )
     own = [each for each in cautions if each.code != "no_variation"]
     return Reported.of(table, f"Hazard ratio of {name}", method, fit, own + scarce)

@@ -13,6 +13,7 @@ from pymfb._analysis.linearised import Linearised
 from pymfb._matrix import Floats
 from pymfb._options import fraction, numbers
 from pymfb._problem.match import Match
+from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, outcome_of
 from pymfb._study.outcomes import Outcomes
 
@@ -63,7 +64,8 @@ def quantile_effects(
     table, cautions = along(fit, k, "quantile", shares, lambda some: partial(_at, some), alpha)
     method = (
         "Each quantile is that of an arm's weighted distribution. The standard errors come from "
-        f"its influence function, and allow for the match. Intervals are at {1 - alpha:.0%}."
+        "its influence function, and allow for the match. "
+        f"Intervals are at {confidence_level(alpha)}."
     )
     title = f"Effects on the quantiles of {fit.estimate.outcomes[k]}"
     return Reported.of(table[SIDES + INTERVAL], title, method, fit, cautions)

@@ -17,6 +17,7 @@ from pymfb._estimate.value import Estimate, Statistics
 from pymfb._matrix import Floats
 from pymfb._options import fraction
 from pymfb._problem.match import Match
+from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import Reported, outcome_of, restated, with_column
 from pymfb._study.outcomes import Outcomes
 
@@ -70,7 +71,7 @@ def rate_ratio(
     time = estimate.outcomes[EXPOSURE]
     method = (
         f"A rate is an arm's weighted total of {name} over that of {time}. "
-        f"The {1 - alpha:.0%} interval comes from the delta method on the log scale."
+        f"The {confidence_level(alpha)} interval comes from the delta method on the log scale."
     )
     own = [each for each in cautions if each.code != "no_variation"]
     return Reported.of(table, f"Rate ratio of {name}", method, fit, own + scarce, [time])

@@ -6,6 +6,7 @@ from pymfb._analysis.fits import Fit
 from pymfb._errors import DataError
 from pymfb._estimate.ratios import ratios
 from pymfb._options import fraction
+from pymfb._report.cells import confidence_level
 from pymfb._report.labels import outcome_position
 from pymfb._report.summaries import has_few_events
 from pymfb._statistics.common import Reported
@@ -52,7 +53,7 @@ def _reported(fit: Fit, outcome: str | None, alpha: float, kind: str) -> Reporte
     table = ratios(estimate, alpha, odds=kind == "odds")
     rare = ", or from beta distributions where events are few" * has_few_events(estimate)
     method = (
-        f"The {kind} ratio is marginal: it compares the arms' weighted risks. Its {1 - alpha:.0%} "
-        f"interval comes from the delta method on the log scale{rare}."
+        f"The {kind} ratio is marginal: it compares the arms' weighted risks. Its "
+        f"{confidence_level(alpha)} interval comes from the delta method on the log scale{rare}."
     )
     return Reported.of(table, f"{kind.capitalize()} ratio", method, fit)

@@ -15,6 +15,7 @@ from pymfb._analysis.linearised import Linearised
 from pymfb._cautions import Caution
 from pymfb._options import fraction
 from pymfb._problem.match import Match
+from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, outcome_of
 from pymfb._study.followup import read_times
 from pymfb._study.outcomes import Outcomes
@@ -61,7 +62,8 @@ def survival(
     table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(-1, 1)
     method = (
         "Survival is each arm's weighted Kaplan-Meier estimate. The standard errors come from its "
-        f"influence function, and allow for the match. Intervals are at {1 - alpha:.0%}."
+        "influence function, and allow for the match. "
+        f"Intervals are at {confidence_level(alpha)}."
     )
     return Reported.of(table, f"Survival in {name}", method, fit, cautions)
 
