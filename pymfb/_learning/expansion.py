@@ -6,6 +6,7 @@ import numpy as np
 
 from pymfb._learning.pieces import Piece, Product, bends
 from pymfb._learning.selection import MOST_ROWS, select
+from pymfb._learning.spread import unit_of
 from pymfb._matrix import Floats, Mask
 from pymfb._threads import one_thread
 
@@ -43,15 +44,15 @@ def expand(covariates: Floats, treated: Mask) -> list[Product]:
 
 def _pairs(covariates: Floats, arm: Floats, most: int) -> list[Product]:
     """Rank squares and products of two covariates by what they add to a linear fit of the arm."""
-    mean, sd = covariates.mean(axis=0), covariates.std(axis=0)
-    z = (covariates - mean) / np.where(sd > 0, sd, np.inf)
+    mean, sd = covariates.mean(axis=0), unit_of(covariates)
+    z = (covariates - mean) / sd
     gram = z.T @ z / len(z)
     residual = arm - arm.mean() - z @ np.linalg.lstsq(gram, z.T @ arm / len(z), rcond=1e-10)[0]
     variance = np.square(z).T @ np.square(z) / len(z) - gram**2
     strength = np.abs((z * residual[:, None]).T @ z) / np.sqrt(np.maximum(variance, 1e-12))
 
     # The second level of a two-level factor mirrors the first, and a 0/1 column is its own square.
-    usable = (sd > 0) & ~np.tril(np.abs(gram) > 1 - 1e-9, -1).any(axis=1)
+    usable = np.isfinite(sd) & ~np.tril(np.abs(gram) > 1 - 1e-9, -1).any(axis=1)
     two_valued = np.array([len(np.unique(column)) <= 2 for column in covariates.T])
     nonzero = (covariates != 0).astype(np.float64)
     allowed = np.outer(usable, usable) & ~np.diag(two_valued) & (nonzero.T @ nonzero > 0)

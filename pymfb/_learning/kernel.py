@@ -20,6 +20,7 @@ from scipy import linalg
 
 from pymfb._learning.ridge import least_gcv
 from pymfb._learning.selection import MOST_ROWS
+from pymfb._learning.spread import unit_of
 from pymfb._matrix import Floats, Ints, blocks
 
 _ROUNDS = 4
@@ -61,11 +62,10 @@ class KernelRidge:
         members = [rows[:MOST_ROWS] for rows in members]
         self._limits = [(y[rows].min(), y[rows].max()) for rows in members]
         used = covariates[np.concatenate(members)]
-        sd = used.std(axis=0)
-        self._mean, self._sd = used.mean(axis=0), np.where(sd > 0, sd, np.inf)
+        self._mean, self._sd = used.mean(axis=0), unit_of(used)
         arms = [(self._standardised(covariates[rows]), y[rows], weights[rows]) for rows in members]
 
-        fits, variations = zip(*(_fit(*arm, np.eye(len(sd))) for arm in arms), strict=True)
+        fits, variations = zip(*(_fit(*arm, np.eye(len(self._sd))) for arm in arms), strict=True)
         self._best: list[_Fit] = list(fits)
         for _ in range(_ROUNDS - 1):
             strengths, directions = np.linalg.eigh(sum(variation() for variation in variations))

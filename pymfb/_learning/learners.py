@@ -14,6 +14,7 @@ from pymfb._learning.own import OwnEstimator, not_an_estimator
 from pymfb._learning.pieces import evaluate
 from pymfb._learning.ridge import Ridge
 from pymfb._learning.selection import MOST_ROWS, select
+from pymfb._learning.spread import unit_of
 from pymfb._matrix import Floats
 
 _EXTRAPOLATION = 0.25  # how far a prediction may pass the outcomes seen, as a share of their range
@@ -83,11 +84,12 @@ class Splines:
     """Least squares on the terms that forward selection finds. The rows come in random order."""
 
     def fit(self, covariates: Floats, y: Floats, weights: Floats | None = None) -> Splines:
-        self._terms = select(covariates[:MOST_ROWS], y[:MOST_ROWS])
+        weights = np.ones(len(y)) if weights is None else weights
+        self._terms = select(covariates[:MOST_ROWS], y[:MOST_ROWS])  # There may be none.
         columns = evaluate(self._terms, covariates)
-        means, sd = np.average(columns, 0, weights), columns.std(axis=0)
+        means, sd = weights @ columns / weights.sum(), columns.std(axis=0)
         columns, level = (columns - means) / sd, np.average(y, weights=weights)
-        weighted = columns.T if weights is None else columns.T * weights
+        weighted = columns.T * weights
         self._slopes = np.linalg.lstsq(weighted @ columns, weighted @ (y - level))[0] / sd
         self._intercept = level - means @ self._slopes
         reach = _EXTRAPOLATION * np.ptp(y)
@@ -109,9 +111,8 @@ class Propensity:
     def fit(self, covariates: Floats, treated: Floats, weights: Floats | None = None) -> Propensity:
         self._terms = select(covariates[:MOST_ROWS], treated[:MOST_ROWS], rounds=2)
         columns = np.hstack([evaluate(self._terms, covariates), covariates])
-        sd = columns.std(axis=0)
-        sd[len(self._terms) :] *= covariates.shape[1] ** 0.5 / _PLAIN_SIGNAL
-        self._mean, self._unit = columns.mean(axis=0), np.where(sd > 0, sd, np.inf)
+        self._mean, self._unit = columns.mean(axis=0), unit_of(columns)
+        self._unit[len(self._terms) :] *= covariates.shape[1] ** 0.5 / _PLAIN_SIGNAL
         self._model = fit_logistic((columns - self._mean) / self._unit, treated, 1, weights=weights)
         return self
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymfb._learning.selection import MOST_ROWS
+from pymfb._learning.spread import unit_of
 from pymfb._matrix import Floats, blocks
 
 _ROUNDS = 2
@@ -49,9 +50,8 @@ class Ridge:
         is_rare = (low == high) | ((sample == 0) | (sample == 1)).all(axis=0)
         self._limits = np.where(is_rare, inputs.min(0), low), np.where(is_rare, inputs.max(0), high)
         clipped = np.clip(inputs, *self._limits)
-        self._mean, sd = clipped.mean(axis=0), clipped.std(axis=0)
-        self._unit = np.where(sd > 0, sd, np.inf)
-        self._unit[len(sd) - self.n_arms :] = 1
+        self._mean, self._unit = clipped.mean(axis=0), unit_of(clipped)
+        self._unit[inputs.shape[1] - self.n_arms :] = 1
 
         self._level = np.average(y, weights=weights)
         width = self._columns(inputs[:1]).shape[1]
@@ -86,7 +86,9 @@ class Ridge:
 
     def _scales(self, k: int) -> Floats:
         """Expect of each column in part what it has shown, and in part what its kind has."""
-        squares = self._slopes**2 / max(np.mean(self._slopes[:k] ** 2), 1e-300)
+        squares = self._slopes**2
+        # The covariates' own slopes can all be zero, as where they are constant.
+        squares /= max(squares[:k].mean(), 1e-12 * squares.max(), 1e-300)
         main, products = squares[:k], squares[k + self.n_arms :]
         if products.size:
             products = 2 * (products + products.mean()) + 0.02 * np.tile(main, self.n_arms)
