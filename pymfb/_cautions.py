@@ -33,6 +33,8 @@ Code = Literal[
     "influential_unit",
     "few_clusters",
     "few_events",
+    "tail_quantile",
+    "no_finite_ratio",
     "no_variation",
     "outcome_balanced",
     "not_learned",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -99,6 +100,21 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     shown = [repr(_plain(item)) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def at_most(limit: float, digits: int = 6) -> str:
+    """Quote an upper limit, rounded down so that it holds when it is typed back."""
+    return _rounded(limit, digits, ROUND_FLOOR)
+
+
+def at_least(limit: float, digits: int = 3) -> str:
+    """Quote a lower limit, rounded up so that it holds when it is typed back."""
+    return _rounded(limit, digits, ROUND_CEILING)
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    digits = max(digits, len(f"{value:.0f}"))  # Every digit before the point is kept.
+    return f"{float(Context(digits, direction).create_decimal(repr(float(value)))):.15g}"
 
 
 def nearest(word: object, choices: Iterable[object], cutoff: float = 0.6) -> str | None:

@@ -97,7 +97,7 @@ def _analyse_match(
         treatment=treatment.name,
         estimand=match.method.estimand,
         arms=treatment.arms,
-        means=found.means[None],
+        means=(found.means if linearised.exact is None else linearised.exact)[None],
         covariance=found.covariance
         + found.allowance
         + np.diag(added_variance(found.means, sizes).ravel()),

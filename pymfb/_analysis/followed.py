@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._errors import OptionError
+from pymfb._errors import OptionError, at_most
 from pymfb._inference.censoring import Censoring
 from pymfb._inference.events import added_variance
 from pymfb._inference.survival import Curve
@@ -65,8 +65,8 @@ def last_followed(followup: Followup, weights: Floats) -> float:
 def refuse_beyond(name: str, time: float, last: float, arm: str) -> None:
     if time > last:
         raise OptionError(
-            f"{name} reaches {time:g}, but no matched {arm} unit was followed beyond {last:g}, so "
-            f"survival is unknown there. Use at most {last:g}."
+            f"{name} reaches {time:.15g}, but no matched {arm} unit was followed beyond "
+            f"{at_most(last)}, so survival is unknown there. Use at most {at_most(last)}."
         )
 
 

@@ -29,7 +29,8 @@ class Linearised:
 
     The basis is checked against the outcomes that are `checked`. Only the `risks` get the
     allowance for few events. If they are not named, any outcome of 0 and 1 is one. The `aids`
-    only serve the statistic, and get no cautions.
+    only serve the statistic, and get no cautions. `exact` gives each arm's statistics, free of the
+    round-off that their weighted means would have.
     """
 
     outcomes: Outcomes
@@ -37,6 +38,7 @@ class Linearised:
     checked: tuple[str, ...] = ()
     risks: tuple[str, ...] | None = None
     aids: tuple[str, ...] = ()
+    exact: Floats | None = None
 
 
 Statistic = Callable[[Outcomes, Match], Linearised]

@@ -8,10 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymfb._errors import DataError
 from pymfb._inference.survival import from_the_end
 from pymfb._matrix import Floats, Mask, sums_by
 
-_STEPS, _SETTLED, _LONGEST_STEP = 50, 1e-9, 2.0  # of Newton's method, in standardised slopes
+_STEPS, _SETTLED, _LONGEST_STEP = 100, 1e-9, 2.0  # of Newton's method, in standardised slopes
+_HALVINGS = 40  # of a step that overshoots, as one can where a covariate has outliers
+_ROUND_OFF = 1e-12  # in the log likelihood, whose weights sum to one
+_LARGEST_LOG = 200  # of a relative hazard. It keeps sums and products of them finite.
 _RIDGE = 0.1  # in censored units: it keeps a slope finite where a level has no censoring
 
 
@@ -31,14 +35,7 @@ class Censoring:
         self._reach, self._n_times = self._passed + self._lost, len(times)
         self._count = sums_by(self._passed, weights * self._lost, len(times) + 1)[:-1]
 
-        slopes = np.zeros(covariates.shape[1])
-        ridge = _RIDGE * float(weights @ weights)
-        for _ in range(_STEPS):
-            self._set(slopes, ridge)
-            step = self._inverse @ (weights @ self._residuals - ridge * slopes)
-            if np.abs(step).max() < _SETTLED:
-                break
-            slopes += step / max(1, np.abs(step).max() / _LONGEST_STEP)
+        self._fit(_RIDGE * float(weights @ weights))
 
         # Without covariates, this makes the chance of being followed that of Kaplan and Meier.
         self._kept = np.maximum(1 - self._count / self._among(weights, self._reach), 1e-12)
@@ -46,9 +43,39 @@ class Censoring:
         self._exposure = self._risk * _before(self._jumps)[self._passed]
         self.factors = np.where(self._lost, 0, np.exp(np.minimum(self._exposure, 100)))
 
+    def _fit(self, ridge: float) -> None:
+        slopes = np.zeros(self._x.shape[1])
+        for _ in range(_STEPS):
+            self._set(slopes, ridge)
+            step = self._inverse @ (self._weights @ self._residuals - ridge * slopes)
+            if np.abs(step).max() < _SETTLED * max(1, np.abs(slopes).max()):
+                return
+            step /= max(1, np.abs(step).max() / _LONGEST_STEP)
+            reached = self._likelihood(slopes, ridge)
+            for _ in range(_HALVINGS):
+                if self._likelihood(slopes + step, ridge) >= reached - _ROUND_OFF:
+                    break
+                step /= 2
+            slopes += step
+        raise DataError(
+            "The Cox model of censoring did not converge. That happens when the terms of "
+            "censoring= all but fix the time of censoring, as a date of entry does, so that no "
+            "unit can stand for the censored ones. Take such terms out of censoring=."
+        )
+
+    def _logs(self, slopes: Floats) -> Floats:
+        return np.clip(self._x @ slopes, -_LARGEST_LOG, _LARGEST_LOG)
+
+    def _likelihood(self, slopes: Floats, ridge: float) -> float:
+        """Give the log of the partial likelihood, less the ridge's penalty."""
+        logs, weights = self._logs(slopes), self._weights
+        totals = self._among(weights * np.exp(logs), self._reach)
+        fit = (weights * self._lost) @ logs - self._count @ np.log(totals)
+        return float(fit - ridge / 2 * (slopes @ slopes))
+
     def _set(self, slopes: Floats, ridge: float) -> None:
         x, weights = self._x, self._weights
-        self._risk = np.exp(np.clip(x @ slopes, -50, 50))
+        self._risk = np.exp(self._logs(slopes))
         self._total = self._among(weights * self._risk, self._reach)
         self._hazard = self._count / self._total
         sums = [self._among(weights * self._risk * column, self._reach) for column in x.T]

@@ -3,11 +3,28 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csgraph
 
+from pymfb._errors import DataError
 from pymfb._inference.survival import from_the_end
 from pymfb._matrix import Floats, Ints, Mask, sums_by
 
-_STEPS, _SETTLED, _LONGEST_STEP = 30, 1e-11, 1.0  # of Newton's method, in log hazard ratios
+# Of Newton's method, in log hazard ratios. A step no longer than this always raises the likelihood.
+_STEPS, _SETTLED, _LONGEST_STEP = 200, 1e-8, 1.0
+
+
+def runaway_logs(first_event: Floats, last_time: Floats) -> Floats:
+    """Give 0 for each arm whose log hazard ratio against the last is finite, and else its limit.
+
+    An event of one arm while another is at risk keeps the ratio of the first to the second from
+    zero. So a ratio is finite if chains of such events lead both ways between its arms. If they
+    lead one way it is zero or infinite, and if neither the likelihood says nothing of it: NaN.
+    """
+    leads = np.isfinite(csgraph.shortest_path(1.0 * (first_event[:, None] <= last_time)))
+    has_floor, has_ceiling = leads[:, -1], leads[-1]
+    return np.select(
+        [has_floor & has_ceiling, has_floor, has_ceiling], [0, np.inf, -np.inf], np.nan
+    )
 
 
 def log_hazard_ratios(
@@ -15,7 +32,7 @@ def log_hazard_ratios(
 ) -> tuple[Floats, Floats]:
     """Give each arm's against the last, and their derivatives in each unit's weight.
 
-    The weights are positive, and every arm has an event.
+    The weights are positive, and no ratio is among the `runaway_logs`.
     """
     n_arms, place = arms.max() + 1, np.unique(time, return_inverse=True)[1]
     n_times = place.max() + 1
@@ -37,11 +54,17 @@ def log_hazard_ratios(
         total = exposed @ risks
         shares = exposed * risks / total[:, None]
         information = np.diag(mass @ shares) - (shares.T * mass) @ shares
-        inverse = np.linalg.pinv(information[:-1, :-1], hermitian=True)
+        inverse = np.linalg.pinv(information[:-1, :-1], 0, hermitian=True)
         step = inverse @ (died.sum(axis=0) - mass @ shares)[:-1]
-        if np.abs(step).max() < _SETTLED:
+        length = np.ptp(np.append(step, 0))
+        logs[:-1] += step / max(1, length / _LONGEST_STEP)
+        if length < _SETTLED:
             break
-        logs[:-1] += step / max(1, np.abs(step).max() / _LONGEST_STEP)
+    else:
+        raise DataError(
+            "The Cox regression did not converge, so there is no hazard ratio. Use survival() to "
+            "compare the arms at a chosen time."
+        )
 
     def summed(values: Floats) -> Floats:
         return sums_by(when, values, n_times)

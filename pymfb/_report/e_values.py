@@ -25,7 +25,10 @@ _INCLUDES_ONE = (
 _SOURCES = {
     "means": "An effect of d standard deviations is taken as a risk ratio of exp(0.91 d).",
     "rates": "A rate ratio is taken as the risk ratio.",
-    "hazards": "The event is rare, so the hazard ratio is taken as the risk ratio.",
+    "hazards": (
+        "The event is rare, with a mean risk at the horizon of at most 15% in the two arms, so the "
+        "hazard ratio is taken as the risk ratio."
+    ),
     "common hazards": (
         "The event is common, so a hazard ratio h is taken as a risk ratio of "
         "(1 - 0.5^sqrt(h)) / (1 - 0.5^sqrt(1/h))."
@@ -47,6 +50,8 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the ratios and their E-values, with a sentence on what these mean."""
         table = pd.concat([self._ratios, e_values(self._ratios).add_prefix("e_")], axis=1)
+        used = [source for source in _SOURCES if source in set(table.get("source", []))]
+        marks = dict(zip(used, "†‡§¶", strict=False))
         rows: list[list[str]] = []
         for place, row in zip(table.index, table.to_dict("records"), strict=True):
             name = row_title(table.index.names, place, labels)
@@ -54,12 +59,11 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
                 fixed(row[key], 2)
                 for key in ("estimate", "conf_low", "conf_high", "e_estimate", "e_limit")
             )
-            name += "†" * (row.get("source") in _SOURCES)
+            name += marks.get(row.get("source"), "")
             rows.append([name, ratio, Interval.of(low, high), *values])
         level = f"{confidence_level(self._alpha)} CI"
         header = ["", "Risk\nratio", level, "E-value of\nestimate", "E-value of\nlimit"]
-        used = set(table.get("source", []))
-        notes = [_MEANING, *(f"† {text}" for key, text in _SOURCES.items() if key in used)]
+        notes = [_MEANING, *(f"{mark} {_SOURCES[source]}" for source, mark in marks.items())]
         if (table["e_limit"] == 1).any():
             notes.append(_INCLUDES_ONE)
         return Summary("E-values", [Table(header, rows)], notes + self._notes)

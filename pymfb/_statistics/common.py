@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis.analyse import analyse
-from pymfb._analysis.fits import Fit, StudyFit
+from pymfb._analysis.fits import Analysis, Fit, StudyFit
 from pymfb._analysis.linearised import Statistic
 from pymfb._cautions import Caution, warn
 from pymfb._errors import OptionError
 from pymfb._estimate.value import Estimate
+from pymfb._parts import across_copies, across_subgroups
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
 from pymfb._report.labels import finding_of, outcome_position, row_title, side_heads, with_labels
@@ -94,6 +95,16 @@ def restated(
         lambda own: analyse(own.split, choose(own), own.variance, statistic)
     ).estimate
     return estimate, [each for each in estimate.cautions if each.code in _OWN_CODES]
+
+
+def cautions_of(fit: Fit, check: Callable[[Analysis], list[Caution]]) -> list[Caution]:
+    """Check every match, and say in which subgroups and how many imputations a caution arose."""
+
+    def of_study(own: StudyFit) -> list[Caution]:
+        found = {own.split.name(level): check(part) for level, part in own.analyses.items()}
+        return across_subgroups(found)
+
+    return across_copies(fit.studies.map(of_study))
 
 
 def along(

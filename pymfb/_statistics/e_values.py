@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from pymfb._analysis.fits import Fit
+from pymfb._analysis.followed import Followed
 from pymfb._analysis.hidden_bias import outcome_variances
 from pymfb._estimate.e_values import LIMITS, effect_ratios
+from pymfb._matrix import Floats
 from pymfb._options import fraction
 from pymfb._report.e_values import EValues
 from pymfb._report.labels import outcome_position
 from pymfb._statistics.hazards import hazard_ratio, period_words
 from pymfb._statistics.rates import rate_ratio
 
-_RARE = 0.15  # Up to this share of events, a hazard ratio is near the risk ratio.
+_RARE = 0.15  # Up to this risk, a hazard ratio is near the risk ratio.
 
 
 def e_value(
@@ -47,7 +49,8 @@ def e_value(
     (VanderWeele and Ding 2017). For an outcome that is neither 0/1 nor censored, an effect of d
     standard deviations is taken as a risk ratio of exp(0.91 d). The variance behind d is the mean
     of the two arms' weighted variances after matching. A hazard ratio is converted to a risk ratio
-    if more than 15% have the event. If the interval already includes no effect, ``limit`` is 1.
+    if the Kaplan-Meier risk at the horizon, averaged over its own two arms in its own subgroup, is
+    above 15%. If the interval already includes no effect, ``limit`` is 1.
 
     Examples
     --------
@@ -62,24 +65,34 @@ def e_value(
     if outcome is not None:
         names = [names[outcome_position(outcome, names)]]
         table = table[table.index.get_level_values(level) == names[0]].copy()
+    notes = [period_words(fit, name) for name in names if name in outcomes.followups]
+    basis: Any
     for name in names:
         if name in outcomes.followups:
-            ratios, basis = hazard_ratio(fit, outcome=name, alpha=alpha)[LIMITS], "hazards"
-            if _share_of_events(fit, name) > _RARE:
-                ratios, basis = _as_risk_ratios(ratios), "common hazards"
+            hazards = hazard_ratio(fit, outcome=name, alpha=alpha)
+            notes += [each.finding for each in hazards.cautions if each.code == "no_finite_ratio"]
+            ratios, is_common = hazards[LIMITS].copy(), _risks(fit, name) > _RARE
+            ratios.loc[is_common] = _as_risk_ratios(ratios.to_numpy()[is_common])
+            basis = np.where(is_common, "common hazards", "hazards")
         elif exposure is not None:
             ratios, basis = rate_ratio(fit, exposure, outcome=name, alpha=alpha)[LIMITS], "rates"
         else:
             continue
         rows = table.index.get_level_values(level) == name
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
-    periods = [period_words(fit, name) for name in names if name in outcomes.followups]
-    return EValues.of(table, alpha, list(dict.fromkeys(periods)))
+    return EValues.of(table, alpha, list(dict.fromkeys(notes)))
 
 
-def _share_of_events(fit: Fit, name: str) -> float:
-    parts = fit.parts.items.values()
-    return float(np.mean([p.match.arm_weights @ p.outcomes.followups[name].event for p in parts]))
+def _risks(fit: Fit, name: str) -> Floats:
+    """Give each effect's risk at the horizon: the mean of its two arms', over any imputations."""
+    risks = []
+    for part in fit.parts.items.values():
+        followup = part.outcomes.followups[name]
+        for weights in part.match.arm_weights:
+            curve = Followed(followup, weights, followup.horizon).curve
+            risks.append(1 - curve.at(followup.horizon)[0])
+    by_arm = np.reshape(risks, (-1, *fit.estimate.means.shape[:2])).mean(axis=0)
+    return ((by_arm[:, :-1] + by_arm[:, -1:]) / 2).ravel()
 
 
 def _as_risk_ratios(hazards: Any) -> Any:

@@ -71,19 +71,27 @@ def survival(
 def curves(
     fit: Fit, k: int, times: list[float], alpha: float
 ) -> tuple[pd.DataFrame, list[Caution]]:
+    name = fit.estimate.outcomes[k]
+    last, arm = min(
+        (last_followed(part.outcomes.followups[name], weights), arm)
+        for part in fit.parts.items.values()
+        for arm, weights in zip(
+            part.match.study.treatment.arm_words, part.match.arm_weights, strict=True
+        )
+    )
+    refuse_beyond("times", max(times), last, arm)
     return along(fit, k, "time", times, lambda some: partial(_at, some, max(times)), alpha)
 
 
 def _at(times: list[float], latest: float, outcomes: Outcomes, match: Match) -> Linearised:
     ((name, followup),) = outcomes.followups.items()
     values = np.full((len(followup.time), len(times)), np.nan)
-    added = np.zeros((len(match.arm_weights), len(times)))
+    added, exact = np.zeros((2, len(match.arm_weights), len(times)))
     for arm, weights in enumerate(match.arm_weights):
-        last = last_followed(followup, weights)
-        refuse_beyond("times", latest, last, match.study.treatment.arm_words[arm])
         followed = Followed(followup, weights, max(followup.horizon, latest))
         for k, time in enumerate(times):
-            values[followed.units, k] = followed.linearised(*followed.curve.at(time))
+            exact[arm, k], derivatives = followed.curve.at(time)
+            values[followed.units, k] = followed.linearised(exact[arm, k], derivatives)
             added[arm, k] = followed.for_few_events(time)
     names = [f"survival at {time:.12g} in {name}" for time in times]
-    return Linearised(Outcomes(names, values), added, tuple(names), risks=())
+    return Linearised(Outcomes(names, values), added, tuple(names), risks=(), exact=exact)
