@@ -28,7 +28,7 @@ from pymfb._problem.totals import needing_rows
 from pymfb._report import forest, plots
 from pymfb._report.formats import Summary
 from pymfb._report.labels import outcome_position
-from pymfb._report.latex import prose
+from pymfb._report.latex import paragraphs
 from pymfb._report.methods import methods_paragraph
 from pymfb._report.note import table_note
 from pymfb._report.robustness import Robustness
@@ -286,7 +286,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         (True, True)
         """
         text = methods_paragraph(self._fit, labels)
-        return "\n".join(map(prose, text.splitlines())) if flag("latex", latex) else text
+        return paragraphs(text) if flag("latex", latex) else text
 
     def plot_forest(
         self,

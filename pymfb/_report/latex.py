@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 
-from pymfb._errors import OptionError
+from pymfb._cautions import warn
+from pymfb._errors import OptionError, listing
 from pymfb._report.cells import FLAG, Indented, Number, Table
+from pymfb._report.characters import commands, without_commands
 
 _PAGE_LINES = 38  # that fit on a page, with a caption
 _PIECE_ROWS = 24  # in each piece of a long table that has no longtable
@@ -16,26 +17,6 @@ _PIECE_ROWS = 24  # in each piece of a long table that has no longtable
 _CHARACTER, _GUTTER = 0.54, 0.75
 _SIZES = {r"\small": 37, r"\footnotesize": 40, r"\scriptsize": 43}
 _LONGEST_WORD, _NARROWEST_NAMES = 24, 12
-_GREEK = "αβγδεζηθκμνξπρστφχψω"
-_ESCAPES = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    **{char: "{" + char + "}" for char in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    "†": r"$^\dagger$",
-    "\N{MULTIPLICATION SIGN}": r"$\times$",
-    **{char: f"${{}}^{digit}$" for digit, char in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-    **{char: f"$\\{unicodedata.name(char).split()[-1].lower()}$" for char in _GREEK},
-    "λ": r"$\lambda$",
-}
 
 
 def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
@@ -48,7 +29,7 @@ def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
             _tabular(table, table.rows[k : k + step]) for k in range(0, len(table.rows), step)
         ]
     body = "\n\\par\\medskip\n".join([*parts, *_notes(notes)])
-    return f"\\begin{{center}}{_settings(tables)}\n{heading}\n{body}\n\\end{{center}}\n"
+    return _checked(f"\\begin{{center}}{_settings(tables)}\n{heading}\n{body}\n\\end{{center}}\n")
 
 
 def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Sequence[str]) -> str:
@@ -64,16 +45,28 @@ def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Se
     if lines <= _PAGE_LINES:
         body = "\n\\par\\medskip\n".join([*(_tabular(t, t.rows) for t in tables), *_notes(notes)])
         opening = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip{_settings(tables)}"
-        return f"{opening}\n{body}\n\\end{{table}}\n"
+        return _checked(f"{opening}\n{body}\n\\end{{table}}\n")
     parts = [r"% Needs \usepackage{booktabs,longtable}", rf"\par\begingroup{_settings(tables)}"]
     parts.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}\setlength{\LTpost}{0pt}")
     for k, table in enumerate(tables):
         if k:  # Each longtable takes a number, but these are one table.
             parts.append(r"\addtocounter{table}{-1}")
         parts += _longtable(table, "" if k else rf"{head}\\")
-    return "\n".join(
-        [*parts, *(rf"\smallskip\noindent{n}" for n in _notes(notes)), "\\par\\endgroup\\bigskip\n"]
-    )
+    parts += [rf"\smallskip\noindent{note}" for note in _notes(notes)]
+    return _checked("\n".join([*parts, "\\par\\endgroup\\bigskip\n"]))
+
+
+def paragraphs(text: str) -> str:
+    return _checked("\n".join(map(prose, text.splitlines())))
+
+
+def _checked(latex: str) -> str:
+    if lacking := without_commands(latex):
+        warn(
+            f"pdflatex cannot set {listing(lacking)}. Compile with XeLaTeX or LuaLaTeX and a font "
+            "that has them, or give other names with labels=."
+        )
+    return latex
 
 
 def escape(cell: str) -> str:
@@ -83,7 +76,7 @@ def escape(cell: str) -> str:
         return f"${text}$".replace(FLAG, r"\rlap{$^*$}") if text else ""
     words = []
     for word in cell.split():
-        text = "".join(_ESCAPES.get(char, char) for char in word)
+        text = commands(word)
         text = re.sub("-(?=-)", "-{}", text)  # LaTeX would make a dash of two hyphens.
         if len(word) > _LONGEST_WORD:  # It may be words that are joined by these marks.
             text = re.sub(r"(\\_|[:.,/(])", r"\1\\allowbreak{}", text)
