@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymfb._errors import DataError
 from pymfb._estimate.value import Estimate
 from pymfb._inference.events import LeastRatio, Risk, scarcity
 from pymfb._matrix import Floats
@@ -16,17 +15,7 @@ from pymfb._matrix import Floats
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def ratios(estimate: Estimate, alpha: float, odds: bool) -> pd.DataFrame:
-    """Use the delta method on the log scale, unless an arm has few events."""
-    is_other = np.isnan(estimate.sizes).any(axis=(0, 1))
-    if is_other.any():
-        name = estimate.outcomes[is_other.argmax()]
-        remedy = f"Estimate a 0/1 outcome, such as I({name} > 0)."
-        if not is_other.all():
-            remedy = f"Choose one that is, as outcome={estimate.outcomes[is_other.argmin()]!r}."
-        raise DataError(
-            f"{'An odds' if odds else 'A risk'} ratio needs a 0/1 outcome, and {name!r} is not "
-            f"one. {remedy}"
-        )
+    """Compare risks by the delta method on the log scale, unless an arm has few events."""
     risks = np.clip(estimate.means, 0, 1)  # Regression adjustment can pass these ends.
     risks = np.where(np.minimum(risks, 1 - risks) < 1e-12, risks.round(), risks)
     logs = special.logit(risks) if odds else np.log(risks)

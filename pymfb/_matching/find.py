@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymfb._cautions import Caution
-from pymfb._errors import InfeasibleError, SolverError
+from pymfb._errors import InfeasibleError, SolverError, at_least
 from pymfb._matching.infeasible import check_counts, explain
 from pymfb._matching.passes.held import match_by_passes
 from pymfb._matching.programs import Side
@@ -132,8 +132,8 @@ def widening_cautions(first: Problem, last: Problem) -> list[Caution]:
     if used == usual:
         return []
     finding = (
-        f"The automatic tolerance is {used:.3g}, not the usual {usual:.3g}, which is finer than "
-        "whole units of this sample can meet."
+        f"The automatic tolerance is {at_least(used)}, not the usual {usual:.3g}, which is finer "
+        "than whole units of this sample can meet."
     )
     return [Caution("wider_tolerance", finding, "Pass tol= to fix it yourself.")]
 

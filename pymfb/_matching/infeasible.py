@@ -126,7 +126,8 @@ def explain(
         f"No match {what}balances the {arm} units to {_goal_words(problem, pool)} within "
         f"{_tolerance_words(problem)}.",
         f"Whichever {arm} units are chosen, their means stay further away than that.",
-        f"The smallest tolerance that could work is {smallest:.3g} (scale={plan.scale!r}).",
+        f"The smallest tolerance that could work is {_round_up(smallest):g} "
+        f"(scale={plan.scale!r}), rounded up to leave room for whole units.",
         f"Terms in conflict: {listing(terms)}.",
     ]
     if len(treatment.arms) > 2 and (n := treatment.sizes[pool.arm]) <= 2 * len(basis.names):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,11 +21,12 @@ class Balance(Method):
 
     name = "balance"
     title = "Matching for balance"
-    cited_as = "Wang and Zubizarreta 2023"
-    citation = (
-        "Wang, Y. and Zubizarreta, J. R. (2023). Large sample properties of matching for balance. "
-        "Statistica Sinica 33, 1789-1808."
-    )
+    sources: ClassVar = {
+        "Wang and Zubizarreta 2023": (
+            "Wang, Y. and Zubizarreta, J. R. (2023). Large sample properties of matching for "
+            "balance. Statistica Sinica 33, 1789-1808."
+        )
+    }
     size_symbol = "M"
     solved = "shared"
 

@@ -103,8 +103,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     title: ClassVar[str]
-    cited_as: ClassVar[str]
-    citation: ClassVar[str]
+    sources: ClassVar[dict[str, str]]  # Each work as the text cites it, and its reference.
     size_symbol: ClassVar[str] = "n"
     # The pools are solved "joint"ly in one program, one by one at a "shared" size, or "apart".
     solved: ClassVar[Literal["joint", "shared", "apart"]]
@@ -301,6 +300,11 @@ class Method(ABC):
     @abstractmethod
     def sentence(self, size: Size) -> str:
         """Describe the match for a methods paragraph."""
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The `sources` that bear on this study."""
+        return self.sources
 
     def how_near_best(self, size: Size) -> str:
         """End a sentence on the size. Name any constraint beyond those that were asked for."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -19,12 +19,14 @@ class Cardinality(Method):
 
     name = "cardinality"
     title = "Cardinality matching"
-    cited_as = "Zubizarreta, Paredes and Rosenbaum 2014"
-    citation = (
-        "Zubizarreta, J. R., Paredes, R. D. and Rosenbaum, P. R. (2014). Matching for balance, "
-        "pairing for heterogeneity in an observational study of the effectiveness of for-profit "
-        "and not-for-profit high schools in Chile. Annals of Applied Statistics 8, 204-231."
-    )
+    sources: ClassVar = {
+        "Zubizarreta, Paredes and Rosenbaum 2014": (
+            "Zubizarreta, J. R., Paredes, R. D. and Rosenbaum, P. R. (2014). Matching for balance, "
+            "pairing for heterogeneity in an observational study of the effectiveness of "
+            "for-profit and not-for-profit high schools in Chile. Annals of Applied Statistics 8, "
+            "204-231."
+        )
+    }
     solved = "joint"
     keeps_every_focal_unit = False
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from pymfb._matrix import Floats, Ints, Mask
 from pymfb._methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
 
 _NO_SETS = "it has no focal units, and so forms no matched sets"
+_FOR_SEVERAL_ARMS = {
+    "Li and Li 2019": (
+        "Li, F. and Li, F. (2019). Propensity score weighting for causal inference with multiple "
+        "treatments. Annals of Applied Statistics 13, 2389-2415."
+    )
+}
 
 
 class Overlap(Method):
@@ -19,13 +26,17 @@ class Overlap(Method):
 
     name = "balance"
     title = "Matching for balance"
-    cited_as = "Wang and Zubizarreta 2023; Li, Morgan and Zaslavsky 2018"
-    citation = (
-        "Wang, Y. and Zubizarreta, J. R. (2023). Large sample properties of matching for balance. "
-        "Statistica Sinica 33, 1789-1808.\n\n"
-        "Li, F., Morgan, K. L. and Zaslavsky, A. M. (2018). Balancing covariates via propensity "
-        "score weighting. Journal of the American Statistical Association 113, 390-400."
-    )
+    sources: ClassVar = {
+        "Wang and Zubizarreta 2023": (
+            "Wang, Y. and Zubizarreta, J. R. (2023). Large sample properties of matching for "
+            "balance. Statistica Sinica 33, 1789-1808."
+        ),
+        "Li, Morgan and Zaslavsky 2018": (
+            "Li, F., Morgan, K. L. and Zaslavsky, A. M. (2018). Balancing covariates via "
+            "propensity score weighting. Journal of the American Statistical Association 113, "
+            "390-400."
+        ),
+    }
     solved = "shared"
     maximises = False
 
@@ -98,10 +109,15 @@ class Overlap(Method):
         )
 
     @property
+    def references(self) -> dict[str, str]:
+        return self.sources | (_FOR_SEVERAL_ARMS if len(self.pools) > 2 else {})
+
+    @property
     def _model(self) -> str:
         basis = self.study.basis
+        logit = "multinomial logit" if len(self.pools) > 2 else "logit"
         if self.study.learning:
-            return "a logit on the learned propensity score and the covariates"
+            return f"a {logit} on the learned propensity score and the covariates"
         if basis.has_role("term").all():
-            return "an unpenalised logit on the terms"
-        return "a logit on the basis, with a ridge penalty on the expansion"
+            return f"an unpenalised {logit} on the terms"
+        return f"a {logit} on the basis, with a ridge penalty on the expansion"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,11 +17,12 @@ class Profile(Method):
 
     name = "profile"
     title = "Profile matching"
-    cited_as = "Cohn and Zubizarreta 2022"
-    citation = (
-        "Cohn, E. R. and Zubizarreta, J. R. (2022). Profile matching for the generalization and "
-        "personalization of causal inferences. Epidemiology 33, 678-688."
-    )
+    sources: ClassVar = {
+        "Cohn and Zubizarreta 2022": (
+            "Cohn, E. R. and Zubizarreta, J. R. (2022). Profile matching for the generalization "
+            "and personalization of causal inferences. Epidemiology 33, 678-688."
+        )
+    }
     solved = "apart"
 
     @classmethod

@@ -179,9 +179,9 @@ def _check_partners(
     needed = method.ratio_at(method.fixed_size or 1) or 1
     if not calipers:
         return []
-    for pool in pools:
-        focal, members = (np.flatnonzero(treatment.members(a)) for a in (*pool.focal, pool.arm))
-        space = _space(problem, points, calipers, focal, members, monitor)
+    sides = [[np.flatnonzero(treatment.members(a)) for a in (*p.focal, p.arm)] for p in pools]
+    spaces = [_space(problem, points, calipers, own, other, monitor) for own, other in sides]
+    for pool, (focal, members), space in zip(pools, sides, spaces, strict=True):
         partners, wanted = np.zeros(len(focal)), np.zeros(len(members), dtype=bool)
         for rows, columns in space.all_blocks():
             allowed = space.allowed(rows, columns)
@@ -191,7 +191,7 @@ def _check_partners(
         few = "no partner" if needed == 1 else f"fewer than {needed} partners"
         if lacking == len(focal) or (lacking and method.keeps_every_focal_unit):
             words = f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper"
-            wider = _widened(space, calipers, needed, method.keeps_every_focal_unit)
+            wider = _widened(spaces, calipers, needed, method.keeps_every_focal_unit)
             if method.keeps_every_focal_unit:
                 words += ", and leaving them out would change the estimand"
                 wider += " Or use method='cardinality', which leaves them out."
@@ -209,9 +209,19 @@ def _check_partners(
     return cautions
 
 
-def _widened(space: Space, calipers: list[Caliper], needed: int, for_all: bool) -> str:
+def _widened(spaces: list[Space], calipers: list[Caliper], needed: int, for_all: bool) -> str:
     """Name the least multiple of the calipers that gives all focal units partners, or one."""
-    widths = np.ones(1) if len(calipers) == 1 else np.maximum(space.calipers, 1e-300)
+    widths = np.ones(1) if len(calipers) == 1 else np.maximum(spaces[0].calipers, 1e-300)
+    factor = max(_least_multiple(space, widths, needed, for_all) for space in spaces)
+    if factor == np.inf:
+        return "No caliper could work, since a stratum has too few units."
+    if factor > 1e50:
+        return "No multiple of it could work, since a caliper of zero is at fault."
+    wider = {c.name: _rounded_up(factor * w) for c, w in zip(calipers, widths, strict=True)}
+    return f"The smallest that could work is caliper={wider.get(PROPENSITY, wider)!r}."
+
+
+def _least_multiple(space: Space, widths: Floats, needed: int, for_all: bool) -> float:
     factors = np.full(len(space.focal.strata), np.inf)
     for rows, columns in space.all_blocks():
         if len(columns) >= needed:
@@ -220,13 +230,7 @@ def _widened(space: Space, calipers: list[Caliper], needed: int, for_all: bool) 
                 apart = np.abs(space.focal.gauges[rows, k, None] - space.pool.gauges[columns, k])
                 gaps = np.maximum(gaps, np.minimum(apart, 1e100 * width) / width)
             factors[rows] = np.partition(gaps, needed - 1)[:, needed - 1]
-    factor = float(factors.max() if for_all else factors.min())
-    if factor == np.inf:
-        return "No caliper could work, since a stratum has too few units."
-    if factor > 1e50:
-        return "No multiple of it could work, since a caliper of zero is at fault."
-    wider = {c.name: _rounded_up(factor * w) for c, w in zip(calipers, widths, strict=True)}
-    return f"The smallest that could work is caliper={wider.get(PROPENSITY, wider)!r}."
+    return float(factors.max() if for_all else factors.min())
 
 
 def _rounded_up(value: float) -> float:

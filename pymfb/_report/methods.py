@@ -51,15 +51,17 @@ _MOST_REPEATED = 3
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
     sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
     sentences += estimate_sentences(fit, labels)
-    return " ".join(sentences) + "\n\n" + fit.parts.first.match.method.citation
+    references = fit.parts.first.match.method.references.values()
+    return "\n\n".join([" ".join(sentences), *references])
 
 
 def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     split, study, method = fit.split, fit.split.study, fit.split.first.method
     sentences = [
         f"We studied the effect {effect_words(fit, labels)}. We estimated the "
-        f"{estimand_words(split.first, study.by)} by {method.title.lower()} ({method.cited_as}), "
-        f"as implemented in pymfb {metadata.version('pymfb')}, from "
+        f"{estimand_words(split.first, study.by)} by {method.title.lower()} "
+        f"({'; '.join(method.references)}), as implemented in pymfb "
+        f"{metadata.version('pymfb')}, from "
         f"{study.treatment.tally(study.treatment.sizes, ' and ')} units.",
         *setting_sentences(fit, labels),
     ]

@@ -88,7 +88,9 @@ class Robustness(Printed):
         if self.benchmark:
             notes.append(
                 f"Each row supposes a confounder so many times as strong as {self._named(labels)}, "
-                "working against the effect. The intervals keep the original standard error."
+                "working against the effect. The intervals keep the original standard error. "
+                "The row for 1 is no guarantee against a confounder just like that: a strong one "
+                "masks part of the benchmark's own strength, so the row may understate its bias."
             )
         if self.table["estimate"].isna().any():
             notes.append(

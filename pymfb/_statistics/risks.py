@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pymfb._analysis.fits import Fit
 from pymfb._errors import DataError
 from pymfb._estimate.ratios import ratios
@@ -50,6 +52,16 @@ def _reported(fit: Fit, outcome: str | None, alpha: float, kind: str) -> Reporte
             f"{kind}_ratio() needs a 0/1 outcome, and {censored[0]!r} is a time to an event. "
             "Use hazard_ratio(), or survival() for the risks at a chosen time."
         )
+    is_other = np.isnan(estimate.sizes).any(axis=(0, 1))
+    if is_other.any():
+        name = estimate.outcomes[is_other.argmax()]
+        remedy = _recoding(fit, name)
+        if not is_other.all():
+            remedy = f"Choose one that is, as outcome={estimate.outcomes[is_other.argmin()]!r}."
+        raise DataError(
+            f"{'An odds' if kind == 'odds' else 'A risk'} ratio needs a 0/1 outcome, and {name!r} "
+            f"is not one. {remedy}"
+        )
     table = ratios(estimate, alpha, odds=kind == "odds")
     rare = ", or from beta distributions where events are few" * has_few_events(estimate)
     method = (
@@ -57,3 +69,34 @@ def _reported(fit: Fit, outcome: str | None, alpha: float, kind: str) -> Reporte
         f"{confidence_level(alpha)} interval comes from the delta method on the log scale{rare}."
     )
     return Reported.of(table, f"{kind.capitalize()} ratio", method, fit)
+
+
+def _recoding(fit: Fit, name: str) -> str:
+    """Advise a 0/1 outcome that varies. Which of two codes is the event, only the user knows."""
+    part = fit.parts.first
+    is_odd_column = name in part.match.study.data and not name.isidentifier()
+    term = f"`{name}`" if is_odd_column else name
+    if part.match.totals:  # The rows are elsewhere.
+        return f"Estimate a comparison of {term}, inside I(), that is true for an event."
+    k = part.outcomes.names.index(name)
+    values = np.concatenate(
+        [each.outcomes.values[each.match.weights > 0, k] for each in fit.parts.items.values()]
+    )
+    distinct = np.unique(values)
+    if len(distinct) == 1:
+        return "It is the same for every matched unit. Check that it varies."
+    if len(distinct) == 2:
+        low, high = map(_typed, distinct)
+        return (
+            f"Estimate I({term} == {high}) if {high} marks the event, or I({term} == {low}) if "
+            f"{low} does."
+        )
+    cut = 0.0
+    if not distinct[0] <= 0 < distinct[-1]:
+        cut = min(np.quantile(values, 0.5, method="lower"), distinct[-2])
+    return f"Estimate a 0/1 outcome, such as I({term} > {_typed(cut)}) if high values are events."
+
+
+def _typed(value: float) -> str:
+    """Write a number that reads back exactly."""
+    return repr(float(value)).removesuffix(".0")
