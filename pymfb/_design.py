@@ -15,7 +15,7 @@ from pymfb._balance import balance
 from pymfb._balance.remarks import design_cautions
 from pymfb._cautions import Caution, warn
 from pymfb._errors import DataError, OptionError
-from pymfb._formula.columns import snapshot
+from pymfb._formula.ownership import snapshot
 from pymfb._keywords import InferenceKeywords, taking
 from pymfb._monitor import Monitor
 from pymfb._options import choice, read_digits, read_inference, whole_number

@@ -18,6 +18,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+MAX_COLUMNS = 5_000  # of a basis, whose square the solver must hold
+MAX_CELLS = 1_000_000_000  # of a basis: 8 GB
 _BLOCK_CELLS = 1 << 16
 # From this many rows, memory matters more than time. The basis is then stored by column, so that it
 # can grow as its terms are let go, and neither the solver nor the estimator copies it.

@@ -16,8 +16,8 @@ from pymfb._dask.rowwise import argument_of
 from pymfb._errors import DataError
 from pymfb._formula.parse import Term
 from pymfb._matching.passes.blocks import SAMPLE_ROWS
+from pymfb._matrix import MAX_COLUMNS
 from pymfb._study import missing
-from pymfb._study.basis import MAX_COLUMNS
 
 
 @dataclass(frozen=True)

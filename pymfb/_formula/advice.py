@@ -10,7 +10,7 @@ from pymfb._errors import FormulaError, listing
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
-_LAG = "Sort the rows by time, and write I({0}.groupby(unit).{1}), with your column of units."
+_LAG = "Sort the rows by time, and write {0}.groupby(unit).{1}, with your column of units."
 _FUNCTIONS = {
     **dict.fromkeys(["lag", "l", "L", "shift"], _LAG.format("x", "shift(1)")),
     **dict.fromkeys(["lead", "f", "F"], _LAG.format("x", "shift(-1)")),
@@ -24,6 +24,9 @@ _FUNCTIONS = {
         "To balance the quartiles write quantiles(x, 4), and for one cut-off x.quantile(0.25).",
     ),
     "ln": "Write log(x).",
+    "offset": "For a rate, leave it out and call rate_ratio() on the result, with the exposure.",
+    "strata": "To match within strata, pass their column as exact=.",
+    "cluster": "For clustered errors, pass cov_type='cluster' and the column as groups=.",
     "cbind": "It joins outcomes, before the '~'. Join terms with '+'.",
 }
 # R's remainder binds more tightly than Python's, so a silent translation could change the result.

@@ -16,11 +16,11 @@ from pandas.api import types
 
 from pymfb._errors import DataError, FormulaError, suggestion
 from pymfb._formula import dates
+from pymfb._formula.foreign import as_meant, as_text
+from pymfb._formula.ownership import snapshot
 from pymfb._matrix import Floats, Ints, Mask
 
 Column: TypeAlias = Floats | pd.Categorical
-
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,6 @@ class Levels:
         return joint
 
 
-def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
-    """Copy a frame so that neither copy sees later changes to the other."""
-    return frame.copy(deep=not _COPY_ON_WRITE)
-
-
 def to_frame(data: Any, what: str = "data", needed: str | None = None) -> pd.DataFrame:
     """Take a private copy of a pandas, polars or pyarrow table, or of a mapping of columns.
 
@@ -75,7 +70,7 @@ def to_frame(data: Any, what: str = "data", needed: str | None = None) -> pd.Dat
     if hasattr(type(data), "collect_schema") and hasattr(type(data), "collect"):
         data = _collected(data, what, needed)
     if isinstance(data, pd.DataFrame):
-        frame = snapshot(pd.DataFrame(data))
+        frame = snapshot(data)
     elif isinstance(data, Mapping):
         check_aligned([v for v in data.values() if isinstance(v, pd.Series)])
         try:
@@ -169,17 +164,19 @@ def find(frame: pd.DataFrame, name: object, what: str = "data") -> pd.Series:
 def native(series: pd.Series) -> pd.Series:
     """Give a column the usual pandas type of its values, where it is stored in some other way.
 
-    That is so of Python's dates and numbers, Arrow's dates and dictionaries, and sparse columns.
+    That is so of Python's dates and numbers, Arrow's dates and dictionaries, sparse columns, and
+    some columns of SAS and Stata files.
     """
     dtype = series.dtype
     if isinstance(dtype, pd.SparseDtype):
         return native(series.sparse.to_dense())
-    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "OMm":
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "OMmS":
         is_dictionary = str(dtype).startswith("dictionary")
         if is_dictionary and dtype.pyarrow_dtype.ordered:
             return pd.Series(series.array.__arrow_array__().to_pandas().array, series.index)
         if not str(dtype).startswith(("list", "large_list", "struct")):
             series = series.astype(object)
+    series = as_meant(series)
     if series.dtype != object or types.infer_dtype(series) == "string":
         return series
     try:
@@ -259,7 +256,7 @@ def label(value: object) -> str:
     """Write a level as people would: 3, not 3.0."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return str(as_text(value))
 
 
 def is_missing(column: Column) -> Mask:

@@ -17,6 +17,7 @@ from pymfb._formula.names import caller_names
 from pymfb._formula.syntax import (
     Aliases,
     bare_names,
+    chains,
     check_expansion,
     expand_dot,
     has_dot,
@@ -120,7 +121,7 @@ def parse_formula(
     outcomes = _outcomes(sides[0], aliases) if sides[0] else []
     treatment = _single(parts[0], aliases, "treatment")
     taken = variables_of([*outcomes, treatment]) + reserved
-    others = [name for name in aliases.names[: aliases.n_columns] if name not in taken]
+    others = [name for name in map(str, frame.columns) if name not in taken]
     inside = [name for name in others if name not in groups]
     bundles, rest = _bundles(parts[1], aliases, engine, inside)
     terms = []
@@ -165,7 +166,10 @@ def check_apart(expressions: Iterable[Expression], others: Sequence[str], role: 
 
 
 def _aliases(frame: pd.DataFrame) -> Aliases:
-    return Aliases([str(name) for name in frame.columns])
+    """Let a formula name the columns, and the levels of the index."""
+    columns = [str(name) for name in frame.columns]
+    levels = [name for name in frame.index.names if isinstance(name, str) and name not in columns]
+    return Aliases(columns + levels)
 
 
 def _bundles(
@@ -216,7 +220,7 @@ def _single(code: str, aliases: Aliases, role: str) -> Expression:
         tree = ast.parse(code, mode="eval").body
     except SyntaxError:
         tree = None
-    if not isinstance(tree, ast.Name | ast.Call):
+    if not isinstance(tree, ast.Name | ast.Call | ast.Attribute):
         raise FormulaError(
             f"The {role} must be one column or one call, not {aliases.reveal(code)!r}. Put "
             "arithmetic inside I(), and a name with spaces inside backticks."
@@ -295,10 +299,16 @@ def _terms(
 
 
 def _formulaic_products(code: str) -> list[list[str]]:
+    """Formulaic reads one call and no more, so each chain of methods goes in under a name."""
+    names: dict[str, str] = {}
+    for start, end in reversed(chains(code)):
+        chain = ast.unparse(ast.parse(code[start:end]))
+        code = code[:start] + names.setdefault(chain, f"_chain{len(names)}_") + code[end:]
     parsed = formulaic.Formula(code, _ordering="none")
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError("'~' and '|' cannot stand among them.")
-    return [[factor.expr for factor in term.factors] for term in parsed]
+    chain_of = {name: chain for chain, name in names.items()}
+    return [[chain_of.get(factor.expr, factor.expr) for factor in term.factors] for term in parsed]
 
 
 def _patsy_products(code: str) -> list[list[str]]:

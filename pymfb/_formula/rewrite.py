@@ -7,6 +7,7 @@ import itertools
 import re
 from types import CodeType
 
+from pymfb._formula.foreign import as_text
 from pymfb._formula.syntax import IN
 
 _ARITHMETIC = {
@@ -41,6 +42,9 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Lambda(self, node: ast.AST) -> ast.AST:
         return node  # Code for single values is plain Python.
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return ast.Constant(as_text(node.value))  # A column of bytes has been read as text too.
 
     def visit_ListComp(self, node: ast.AST) -> ast.AST:
         """Treat a loop over columns as a call of a function of the user's."""

@@ -27,7 +27,7 @@ from pymfb._formula.vocabulary import is_known
 from pymfb._formula.watched import ALONG_ROWS, FOR_GAPS
 from pymfb._matrix import Mask
 
-_KEYWORDS_FOR_GAPS = {"na", "na_value", "na_option", "na_rep", "fill_value", "dummy_na"}
+_KEYWORDS_FOR_GAPS = {"na", "na_value", "na_option", "na_rep", "na_rm", "fill_value", "dummy_na"}
 _SEES_ALL_ROWS = {
     *FOR_GAPS,
     *ALONG_ROWS,
@@ -110,12 +110,16 @@ class Run:
     def call(self, site: int, owner: Any, path: str, /, *arguments: Any, **keywords: Any) -> Any:
         """Call `owner`, or its method `path`. The `site` numbers the call in its expression."""
         is_method = bool(path) and self._has_rows(owner)
+        if is_method and path == "str.decode":  # Bytes are decoded as they are read.
+            return owner
         function = (
             _method(path) if is_method else operator.attrgetter(path)(owner) if path else owner
         )
         values = [*([owner] if is_method else []), *arguments, *keywords.values()]
         if isinstance(owner, SeriesGroupBy) and path in ("transform", "apply"):
             arguments = tuple(self._for_groups(v) if _is_users(v) else v for v in arguments)
+        if is_transform(function):  # patsy's splines hand frames to its tensor product.
+            values = [v.to_numpy() if isinstance(v, pd.DataFrame) else v for v in values]
         if not self._columns_in(values):
             return function(*arguments, **keywords)
         if function is np.where and len(values) == 3:

@@ -186,6 +186,14 @@ def wrap_memberships(code: str) -> str:
     return code
 
 
+def chains(code: str) -> list[tuple[int, int]]:
+    """Find the start and end of each term such as ``x.groupby(id).shift(1)`` or ``day.dt.year``."""
+    found = re.finditer(
+        r"(?<![\w.])[^\W\d]\w*\0*(?:\.[^\W\d]\w*\0*)+", _without_arguments(code, "\0")
+    )
+    return [each.span() for each in found]
+
+
 def bare_names(code: str) -> list[str]:
     """List the names that stand alone as terms: not called, and not inside a call."""
     return re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*\0)", _without_arguments(code, "\0"))

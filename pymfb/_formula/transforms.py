@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,12 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import interpolate
 
 from pymfb._cautions import Caution, warn
+from pymfb._matrix import MAX_CELLS, MAX_COLUMNS
 
-MOST_PER_TRANSFORM = 200
+MOST_PER_TRANSFORM = 200  # the greatest degree, df or number of quantiles
+# The transforms whose settings say how many columns they give.
+_SIZED = ("poly", "natural_spline", "quantiles", "bs", "cr", "cs", "cc", "te")
+_MOST_BREAKS = 100_000  # Intervals that hold no row make no column, but each needs a label.
 
 
 def is_transform(function: Any) -> bool:
@@ -25,6 +31,8 @@ def fit_transform(
     function: Any, states: dict[Any, Any], key: int, args: Sequence[Any], named: Mapping[str, Any]
 ) -> Any:
     """Apply one of formulaic's or patsy's transforms, fitting it if `states` lacks the `key`."""
+    if (name := _name_of(function)) in _SIZED:
+        _check_width(args, named, takes_degree=name == "bs")
     if not hasattr(function, "__patsy_stateful_transform__"):
         return function(*args, _state=states.setdefault(key, {}), **named)
     if key not in states:
@@ -33,6 +41,34 @@ def fit_transform(
         fitted.memorize_finish()
         states[key] = fitted
     return states[key].transform(*args, **named)
+
+
+def _name_of(function: Any) -> str:
+    return getattr(function, "__patsy_stateful_transform__", function).__name__.lower()
+
+
+def _check_width(args: Sequence[Any], named: Mapping[str, Any], takes_degree: bool) -> None:
+    """Refuse a transform that would be too large, before it takes any memory.
+
+    It gives about a column for each degree, degree of freedom and knot. A tensor product gives
+    one for each combination of its matrices' columns.
+    """
+    n = max(np.shape(each)[0] for each in [*args, *named.values()] if np.ndim(each))
+    matrices = [np.shape(each)[1] for each in args if np.ndim(each) == 2]
+    sizes = [value for name, value in named.items() if name in ("df", "degree", "k", "knots")]
+    # By position come a degree or df, the knots, and for bs alone a degree.
+    sizes += [each for each in args[1 : 4 if takes_degree else 3] if np.ndim(each) < 2]
+    width = math.prod(matrices) if len(matrices) > 1 else 0
+    width += sum(len(each) if np.ndim(each) else _whole(each) for each in sizes)
+    if width > MAX_COLUMNS or n * width > MAX_CELLS:
+        raise ValueError(
+            f"it would give about {width:,} columns of {n:,} rows, and the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use a lower degree or fewer knots"
+        )
+
+
+def _whole(setting: Any) -> int:
+    return int(float(setting)) if isinstance(setting, Real) and math.isfinite(setting) else 0
 
 
 @stateful_transform
@@ -81,6 +117,7 @@ def limited(name: str) -> Callable[..., Any]:
                 warn(Caution("formula", finding, "Drop them, or use ns(), which is linear there."))
         return TRANSFORMS[name](x, df, *args, _state=_state, **named)
 
+    spline.__name__ = name
     return spline
 
 
@@ -128,6 +165,8 @@ def cut(
 ) -> Any:
     """Give R's ``cut``. A value outside the breaks is missing."""
     if not _state:
+        if (np.size(breaks) if np.size(breaks) > 1 else np.ravel(breaks)[0]) > _MOST_BREAKS:
+            raise ValueError(f"cut takes at most {_MOST_BREAKS:,} breaks")
         _state["edges"] = sorted(breaks) if np.size(breaks) > 1 else None
         if _state["edges"] is None:
             _state["edges"] = pd.cut(x, int(np.ravel(breaks)[0]), right=right, retbins=True)[1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymfb._formula.columns import Levels
 from pymfb._formula.syntax import spelling
-from pymfb._matrix import Floats
+from pymfb._matrix import MAX_COLUMNS, Floats
 from pymfb._methods import read_plan
 from pymfb._pairs.geometry import PROPENSITY
 from pymfb._problem.match import Match, Problem
@@ -17,7 +17,7 @@ from pymfb._problem.scales import Moments
 from pymfb._problem.split import Split
 from pymfb._problem.verify import fault
 from pymfb._storage.kinds import require
-from pymfb._study.basis import MAX_COLUMNS, Basis
+from pymfb._study.basis import Basis
 from pymfb._study.followup import Followup
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study

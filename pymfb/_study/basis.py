@@ -13,15 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from pymfb import _matrix
-from pymfb._errors import DataError, FormulaError
+from pymfb._errors import DataError, FormulaError, listing
 from pymfb._formula.columns import Levels, middling
 from pymfb._formula.evaluate import Evaluator, Value
 from pymfb._formula.parse import Term, factors_of
 from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_labelled_numbers
-from pymfb._matrix import Floats, Mask, Matrix, each_block, indicators
+from pymfb._matrix import MAX_CELLS, MAX_COLUMNS, Floats, Mask, Matrix, each_block, indicators
 
-MAX_COLUMNS = 5_000
-MAX_CELLS = 1_000_000_000
+# Sparse columns that a model needs written out, in cells. It holds several such arrays at once.
+_MOST_WRITTEN_OUT = 60_000_000
 _MOST_DENSE_LEVELS = 24
 MISSING_LEVEL = "(missing)"
 
@@ -61,7 +61,17 @@ class Basis:
         return [name for names in columns.values() for name in names]
 
     def values(self, names: Sequence[str]) -> Floats:
-        return np.column_stack([self.matrix.column(self.names.index(name)) for name in names])
+        """Write these columns out, unless the levels of their factors would fill the memory."""
+        places = [self.names.index(name) for name in names]
+        levels = [k for k in places if k >= self.matrix.n_dense]
+        if (cells := len(levels) * len(self.matrix)) > _MOST_WRITTEN_OUT:
+            terms = listing(dict.fromkeys(self.terms[k] for k in levels))
+            raise FormulaError(
+                f"Here the {len(levels):,} levels of {terms} would take {cells:,} numbers, and the "
+                f"limit is {_MOST_WRITTEN_OUT:,}. Group the levels, or use the factor only as an "
+                "ordinary term of the formula."
+            )
+        return np.column_stack([self.matrix.column(k) for k in places])
 
     def only(self, chosen: Mask) -> Basis:
         if chosen.all():

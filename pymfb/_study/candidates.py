@@ -35,15 +35,16 @@ class Candidates:
         parts, variables = [np.empty((len(study.data), 0))], []
         for name in names if strict else [name for name in names if name in columns]:
             try:
-                matrix = (study.extra_basis([name]) if strict else study.column_basis(name)).matrix
+                basis = study.extra_basis([name]) if strict else study.column_basis(name)
             except (DataError, FormulaError):
                 if strict:
                     raise
                 continue
+            matrix = basis.matrix
             is_new_number = matrix.n_columns == 1 and name not in study.variables
             is_id = is_new_number and numbers_rows(matrix.column(0), name)
             if strict or (matrix.n_columns <= _MOST_LEVELS and not is_id):
-                parts.append(matrix.to_array())
+                parts.append(basis.values(basis.names))
                 variables += [name] * matrix.n_columns
         return cls(np.asfortranarray(np.hstack(parts)), variables)
 

@@ -77,7 +77,8 @@ class Followup:
                 f"censoring= names {listing(own)}, which is part of the outcome. Give it "
                 "covariates that were known at the start."
             )
-        covariates = study.basis_of(terms).matrix.to_array()
+        basis = study.basis_of(terms)
+        covariates = basis.values(basis.names)
         return replace(planned, censoring=[term.name for term in terms], covariates=covariates)
 
 

@@ -21,10 +21,10 @@ from pymfb._formula.parse import (
     variables_of,
 )
 from pymfb._formula.text import numbers_rows, warn_of_respellings
-from pymfb._matrix import Floats, Mask
+from pymfb._matrix import MAX_COLUMNS, Floats, Mask
 from pymfb._options import Reading
 from pymfb._study import missing
-from pymfb._study.basis import MAX_COLUMNS, build_basis, with_missing_level
+from pymfb._study.basis import build_basis, with_missing_level
 from pymfb._study.flexible import Expansion
 from pymfb._study.sampling import read_weights
 from pymfb._study.study import Study

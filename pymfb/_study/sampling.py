@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._errors import DataError
-from pymfb._formula.columns import find
+from pymfb._formula.columns import find, native
 from pymfb._formula.operators import as_numbers
 from pymfb._matrix import Floats
 from pymfb._study import missing
@@ -27,7 +27,7 @@ def read_weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
 
 
 def checked_weights(column: pd.Series, frame: pd.DataFrame) -> Floats:
-    name, numbers = str(column.name), as_numbers(column)
+    name, numbers = str(column.name), as_numbers(native(column))
     if numbers.dtype != np.float64 or column.dtype.kind in "Mm":
         raise DataError(f"The sampling weights {name!r} are not numbers. Convert them.")
     weights = numbers.to_numpy(copy=True)
