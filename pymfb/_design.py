@@ -234,6 +234,7 @@ class Design(BalanceViews):
             fit = rows.estimate(self._split.first, outcome, inference)
         else:
             outcomes = read_outcomes(outcome, self._study).planned(self._study, inference)
+            outcomes = outcomes.with_horizons(self._study, self._split.in_matched_subgroups)
             fit = analyse(self._split, outcomes, Variance.of(inference, self._study))
         warn(*(caution for caution in fit.estimate.cautions if caution not in said))
         return Results(fit, Design, self)

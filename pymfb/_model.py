@@ -16,6 +16,7 @@ from pymfb._analysis.analyse import analyse
 from pymfb._analysis.fits import Variance
 from pymfb._analysis.linearised import restricted_means
 from pymfb._analysis.repeats import find_learned
+from pymfb._balance.panels import panel_caution
 from pymfb._balance.remarks import match_cautions
 from pymfb._cautions import Caution, listening, warn
 from pymfb._dask.study import is_dask_frame, match_frame
@@ -23,7 +24,13 @@ from pymfb._design import Design
 from pymfb._errors import FormulaError, InfeasibleError, OptionError
 from pymfb._formula.columns import to_frame
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Formula, check_apart, factors_of, parse_formula, variables_of
+from pymfb._formula.parse import (
+    Formula,
+    check_any_unbalanced,
+    covariates_of,
+    factors_of,
+    parse_formula,
+)
 from pymfb._formula.syntax import has_dot
 from pymfb._keywords import (
     OPTIONS,
@@ -255,20 +262,25 @@ class MatchingForBalance:
             raise FormulaError("There is no outcome. Write it before '~', or use match().")
         plan = read_plan(given, bool(self._formula.bundles))
         if isinstance(plan.caliper, dict):
-            gauged = variables_of(factors_of(self._study.extra_terms(list(plan.caliper))))
-            check_apart(self._formula.outcomes, gauged, "outcome")
+            gauged = covariates_of(factors_of(self._study.extra_terms(list(plan.caliper))))
+            check_any_unbalanced(self._formula.outcomes, gauged)
         inference = _options.read_inference(given)
         variance = Variance.of(inference, self._study)
-        outcomes = self._outcomes.planned(self._study, inference)
+        planned = self._outcomes.planned(self._study, inference)
         with Monitor(plan.time_limit, plan.progress, self._seconds) as monitor:
 
-            def find(study: Study, rows: Mask | slice) -> Match:
+            def find(outcomes: Outcomes, study: Study, rows: Mask | slice) -> Match:
                 if self._formula.learned is None:
                     return find_design(study, plan, monitor)
                 lesson = self._lesson(study, outcomes.only(rows), plan, given, variance.only(rows))
                 return find_learned(study, plan, lesson, monitor)
 
-            split = self._match_each(find)
+            everyone = np.ones(len(self._study.data), dtype=bool)
+            split = self._match_each(partial(find, planned.with_horizons(self._study, everyone)))
+            # A subgroup without a match has no say in a horizon, nor so in what is learned.
+            outcomes = planned.with_horizons(self._study, split.in_matched_subgroups)
+            if split.unmatched and outcomes.followups and self._formula.learned:
+                split = self._match_each(partial(find, outcomes))
             monitor.prefix, monitor.stage = "", "estimating the effect"
             fit = analyse(split, outcomes, variance)
         self._warn(fit.estimate.cautions)
@@ -304,6 +316,8 @@ class MatchingForBalance:
             if lost and self._study.used.mean() < _MOST_ROWS_KEPT:
                 cause = f"The rows that were dropped may be the cause. {lost[0].finding}"
                 error.args = (f"{error}\n{cause} {lost[0].advice}",)
+            if panel := self._study.panel:
+                error.args = (f"{error}\n{panel_caution(self._study, panel)}",)
             raise
 
     def _warn(self, cautions: list[Caution]) -> None:

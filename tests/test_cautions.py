@@ -91,6 +91,9 @@ MAKERS = {
         horizon=1,
     ),
     "event_coding": lambda: fit(outcome="Surv(exp(y), half + 1)"),
+    "coding": lambda: fit(outcome="Surv(t, half)", changes={"t": lambda d: 1950 + d["g"]}),
+    "panel": lambda: fit(changes={"year": np.arange(300) // 60}),
+    "baseline_level": lambda: fit("x1 + y0", "I(y - y0)", changes={"y0": lambda d: d["x2"]}),
     "not_conditional": lambda: fit(outcome="Surv(exp(y), half)", conditional=True),
     "worst_correlation": lambda: fit(
         changes={"g": np.arange(300)}, estimand="ATT", conditional=True, **CLUSTERS

@@ -47,7 +47,7 @@ marriedd = income = 1
         ("y ~ treat | x2 + x1**3", r"poly\(x1, 3\)"),
         ("y ~ treat | (x2 + log(age)^2)", r"Write I\(log\(age\)\^2\)"),
         ("y ~ treat | x1 + treat:x2", "treatment 'treat' is also among"),
-        ("y ~ treat | x1 + I(y > 0)", "outcome 'y' is also among"),
+        ("y ~ treat | x1 + y", "outcome 'y' is also among"),
         ("treat ~ treat | x1", "outcome 'treat' is also among"),
         ("y ~ treat | poly(married, 2)", "more than 2 distinct values, and the data has 2"),
         ("y ~ treat | poly(x1, 1000000)", "degree from 1 to 200"),

@@ -93,7 +93,7 @@ def test_the_complier_effect_is_two_stage_least_squares(trial):
     slopes = bread @ z.T @ trial["y"]
     scores = z * (trial["y"] - x @ slopes).to_numpy()[:, None] @ bread.T
     assert row.iloc[:2].tolist() == pytest.approx([slopes[1], np.hypot.reduce(scores[:, 1])])
-    for limit in row.iloc[2:]:  # Anderson and Rubin's test is then on the edge.
+    for limit in row[["conf_low", "conf_high"]]:  # Anderson and Rubin's test is then on the edge.
         edge = res.design.estimate(trial["y"] - limit * trial["took"], cov_type="HC0")
         assert edge.pvalues.iloc[0] == pytest.approx(0.05)
 
@@ -101,7 +101,7 @@ def test_the_complier_effect_is_two_stage_least_squares(trial):
 def test_an_offer_that_changes_nothing_gives_no_limits(trial):
     res = mfb("y ~ t | x", trial)
     table = res.complier_effect("I(years > 2)")
-    assert table.iloc[0, 2:].tolist() == [-np.inf, np.inf]
+    assert table.iloc[0, 2:4].tolist() == [-np.inf, np.inf]
     assert [caution.code for caution in table.cautions] == ["weak_instrument"]
     with pytest.raises(DataError, match="no compliers"):
         res.complier_effect("one")

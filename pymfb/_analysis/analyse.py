@@ -7,12 +7,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from pymfb._analysis.balanced_outcomes import baseline_cautions, spanned, zero_by_construction
 from pymfb._analysis.cautions import estimate_cautions
 from pymfb._analysis.fits import Analysis, StudyFit, Variance
 from pymfb._analysis.followed import within_followup
 from pymfb._analysis.learners_error import learners_covariance
 from pymfb._analysis.linearised import Linearised, Statistic, usual
+from pymfb._balance.panels import panel_cautions, unclustered_cautions
 from pymfb._balance.remarks import match_cautions, split_cautions
+from pymfb._cautions import Caution
 from pymfb._estimate.value import Estimate
 from pymfb._inference.averaged import AveragedEstimator
 from pymfb._inference.effect import ArmMeans, Estimator, Sample
@@ -50,7 +53,8 @@ def estimator_of(match: Match, variance: Variance) -> Estimator:
 def analyse(
     split: Split, outcomes: Outcomes, variance: Variance, statistic: Statistic = usual
 ) -> StudyFit:
-    require_known(outcomes, split.gathered(lambda match: match.weights) > 0)
+    study = split.study
+    require_known(outcomes, split.gathered(lambda match: match.weights) > 0, study.treatment.codes)
     followups = {name: within_followup(each, split) for name, each in outcomes.followups.items()}
     outcomes = replace(outcomes, followups=followups)
     if followups and variance.conditional:
@@ -58,10 +62,17 @@ def analyse(
     rows = {level: split.rows(level) if split.study.by else slice(None) for level in split.matches}
     parts = {k: statistic(outcomes.only(rows[k]), match) for k, match in split.matches.items()}
     is_risk = np.all([_is_risk(parts[k], m) for k, m in split.matches.items()], axis=0)
+    shared = [
+        *outcomes.cautions,
+        *unclustered_cautions(study, variance.groups, variance.clusters),
+        *baseline_cautions(study, outcomes),
+    ]
+    if not study.by:
+        shared[:0] = [*study.cautions, *panel_cautions(study)]
     analyses, arms = {}, []
     for level, match in split.matches.items():
         own = variance.only(rows[level])
-        analyses[level], found = _analyse_match(match, parts[level], own, is_risk)
+        analyses[level], found = _analyse_match(match, parts[level], own, is_risk, shared)
         arms.append(found)
     if not split.study.by:
         return StudyFit.of(analyses[""])
@@ -79,9 +90,9 @@ def _is_risk(linearised: Linearised, match: Match) -> Mask:
 
 
 def _analyse_match(
-    match: Match, linearised: Linearised, variance: Variance, is_risk: Mask
+    match: Match, linearised: Linearised, variance: Variance, is_risk: Mask, shared: list[Caution]
 ) -> tuple[Analysis, ArmMeans]:
-    of_match = [*match.study.cautions, *match_cautions(match)]
+    of_match = [*shared, *match_cautions(match)]
     estimator, treatment = estimator_of(match, variance), match.study.treatment
     outcomes = linearised.outcomes
     found = estimator(outcomes.values)
@@ -92,6 +103,14 @@ def _analyse_match(
         of_learners += found.allowances.get("learners", 0)
         found = replace(found, allowances=found.allowances | {"learners": of_learners})
     sizes = np.where(is_risk, estimator.sizes(found), np.nan)
+    is_zero = spanned(match, outcomes.values) & ~np.isin(outcomes.names, linearised.aids)
+    if is_zero.any():
+        found, sizes = (
+            _alike_in_all_arms(found, is_zero, variance.adjust),
+            np.where(is_zero & is_risk, np.inf, sizes),
+        )
+    zeros = [name for name, is_own in zip(outcomes.names, is_zero, strict=True) if is_own]
+    of_match += map(zero_by_construction, zeros)
     estimate = Estimate(
         outcomes=outcomes.names,
         treatment=treatment.name,
@@ -108,9 +127,21 @@ def _analyse_match(
     )
     analysis = Analysis(match, outcomes, variance, estimate, found.allowances)
     cautions = estimate.cautions + estimate_cautions(
-        analysis, estimator, found.scores, linearised.checked, linearised.aids
+        analysis, estimator, found.scores, linearised.checked, (*linearised.aids, *zeros)
     )
     return replace(analysis, estimate=replace(estimate, cautions=cautions)), found
+
+
+def _alike_in_all_arms(found: ArmMeans, is_zero: Mask, adjust: bool) -> ArmMeans:
+    """Give some outcomes the first arm's adjusted mean and its error in every arm."""
+    own = np.arange(found.means.size).reshape(found.means.shape)
+    places = np.where(is_zero, own[:1], own).ravel()
+    plain = found.means + adjust * found.bias
+    means = np.where(is_zero, (plain - found.bias)[:1], found.means)
+    allowances = {name: each[np.ix_(places, places)] for name, each in found.allowances.items()}
+    bias = np.where(is_zero, plain - means, found.bias)
+    covariance = found.covariance[np.ix_(places, places)]
+    return ArmMeans(means, bias, covariance, found.scores[places], allowances)
 
 
 def _freedom(clusters: Ints | None, weights: Floats) -> Floats:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pymfb._analysis.balanced_outcomes import follows_a_term
 from pymfb._analysis.fits import Analysis
 from pymfb._analysis.linearised import curvature_bias
 from pymfb._balance.counterparts import can_tighten, next_step
@@ -26,8 +27,6 @@ _FEW_EVENTS = 5
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
 _ONE_UNITS_SHARE = 0.4  # of the variance. Among 30 like units, one passes it in under 1% of draws.
 _EXPLAIN_INFLUENCE = ("few_units", "few_events", "no_variation")  # These already say as much.
-_TRIAL_ROWS = 200
-_TELLING_ROWS = 10  # An outcome that so many rows set apart follows no covariate by chance.
 
 
 def estimate_cautions(
@@ -86,10 +85,6 @@ def _of_followups(analysis: Analysis) -> Iterator[Caution]:
             "Drop conditional=True.",
         )
     for name, followup in analysis.outcomes.followups.items():
-        if followup.one_is_censored:
-            finding = f"The events of {name} were coded 1 and 2, and 1 was read as censored."
-            advice = "If 1 marks the event, write Surv(time, event == 1)."
-            yield Caution("event_coding", finding, advice, (name,))
         is_event = followup.event & (followup.time <= followup.horizon)
         events = zip(match.study.treatment.arm_words, match.arm_weights @ is_event, strict=True)
         sizes = match.effective_sizes
@@ -146,7 +141,7 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
                 "seed",
                 f"Another seed would move the effect on {name} by about {share:.2f} standard "
                 "errors, for which the interval allows.",
-                f"Average more splits, as with repeats={4 * learning.n_splits}.",
+                f"Average more splits, as with repeats={min(4 * learning.n_splits, 1000)}.",
                 (name,),
             )
     read = learning.reads(outcomes.values, outcomes.censored)
@@ -231,14 +226,9 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
         finding = f"{name} has a standard error of zero."
         yield Caution("no_variation", finding, "Check that it varies.", (name,))
         return
-    if len(y) and (covariate := _determining(analysis, y)):
-        yield Caution(
-            "outcome_balanced",
-            f"The outcome {name} is a copy or a function of {covariate}, which the match "
-            "balanced, so no effect on it could be seen.",
-            f"Take it out of the covariates and match again; with '.', write '. - {covariate}'.",
-            (name, covariate),
-        )
+    if len(y) and (caution := follows_a_term(analysis.match.study, name, y)):
+        if not any(said.code == caution.code for said in analysis.match.study.cautions):
+            yield caution
         return
     events = effective_events(estimate.means, estimate.sizes).ravel()
     if (is_known := np.isinf(estimate.sizes.ravel())).any():
@@ -276,23 +266,3 @@ def _advice_on_bias(match: Match) -> str:
     if _has_focus(match) and not match.totals and not can_tighten(match):
         return f"The arms overlap too little for closer balance. {next_step(match.method)}"
     return "Use a smaller tol, or adjust=True."
-
-
-def _determining(analysis: Analysis, y: Floats) -> str | None:
-    """Find a balanced column of which the outcome is a monotone function."""
-    basis, known = analysis.match.study.basis, np.flatnonzero(~np.isnan(y))
-    trial = known[:: 1 + len(known) // _TRIAL_ROWS]
-    columns = np.flatnonzero(basis.shown[: basis.matrix.n_dense])
-    for k in columns[follows(y[trial], basis.matrix.dense[trial][:, columns])]:
-        is_telling = np.count_nonzero(y[known] != np.median(y[known])) >= _TELLING_ROWS
-        if is_telling and follows(y[known], basis.matrix.dense[known, k, None])[0]:
-            return basis.terms[k]
-    return None
-
-
-def follows(y: Floats, columns: Floats) -> np.ndarray:
-    """Mark the columns of which `y` is a monotone function."""
-    order = np.argsort(columns, axis=0)
-    steps, tied = np.diff(y[order], axis=0), np.diff(np.sort(columns, axis=0), axis=0) == 0
-    is_monotone = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
-    return is_monotone & ~(tied & (steps != 0)).any(axis=0)

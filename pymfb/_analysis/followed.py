@@ -13,7 +13,7 @@ from pymfb._inference.survival import Curve
 from pymfb._lazy import lazy
 from pymfb._matrix import Floats
 from pymfb._problem.split import Split
-from pymfb._study.followup import Followup
+from pymfb._study.followup import Followup, positive
 
 
 class Followed:
@@ -78,6 +78,6 @@ def within_followup(followup: Followup, split: Split) -> Followup:
         for arm, weights in zip(match.study.treatment.arm_words, match.arm_weights, strict=True)
     )
     if followup.is_chosen:
-        return replace(followup, horizon=min(followup.horizon, last))
+        return replace(followup, horizon=positive(min(followup.horizon, last)))
     refuse_beyond("horizon", followup.horizon, last, arm)
     return followup

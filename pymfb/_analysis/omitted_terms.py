@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis.analyse import sample_of
-from pymfb._analysis.cautions import follows
+from pymfb._analysis.balanced_outcomes import follows
 from pymfb._analysis.fits import Analysis
 from pymfb._cautions import warn
 from pymfb._errors import DataError, listing

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from pymfb._balance.counterparts import next_step, without_counterparts
+from pymfb._balance.panels import panel_cautions
 from pymfb._cautions import Caution
 from pymfb._errors import listing
 from pymfb._matrix import Floats, Mask
@@ -36,7 +37,8 @@ def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Cauti
         for level, why in split.unmatched.items()
     ]
     named = {split.name(level): cautions for level, cautions in own.items()}
-    return [*split.study.cautions, *unmatched, *across_subgroups(named)]
+    of_data = [*split.study.cautions, *panel_cautions(split.study)]
+    return [*of_data, *unmatched, *across_subgroups(named)]
 
 
 def match_cautions(match: Match) -> list[Caution]:

@@ -166,7 +166,11 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
     variance, sizes_of = first.variance, [study.split.sizes for study in studies]
     facts = [{"Estimand": fit.estimate.estimand, "Method": first.match.method.name}]
     followups = fit.studies.first.outcomes.followups.values()
-    facts.append({"Mean survival up to": ", ".join(f"{each.horizon:g}" for each in followups)})
+    outcomes = fit.studies.first.outcomes
+    horizons = (
+        outcomes.time_words(name, each.horizon) for name, each in outcomes.followups.items()
+    )
+    facts.append({"Mean survival up to": ", ".join(horizons)})
     facts.append({"Censoring weights": "yes" * any(each.censoring for each in followups)})
     facts.append({"Units": fixed(fit.n_units, 0)})
     for what, sizes in zip(("Matched", "Effective size"), np.mean(sizes_of, axis=0), strict=True):

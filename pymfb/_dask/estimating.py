@@ -45,7 +45,7 @@ class _Job:
         """Give each row's weight, and its outcomes, which are 0 where it has no weight."""
         weights = self.weigher(part.block)[1]
         y = np.column_stack([outcome_column(e, part.evaluate, part.all) for e in self.outcomes])
-        require_known(Outcomes([each.name for each in self.outcomes], y), weights > 0)
+        require_known(Outcomes([each.name for each in self.outcomes], y), weights > 0, part.arm)
         return weights, np.where(weights[:, None] > 0, y, 0)
 
     def clusters(self, part: Part) -> tuple[np.ndarray, pd.Index]:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pymfb._analysis.fits import StudyFit
-from pymfb._cautions import listening
+from pymfb._balance.panels import panel_cautions
+from pymfb._cautions import listening, warn
 from pymfb._dask.estimating import estimated
 from pymfb._dask.fitting import fit_to_all
 from pymfb._dask.passes import FramePasses, partitions_of, runs_of
@@ -26,7 +27,6 @@ from pymfb._formula.names import caller_names
 from pymfb._formula.parse import (
     Expression,
     Formula,
-    check_apart,
     factors_of,
     parse_formula,
     parse_outcomes,
@@ -43,7 +43,7 @@ from pymfb._options import Inference, Plan, read_inference, read_reading
 from pymfb._problem.match import Match, Problem
 from pymfb._problem.scales import tolerances
 from pymfb._routes.choose import find_design
-from pymfb._study.outcomes import group_columns
+from pymfb._study.outcomes import group_columns, refuse_balanced
 from pymfb._study.reading import read_study
 from pymfb._study.study import Study
 
@@ -97,6 +97,7 @@ def match_frame(
                 f"The basis has {len(sample.basis.names):,} columns, and on a Dask frame the limit "
                 f"is {_MOST_COLUMNS}. Group the factors' levels, or use fewer terms."
             )
+        warn(*panel_cautions(sample))
         reader, study = (
             replace(reader, names=sample.basis.names),
             replace(study, cautions=list(heard)),
@@ -264,7 +265,7 @@ class Rows:
             for text in texts
             for each in (parse_outcomes(text, header) if isinstance(text, str) else [text])
         ]
-        check_apart(outcomes, [*match.study.variables, match.study.treatment.name], "outcome")
+        refuse_balanced(outcomes, match.study)
         _check_estimate(outcomes, inference, header)
         for each in outcomes:
             check_rowwise(each, caller_names(), may_fit=False)

@@ -10,7 +10,7 @@ from pymfb._errors import FormulaError, listing
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
-_LAG = "Sort the rows by time, and write {0}.groupby(unit).{1}, with your column of units."
+_LAG = "Sort the rows by time, and write I({0}.groupby(unit).{1}), with your column of units."
 _FUNCTIONS = {
     **dict.fromkeys(["lag", "l", "L", "shift"], _LAG.format("x", "shift(1)")),
     **dict.fromkeys(["lead", "f", "F"], _LAG.format("x", "shift(-1)")),

@@ -22,12 +22,15 @@ from pymfb._formula.syntax import (
     expand_dot,
     has_dot,
     is_one_call,
+    quote,
     split,
     without_strings,
     wrap_memberships,
 )
 
 _BUNDLE = re.compile(r"(?<![\w.])(learned|flexible)\s*\(")
+_SHIFT = re.compile(r"\.(shift|diff|pct_change|rolling|expanding|ewm)\(")
+_GROUP_KEYS = re.compile(r"\.groupby\((?:[^()]|\([^()]*+\))*+\)")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,14 @@ class Expression:
     @property
     def variables(self) -> list[str]:
         return list(self.columns.values())
+
+    @property
+    def covariates(self) -> list[str]:
+        """The variables that describe the row itself: no lagged one, and no key of a group."""
+        if _SHIFT.search(self.code):
+            return []
+        rest = _GROUP_KEYS.sub("", self.code)
+        return [name for alias, name in self.columns.items() if alias in rest]
 
 
 @dataclass(frozen=True)
@@ -97,6 +108,15 @@ def variables_of(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for part in expressions for name in part.variables))
 
 
+def covariates_of(expressions: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for part in expressions for name in part.covariates))
+
+
+def looks_along_rows(term: str) -> bool:
+    """Say from its name if a term's value in one row is taken from others."""
+    return bool(_SHIFT.search(term) or _GROUP_KEYS.search(term))
+
+
 def factors_of(terms: Iterable[Term]) -> list[Expression]:
     return list({factor.name: factor for term in terms for factor in term.factors}.values())
 
@@ -127,9 +147,9 @@ def parse_formula(
     terms = []
     if rest or not bundles:
         terms = _terms(rest, aliases, engine, others)
-    covariates = variables_of(factors_of([*terms, *(t for b in bundles for t in b.terms)]))
+    covariates = covariates_of(factors_of([*terms, *(t for b in bundles for t in b.terms)]))
     check_apart([treatment], covariates, "treatment")
-    check_apart(outcomes, covariates + treatment.variables, "outcome")
+    check_apart(outcomes, treatment.covariates, "outcome")
     written = aliases.used(parts[1]).values()
     return Formula(outcomes, treatment, terms, [n for n in covariates if n not in written], bundles)
 
@@ -155,14 +175,21 @@ def parse_terms(
 
 
 def check_apart(expressions: Iterable[Expression], others: Sequence[str], role: str) -> None:
-    """Refuse an outcome or treatment that the covariates determine. A change score is fine."""
+    """Refuse an outcome or treatment that is computed from these other columns of its own row."""
     for expression in expressions:
-        if expression.variables and set(expression.variables) <= set(others):
+        if expression.covariates and set(expression.variables) <= set(others):
             raise FormulaError(
                 f"The {role} {expression.name!r} is also among the covariates or the treatment "
                 f"({listing(expression.variables)}), so no effect could be seen. Take it out of "
-                f"them; with '.', write '. - {expression.variables[0]}'."
+                f"them; with '.', write '. - {quote(expression.variables[0])}'."
             )
+
+
+def check_any_unbalanced(outcomes: list[Expression], balanced: Sequence[str]) -> None:
+    """Refuse outcomes that are all the very columns `balanced`. Others are judged by value."""
+    is_plain = all(each.is_column or each.parts for each in outcomes)
+    if is_plain and set(variables_of(outcomes)) <= set(balanced):
+        check_apart(outcomes, balanced, "outcome")
 
 
 def _aliases(frame: pd.DataFrame) -> Aliases:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,6 @@ from pymfb._cautions import Caution, warn
 from pymfb._matrix import MAX_CELLS, MAX_COLUMNS
 
 MOST_PER_TRANSFORM = 200  # the greatest degree, df or number of quantiles
-# The transforms whose settings say how many columns they give.
-_SIZED = ("poly", "natural_spline", "quantiles", "bs", "cr", "cs", "cc", "te")
 _MOST_BREAKS = 100_000  # Intervals that hold no row make no column, but each needs a label.
 
 
@@ -31,44 +28,35 @@ def fit_transform(
     function: Any, states: dict[Any, Any], key: int, args: Sequence[Any], named: Mapping[str, Any]
 ) -> Any:
     """Apply one of formulaic's or patsy's transforms, fitting it if `states` lacks the `key`."""
-    if (name := _name_of(function)) in _SIZED:
-        _check_width(args, named, takes_degree=name == "bs")
     if not hasattr(function, "__patsy_stateful_transform__"):
         return function(*args, _state=states.setdefault(key, {}), **named)
     if key not in states:
         fitted = function.__patsy_stateful_transform__()
+        if (name := type(fitted).__name__.lower()) == "te":
+            _check_size(len(args[0]), math.prod(np.shape(each)[-1] for each in args))
+        elif name in ("bs", "cr", "cc"):
+            _check_spline(name, args, named)
         fitted.memorize_chunk(*args, **named)
         fitted.memorize_finish()
         states[key] = fitted
     return states[key].transform(*args, **named)
 
 
-def _name_of(function: Any) -> str:
-    return getattr(function, "__patsy_stateful_transform__", function).__name__.lower()
-
-
-def _check_width(args: Sequence[Any], named: Mapping[str, Any], takes_degree: bool) -> None:
-    """Refuse a transform that would be too large, before it takes any memory.
-
-    It gives about a column for each degree, degree of freedom and knot. A tensor product gives
-    one for each combination of its matrices' columns.
-    """
-    n = max(np.shape(each)[0] for each in [*args, *named.values()] if np.ndim(each))
-    matrices = [np.shape(each)[1] for each in args if np.ndim(each) == 2]
-    sizes = [value for name, value in named.items() if name in ("df", "degree", "k", "knots")]
-    # By position come a degree or df, the knots, and for bs alone a degree.
-    sizes += [each for each in args[1 : 4 if takes_degree else 3] if np.ndim(each) < 2]
-    width = math.prod(matrices) if len(matrices) > 1 else 0
-    width += sum(len(each) if np.ndim(each) else _whole(each) for each in sizes)
-    if width > MAX_COLUMNS or n * width > MAX_CELLS:
+def _check_size(n_rows: int, width: float) -> None:
+    """Refuse a transform that would be too large, before it takes any memory."""
+    if width > MAX_COLUMNS or n_rows * width > MAX_CELLS:
         raise ValueError(
-            f"it would give about {width:,} columns of {n:,} rows, and the limits are "
+            f"it would give about {width:,.0f} columns of {n_rows:,} rows, and the limits are "
             f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} numbers. Use a lower degree or fewer knots"
         )
 
 
-def _whole(setting: Any) -> int:
-    return int(float(setting)) if isinstance(setting, Real) and math.isfinite(setting) else 0
+def _check_spline(name: str, args: Sequence[Any], named: Mapping[str, Any]) -> None:
+    """Count about a column for each degree of freedom, knot and degree."""
+    parameters = ["x", "df", "knots", *(["degree"] if name == "bs" else [])]
+    given = dict(zip(parameters, args, strict=False)) | dict(named)
+    width = (given.get("df") or 0) + np.size(given.get("knots", [])) + given.get("degree", 0)
+    _check_size(len(given["x"]), width)
 
 
 @stateful_transform
@@ -77,6 +65,7 @@ def poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
         raise ValueError(
             f"poly takes one variable and a whole degree from 1 to {MOST_PER_TRANSFORM}"
         )
+    _check_size(len(x), degree)
     x = np.asarray(x, dtype=np.float64)
     if not _state and len(np.unique(x[:1000])) <= degree and len(np.unique(x)) <= degree:
         distinct = len(np.unique(x))
@@ -106,6 +95,7 @@ def limited(name: str) -> Callable[..., Any]:
     @stateful_transform
     def spline(x: Any, df: int | None = None, *args: Any, _state: Any = None, **named: Any) -> Any:
         _check_df(df)
+        _check_spline(name, [x, df, *args], named)
         if name == "bs" and _state and "extrapolation" not in named:
             outside = int(((x < _state["lower_bound"]) | (x > _state["upper_bound"])).sum())
             if outside:
@@ -117,7 +107,6 @@ def limited(name: str) -> Callable[..., Any]:
                 warn(Caution("formula", finding, "Drop them, or use ns(), which is linear there."))
         return TRANSFORMS[name](x, df, *args, _state=_state, **named)
 
-    spline.__name__ = name
     return spline
 
 
@@ -132,6 +121,7 @@ def natural_spline(
 ) -> Any:
     """Give R's ``ns``: the cubic B-splines' combinations that have no curvature at either end."""
     _check_df(df)
+    _check_spline("ns", [x, df, knots], {})
     x = np.asarray(x, dtype=np.float64)
     if not _state:
         low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
@@ -186,6 +176,7 @@ def quantiles(x: Any, k: int = 4, _state: Any = None) -> Any:
         raise ValueError(
             f"quantiles takes one variable and a whole number from 2 to {MOST_PER_TRANSFORM}"
         )
+    _check_size(len(x), k)
     x = np.asarray(x, dtype=np.float64)
     if not _state:
         shares = np.arange(1, k) / k

@@ -43,8 +43,8 @@ _STEPS, _MOST_SHRINKAGE = 60, 0.1  # of the tilting, and of one weight in one st
 _NEAR_ENOUGH = 0.05  # of the tolerance. The rest is left for rounding.
 _MOST_SUSPECTS = 10
 IF_SEPARATED = (
-    "Leave out any term that is a copy or a consequence of the treatment. If there is none, these "
-    "data cannot show the effect."
+    "Leave out any term that is a copy or a consequence of the treatment. If there is none, no "
+    "treated row has a like untreated one, and the effect needs another design."
 )
 _FREE = 1e9  # the penalty of a column that need not be balanced
 

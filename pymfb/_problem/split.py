@@ -50,6 +50,10 @@ class Split:
             return np.ones(len(self.study.data), dtype=bool)
         return subgroups.codes == subgroups.labels.index(level)
 
+    @property
+    def in_matched_subgroups(self) -> Mask:
+        return np.any([self.rows(level) for level in self.matches], axis=0)
+
     def name(self, level: str) -> str:
         return f"{self.study.by}[{level}]"
 

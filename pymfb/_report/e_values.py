@@ -7,10 +7,11 @@ from typing import ClassVar
 
 import pandas as pd
 
+from pymfb._cautions import Caution
 from pymfb._estimate.e_values import e_values
-from pymfb._report.cells import Interval, Table, confidence_level, fixed
+from pymfb._report.cells import Advised, Interval, Table, confidence_level, fixed
 from pymfb._report.formats import Summary
-from pymfb._report.labels import row_title
+from pymfb._report.labels import finding_of, row_title
 
 _MEANING = (
     "A missed confounder could explain the estimate away if, given the covariates, its risk ratios "
@@ -39,12 +40,15 @@ _SOURCES = {
 class EValues(pd.DataFrame):  # type: ignore[misc]
     """A data frame of E-values that can also be printed for a paper."""
 
-    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha", "_notes"]
+    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha", "_notes", "cautions"]
 
     @classmethod
-    def of(cls, ratios: pd.DataFrame, alpha: float, notes: list[str]) -> EValues:
+    def of(
+        cls, ratios: pd.DataFrame, alpha: float, notes: list[str], cautions: list[Caution]
+    ) -> EValues:
         made = cls(e_values(ratios))
         made._ratios, made._alpha, made._notes = ratios, alpha, notes
+        made.cautions = cautions
         return made
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
@@ -66,4 +70,5 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
         notes = [_MEANING, *(f"{mark} {_SOURCES[source]}" for source, mark in marks.items())]
         if (table["e_limit"] == 1).any():
             notes.append(_INCLUDES_ONE)
-        return Summary("E-values", [Table(header, rows)], notes + self._notes)
+        cautions = [Advised(finding_of(each, labels), each.advice) for each in self.cautions]
+        return Summary("E-values", [Table(header, rows)], [*notes, *self._notes, *cautions])

@@ -108,6 +108,8 @@ def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
         sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
     if split.unmatched:
         sentences.append(f"Of those levels, {unmatched_words(split)}.")
+    if fit.outcomes.in_days:
+        sentences.append("Durations are in days.")
     for name in fit.outcomes.followups:
         sentences += _followup_sentences(fit, name, labels)
     return sentences
@@ -137,8 +139,8 @@ def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
     unit = f" (as measured by {label_of(time[1], labels)})" if time else ""
     return [
         f"{subject} compared the restricted mean survival time{unit} up to "
-        f"{followup.horizon:g}{chosen}, as the area under each arm's weighted Kaplan-Meier "
-        "curve.",
+        f"{fit.outcomes.time_words(name, followup.horizon)}{chosen}, as the area under each arm's "
+        "weighted Kaplan-Meier curve.",
         f"The events numbered {event_words(fit, name)}.",
         censoring,
     ]

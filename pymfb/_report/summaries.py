@@ -34,7 +34,16 @@ from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, finding_of, label_of, notes_of, relabel
 
-_QUESTION = ("WARNING", "Outcome", "Outcomes", "Effect on", "Treatment", "Estimand", "Subgroups")
+_QUESTION = (
+    "WARNING",
+    "Outcome",
+    "Outcomes",
+    "Effect on",
+    "Unit of time",
+    "Treatment",
+    "Estimand",
+    "Subgroups",
+)
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _MOST_BIASES = 4
 _ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' own error"}
@@ -61,6 +70,7 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels, note: s
         ["Outcomes" if len(estimate.outcomes) > 1 else "Outcome", ", ".join(estimate.outcomes)],
         *([["Effect on", "the risk, as a difference"]] if is_of_risks(estimate) else []),
         *_followup_facts(fit, labels),
+        *([["Unit of time", "days"]] if fit.studies.first.outcomes.in_days else []),
         *_match_facts(matches, digits, labels),
         *_by_facts(splits.first, labels),
         *(fit.facts(partial(label_of, labels=labels)) if isinstance(fit, Combined) else []),
@@ -198,10 +208,11 @@ def _followup_facts(fit: Fit, labels: Labels) -> list[list[str]]:
     for name, followup in followups.items():
         of = f" of {label_of(name, labels)}" if len(fit.estimate.outcomes) > 1 else ""
         chosen = ", the last time at which every arm is well observed" * followup.is_chosen
+        horizon = fit.studies.first.outcomes.time_words(name, followup.horizon)
         terms = ", ".join(relabel(followup.censoring or [], labels))
         censoring = f"may depend on {terms}; weighted for" if terms else "taken to be independent"
         facts += [
-            ["Effect on", f"mean survival time{of} up to {followup.horizon:g}{chosen}"],
+            ["Effect on", f"mean survival time{of} up to {horizon}{chosen}"],
             ["Events", spanned([event_words(study, name) for study in studies])],
             ["Censoring", censoring],
         ]

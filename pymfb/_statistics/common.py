@@ -19,16 +19,19 @@ from pymfb._parts import across_copies, across_subgroups
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
 from pymfb._report.labels import finding_of, outcome_position, row_title, side_heads, with_labels
+from pymfb._study.coding import Role
 from pymfb._study.outcomes import Outcomes, read_outcomes
 
 SIDES = ["treated", "control"]
 INTERVAL = ["estimate", "std_error", "conf_low", "conf_high"]
-_OWN_CODES = ("curvature", "not_learned", "bias", "no_variation")
+_OWN_CODES = ("coding", "curvature", "not_learned", "bias", "no_variation")
 _BATCH = 10  # So many columns are estimated at once, which bounds the memory.
 _HEADS = {
     "log_std_error": "Std error\nof the log",
     "conf_low": "CI from",
     "conf_high": "CI to",
+    "first_stage": "First\nstage",
+    "first_stage_error": "Its std\nerror",
     "p_value": "p",
 }
 
@@ -154,12 +157,13 @@ def outcome_of(fit: Fit, outcome: str | None, censored: bool, method: str) -> in
     return own.names.index(fitting[outcome_position(outcome, fitting)])
 
 
-def with_column(fit: StudyFit, k: int, given: object, what: str, apart: bool = True) -> Outcomes:
+def with_column(fit: StudyFit, k: int, given: object, what: str, role: Role) -> Outcomes:
     """Put beside an outcome one more column, which the user has named or given."""
-    own, more = fit.outcomes.one(k), read_outcomes(given, fit.split.study, apart)
+    own, more = fit.outcomes.one(k), read_outcomes(given, fit.split.study, role)
     if len(more.names) > 1 or more.followups:
         raise OptionError(f"{what} must be one column of numbers.")
     name = more.names[0] if isinstance(given, str | pd.Series) else what
     if name in own.names:
         raise OptionError(f"{what} is the outcome itself. Name another column.")
-    return Outcomes([*own.names, name], np.hstack([own.values, more.values]), own.followups)
+    values = np.hstack([own.values, more.values])
+    return replace(own, names=[*own.names, name], values=values, cautions=more.cautions)

@@ -44,8 +44,9 @@ def complier_effect(
     -------
     pandas.DataFrame
         ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``. The limits are Fieller's, and
-        infinite if the offer may not change `took` at all. It also has ``cautions``, and
-        ``summary()`` for a paper.
+        infinite if the offer may not change `took` at all. ``first_stage`` is the effect on `took`,
+        and ``first_stage_error`` its standard error. It also has ``cautions``, and ``summary()``
+        for a paper.
 
     Examples
     --------
@@ -56,7 +57,9 @@ def complier_effect(
     [3.9]
     """
     k, alpha = outcome_position(outcome, fit.estimate.outcomes), fraction("alpha", alpha)
-    estimate, cautions = restated(fit, lambda own: with_column(own, k, took, "took"), _both)
+    estimate, cautions = restated(
+        fit, lambda own: with_column(own, k, took, "took", "yes or no"), _both
+    )
     effects, (name, taken) = estimate.effects, estimate.outcomes
     top, bottom = effects.values.reshape(2, -1)
     tops, bottoms = np.arange(len(effects.values)).reshape(2, -1)
@@ -82,6 +85,8 @@ def complier_effect(
         "std_error": residual.errors / np.abs(bottom),
         "conf_low": np.where(a <= 0, -np.inf, (b - reach) / a),
         "conf_high": np.where(a <= 0, np.inf, (b + reach) / a),
+        "first_stage": bottom,
+        "first_stage_error": np.sqrt(v_bottom),
     }
     table = replace(estimate.of_outcome(0), outcomes=[name]).by_effect(pd.DataFrame(columns))
     if (strength := np.nan_to_num(bottom**2 / v_bottom, posinf=np.inf).min()) < _STRONG:

@@ -73,7 +73,8 @@ def plot_survival(
         dash = _DASHES[arm % len(_DASHES)]
         ax.step(times, value, where="post", color=colour, linestyle=dash, label=names[-1])
     ax.set(xlim=(0, followup.horizon), ylabel="Share without the event")
-    ax.set_xlabel(plain(label_of(followup.variables[0], labels)))
+    is_in_days = name in fit.studies.first.outcomes.in_days
+    ax.set_xlabel(plain(label_of(followup.variables[0], labels)) + " (days)" * is_in_days)
     ticks = np.array([t for t in ax.get_xticks() if 0 <= t <= followup.horizon])
     rows = [("At risk", [""] * len(ticks))]
     rows += [

@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._analysis.fits import Fit
+from pymfb._analysis.fits import Fit, StudyFit
 from pymfb._analysis.followed import Followed
 from pymfb._analysis.hidden_bias import outcome_variances
+from pymfb._analysis.linearised import usual
+from pymfb._cautions import Caution, warn
 from pymfb._estimate.e_values import LIMITS, effect_ratios
+from pymfb._estimate.ratios import ratios as risk_ratios
 from pymfb._matrix import Floats
 from pymfb._options import fraction
 from pymfb._report.e_values import EValues
 from pymfb._report.labels import outcome_position
+from pymfb._statistics.common import restated
 from pymfb._statistics.hazards import hazard_ratio, period_words
 from pymfb._statistics.rates import rate_ratio
+from pymfb._study.coding import Coded, suspicions
+from pymfb._study.outcomes import Outcomes
 
 _RARE = 0.15  # Up to this risk, a hazard ratio is near the risk ratio.
 
@@ -25,9 +31,9 @@ def e_value(
 ) -> EValues:
     """Give the least risk ratio by which a missed confounder could explain each effect away.
 
-    That is its ratio with both the treatment and the outcome. A 0/1 outcome gives its risk ratio,
-    and a censored one its hazard ratio. For any other, a risk ratio is approximated from the effect
-    in standard deviations.
+    That is its ratio with both the treatment and the outcome. A 0/1 or 0/100 outcome gives its
+    risk ratio, and a censored one its hazard ratio. For any other, a risk ratio is approximated
+    from the effect in standard deviations.
 
     Parameters
     ----------
@@ -67,6 +73,7 @@ def e_value(
         table = table[table.index.get_level_values(level) == names[0]].copy()
     notes = [period_words(fit, name) for name in names if name in outcomes.followups]
     basis: Any
+    cautions: list[Caution] = []
     for name in names:
         if name in outcomes.followups:
             hazards = hazard_ratio(fit, outcome=name, alpha=alpha)
@@ -76,11 +83,34 @@ def e_value(
             basis = np.where(is_common, "common hazards", "hazards")
         elif exposure is not None:
             ratios, basis = rate_ratio(fit, exposure, outcome=name, alpha=alpha)[LIMITS], "rates"
+        elif len(values := _values(fit, name)) != 2 or values.tolist() == [0, 1]:
+            continue
+        elif values[0] == 0:
+            ratios, basis = _risk_ratios(fit, name, alpha)[LIMITS], "risks"
+            notes.append(f"A value of {values[1]:g} in {name} was taken as the event.")
         else:
+            cautions += suspicions(Coded(name, values, np.ones(2, dtype=bool), {}), "yes or no")
             continue
         rows = table.index.get_level_values(level) == name
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
-    return EValues.of(table, alpha, list(dict.fromkeys(notes)))
+    warn(*cautions)
+    return EValues.of(table, alpha, list(dict.fromkeys(notes)), cautions)
+
+
+def _values(fit: Fit, name: str) -> Floats:
+    """Give the distinct values of an outcome among the matched units."""
+    k, parts = fit.estimate.outcomes.index(name), fit.parts.items.values()
+    return np.unique(np.hstack([part.outcomes.values[part.match.weights > 0, k] for part in parts]))
+
+
+def _risk_ratios(fit: Fit, name: str, alpha: float) -> Any:
+    """Take an outcome that is 0 or one other value, such as 100, for a no or a yes."""
+    k = fit.estimate.outcomes.index(name)
+
+    def recoded(own: StudyFit) -> Outcomes:
+        return Outcomes([name], np.abs(np.sign(own.outcomes.values[:, [k]])))
+
+    return risk_ratios(restated(fit, recoded, usual)[0], alpha, odds=False)
 
 
 def _risks(fit: Fit, name: str) -> Floats:

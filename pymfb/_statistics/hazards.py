@@ -86,11 +86,15 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
 
 def period_words(fit: Fit, name: str) -> str:
     """Say over what time the hazards are compared, which need not end at the horizon."""
-    each = [study.outcomes.followups[name] for study in fit.studies.items.values()]
-    if each[0].censoring:
-        return f"The hazards are compared up to the horizon, {each[0].horizon:g}."
-    last = max(np.nanmax(followup.time) for followup in each)
-    return f"The hazards are compared over all of the follow-up, which lasts until {last:g}."
+    outcomes, parts = fit.studies.first.outcomes, fit.parts.items.values()
+    if (followup := outcomes.followups[name]).censoring:
+        horizon = outcomes.time_words(name, followup.horizon)
+        return f"The hazards are compared up to the horizon, {horizon}."
+    last = max(part.outcomes.followups[name].time[part.match.weights > 0].max() for part in parts)
+    return (
+        "The hazards are compared over all of the follow-up, which lasts until "
+        f"{outcomes.time_words(name, last)}."
+    )
 
 
 def _followed(followup: Followup, match: Match) -> list[Followed]:

@@ -72,6 +72,8 @@ def quantile_effects(
         "its influence function, and allow for the match. "
         f"Intervals are at {confidence_level(alpha)}."
     )
+    if fit.estimate.outcomes[k] in fit.studies.first.outcomes.in_days:
+        method += " Durations are in days."
     title = f"Effects on the quantiles of {fit.estimate.outcomes[k]}"
     return Reported.of(table[SIDES + INTERVAL], title, method, fit, cautions)
 

@@ -60,7 +60,7 @@ def rate_ratio(
     """
     k, alpha = outcome_of(fit, outcome, False, "rate_ratio"), fraction("alpha", alpha)
     estimate, cautions = restated(
-        fit, lambda own: with_column(own, k, exposure, "exposure", apart=False), _totals
+        fit, lambda own: with_column(own, k, exposure, "exposure", "length of time"), _totals
     )
     name, means = fit.estimate.outcomes[k], estimate.means
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -65,6 +65,8 @@ def survival(
         "influence function, and allow for the match. "
         f"Intervals are at {confidence_level(alpha)}."
     )
+    if name in fit.studies.first.outcomes.in_days:
+        method += " Times are in days."
     return Reported.of(table, f"Survival in {name}", method, fit, cautions)
 
 
@@ -85,11 +87,12 @@ def curves(
 
 def _at(times: list[float], latest: float, outcomes: Outcomes, match: Match) -> Linearised:
     ((name, followup),) = outcomes.followups.items()
+    latest = followup.recorded(latest)
     values = np.full((len(followup.time), len(times)), np.nan)
     added, exact = np.zeros((2, len(match.arm_weights), len(times)))
     for arm, weights in enumerate(match.arm_weights):
         followed = Followed(followup, weights, max(followup.horizon, latest))
-        for k, time in enumerate(times):
+        for k, time in enumerate(map(followup.recorded, times)):
             exact[arm, k], derivatives = followed.curve.at(time)
             values[followed.units, k] = followed.linearised(exact[arm, k], derivatives)
             added[arm, k] = followed.for_few_events(time)

@@ -1,10 +1,10 @@
 """Saved designs and results: the file format, and what loading checks.
 
-Format version 3 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In the manifest,
+Format version 4 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In the manifest,
 ``{"$array": name}`` stands for an array in NumPy's format, never a pickled one. The JSON may hold
 ``NaN`` and ``Infinity``.
 
-- ``format``, ``version``: ``"pymfb"`` and ``3``.
+- ``format``, ``version``: ``"pymfb"`` and ``4``.
 - ``design.data``, ``used``, ``data_notes``: The rows used, which of the given rows they are, and
   what was done to them.
 - ``design.treatment``: Its ``name``, its ``levels`` with the control last, each row's position in
@@ -30,6 +30,7 @@ Format version 3 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In 
   ``calipers``, and the tuning table; or ``null``.
 - ``results``: ``null`` for a design; else ``outcomes``, ``variance``, and the ``estimate``'s means,
   covariance and bias. A censored outcome's times, events and horizon are in its ``followups``.
+  The outcomes also have their ``cautions``, and the names of those that are ``in_days``.
 
 With ``by=``, the manifest has the whole ``study`` in place of ``design``, the reasons in
 ``unmatched``, and the ``outcomes`` and ``variance`` in ``results``. Each of its ``subgroups`` has a

@@ -22,7 +22,7 @@ from pymfb._errors import DataError
 from pymfb._storage.kinds import Damage
 
 FORMAT = "pymfb"
-VERSION = 3
+VERSION = 4
 _MANIFEST = "manifest.json"
 
 # A file may unpack to the greater of these. `write` packs even a run of zeros less tightly.

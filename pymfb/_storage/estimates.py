@@ -41,16 +41,20 @@ def restored(
         outcomes.names and not (np.abs(outcomes.values) > _LARGEST).any(), "the outcomes are off"
     )
     fit, analyses, has_changed = analyse(split, outcomes, variance), {}, False
+    means: list[Floats] = []
     slack = 1e-7 * np.nanmax(np.abs(outcomes.values), axis=0)
     for (level, analysis), saved in zip(fit.analyses.items(), stored, strict=True):
         fresh = Stored.of(analysis)
         shapes = [(own.means.shape, own.covariance.shape, own.bias.shape) for own in (saved, fresh)]
         require(shapes[0] == shapes[1], "the estimate does not fit the arms and outcomes")
         is_near = np.abs(saved.means - fresh.means) <= slack + 1e-7 * np.abs(fresh.means)
-        require(is_near.all(), "the means are not those of the outcomes")
+        # Before version 4, an outcome that is zero by construction had each arm's own mean.
+        is_zero = np.ptp(fresh.means, axis=0) == 0
+        require((is_near | is_zero).all(), "the means are not those of the outcomes")
+        means.append(np.where(is_zero, fresh.means, saved.means))
         errors = [np.sqrt(np.diag(own.covariance)).reshape(is_near.shape) for own in (saved, fresh)]
         has_changed |= not np.isclose(errors[0], errors[1], 1e-6, slack, equal_nan=True).all()
-        estimate = replace(analysis.estimate, means=saved.means[None])
+        estimate = replace(analysis.estimate, means=means[-1][None])
         analyses[level] = replace(analysis, estimate=estimate)
     if has_changed:
         warn(
@@ -58,5 +62,4 @@ def restored(
             "today's are used. Since 0.2.0 they are wider for few events, and corrected for "
             "conditional=True with clusters. Check any table that you made from the old ones."
         )
-    means = np.array([saved.means for saved in stored])
-    return replace(fit, analyses=analyses, estimate=replace(fit.estimate, means=means))
+    return replace(fit, analyses=analyses, estimate=replace(fit.estimate, means=np.array(means)))

@@ -1,5 +1,8 @@
 """Bring the manifest of an older format up to today's, one version at a time.
 
+Version 3 has ``one_is_censored`` in each follow-up, in place of the outcomes' ``cautions``. It
+lacks their ``in_days``.
+
 Version 2 has its cautions as plain sentences, in ``data_notes``, ``match_notes`` and
 ``results.cautions``, and its imputations have no ``names``. With ``by=`` it also holds the
 ``overall`` effects and their joint ``covariance``.
@@ -88,6 +91,25 @@ def _from_version_2(entry: dict[str, Any]) -> None:
             design["bound"] = int(arms.min())
 
 
+def _from_version_3(entry: dict[str, Any]) -> None:
+    for member in entry.get("imputations", []):
+        _from_version_3(member)
+    if "totals" in entry or entry.get("results") is None:
+        return
+    outcomes = entry["results"]["outcomes"]
+    outcomes["in_days"] = []
+    outcomes["cautions"] = [
+        {
+            "code": "event_coding",
+            "finding": f"The events of {name} were coded 1 and 2, and 1 was read as censored.",
+            "advice": "If 1 marks the event, write Surv(time, event == 1).",
+            "variables": [name],
+        }
+        for name, followup in outcomes["followups"]
+        if followup["one_is_censored"]
+    ]
+
+
 def _sorted_out(notes: list[str]) -> tuple[list[dict[str, Any]], list[str]]:
     """Give the sentences that were cautions as records, and the others as they are."""
     cautions, others = [], []
@@ -113,4 +135,4 @@ _OLD_CAUTIONS = {
     },
     "The automatic tolerance": ("wider_tolerance", "Pass tol= to fix it yourself."),
 }
-_STEPS = [_from_version_1, _from_version_2]
+_STEPS = [_from_version_1, _from_version_2, _from_version_3]

@@ -285,7 +285,6 @@ _FOLLOWUP = record(
     time=floats("rows", least=0, also=np.nan),
     event=array(np.bool_, "rows"),
     variables=many(TEXT),
-    one_is_censored=FLAG,
     horizon=AMOUNT,
     is_chosen=FLAG,
     censoring=maybe(many(TEXT)),
@@ -298,6 +297,8 @@ _OUTCOMES = (
         names=many(TEXT, "outcomes"),
         values=floats("rows", "outcomes", also=np.nan),
         followups=named(_FOLLOWUP),
+        in_days=many(TEXT),
+        cautions=_CAUTIONS,
     )
     .checked(agreement.outcomes)
     .at("results", "outcomes")

@@ -12,48 +12,60 @@ import numpy as np
 
 from pymfb._errors import DataError, OptionError, listing
 from pymfb._formula import dates
-from pymfb._formula.parse import factors_of, parse_terms, variables_of
+from pymfb._formula.parse import Expression, factors_of, parse_terms, variables_of
 from pymfb._matrix import Floats, Ints, Mask
+from pymfb._study.coding import means_no_event
 from pymfb._study.study import Study
 
 _WELL_OBSERVED_SHARE, _WELL_OBSERVED_UNITS = 0.1, 10
+_SAME_TIME = 2e-7  # as a share of a time: what float32 makes of a twelfth or a third
 
 
 @dataclass(frozen=True)
 class Followup:
     """`time` is NaN where either part is unknown, and `variables` are the columns behind them.
 
-    `one_is_censored` says that the events were coded as in R. A `horizon` that was not given
-    `is_chosen`. `covariates` are the values of the terms `censoring`.
+    A `horizon` that was not given `is_chosen`. `covariates` are the values of the terms
+    `censoring`.
     """
 
     time: Floats
     event: Mask
     variables: list[str]
-    one_is_censored: bool
     horizon: float = math.inf
     is_chosen: bool = True
     censoring: list[str] | None = None
     covariates: Floats | None = None
 
     @classmethod
-    def of(cls, name: str, time: Floats, codes: Floats, variables: list[str]) -> Followup:
+    def of(cls, outcome: Expression, time: Floats, codes: Floats) -> Followup:
         """Read a whole column of times, and decide its events' coding."""
         if n := np.count_nonzero(time < 0):
             raise DataError(
-                f"The time of {name} is negative in {n:,} rows. Correct them, or if that is a code "
-                "for a missing value, replace it by NaN."
+                f"The time of {outcome.name} is negative in {n:,} rows. Correct them, or if that "
+                "is a code for a missing value, replace it by NaN."
             )
         seen = set(np.unique(codes[~np.isnan(codes)]).tolist())
         if not (seen <= {0, 1} or seen <= {1, 2}):
+            length, event = (part.name for part in outcome.parts)
+            any_event = f"{event} != k), where k is the code of the censored units"
+            if means_no_event(event):
+                any_event = f"{event} == 0), if 0 marks the event"
+            elif min(seen) == 0:
+                any_event = f"{event} > 0), if 0 marks the censored units"
             raise DataError(
-                f"The event of {name} has the values {listing(f'{v:g}' for v in sorted(seen))}. It "
-                "must be 0 and 1, False and True, or R's 1 and 2, with the second for the event. "
-                "Competing risks are not supported. To study the time to any event, write "
-                "Surv(time, status > 0)."
+                f"The event of {outcome.name} has the values "
+                f"{listing(f'{v:g}' for v in sorted(seen))}. It must be 0 and 1, False and True, "
+                "or R's 1 and 2, with the second for the event. Competing risks are not "
+                f"supported. To study the time to any event, write Surv({length}, {any_event}."
             )
         known = np.where(np.isnan(codes), np.nan, time)
-        return cls(known, codes == (2 if 2 in seen else 1), variables, 2 in seen)
+        return cls(known, codes == (2 if 2 in seen else 1), outcome.variables)
+
+    def recorded(self, time: float) -> float:
+        """Give the unit's time that differs from this one by round-off alone, or else this one."""
+        near = self.time[np.abs(self.time - time) <= _SAME_TIME * time]
+        return float(near.max()) if len(near) else time
 
     def only(self, rows: Mask | slice) -> Followup:
         covariates = None if self.covariates is None else self.covariates[rows]
@@ -61,14 +73,10 @@ class Followup:
 
     def planned(self, study: Study, horizon: Any, censoring: Any) -> Followup:
         """Take the user's ``horizon=`` and ``censoring=``."""
-        planned = replace(self, horizon=_well_observed(self.time, _cells(study)))
+        planned = self
         if horizon is not None:
-            planned = replace(self, horizon=read_times("horizon", [horizon])[0], is_chosen=False)
-        if not planned.horizon > 0:
-            raise OptionError(
-                "The horizon must be later than 0. Give horizon= a time up to which every arm "
-                "was followed."
-            )
+            given = self.recorded(read_times("horizon", [horizon])[0])
+            planned = replace(self, horizon=positive(given), is_chosen=False)
         if censoring is None:
             return planned
         terms = parse_terms(censoring, study.data, study.engine, study.variables)
@@ -80,6 +88,21 @@ class Followup:
         basis = study.basis_of(terms)
         covariates = basis.values(basis.names)
         return replace(planned, censoring=[term.name for term in terms], covariates=covariates)
+
+    def with_horizon(self, study: Study, rows: Mask) -> Followup:
+        """Choose the horizon from these rows alone, unless it was given."""
+        if not self.is_chosen:
+            return self
+        return replace(self, horizon=_well_observed(self.time[rows], _cells(study)[rows]))
+
+
+def positive(horizon: float) -> float:
+    if not horizon > 0:
+        raise OptionError(
+            "The horizon must be later than 0. Give horizon= a time up to which every arm was "
+            "followed."
+        )
+    return horizon
 
 
 def read_times(name: str, values: Any) -> list[float]:

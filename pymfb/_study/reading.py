@@ -16,9 +16,10 @@ from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import (
     Expression,
     Formula,
+    check_any_unbalanced,
     check_apart,
+    covariates_of,
     factors_of,
-    variables_of,
 )
 from pymfb._formula.text import numbers_rows, warn_of_respellings
 from pymfb._matrix import MAX_COLUMNS, Floats, Mask
@@ -26,6 +27,7 @@ from pymfb._options import Reading
 from pymfb._study import missing
 from pymfb._study.basis import build_basis, with_missing_level
 from pymfb._study.flexible import Expansion
+from pymfb._study.own_outcomes import mind_own_outcomes
 from pymfb._study.sampling import read_weights
 from pymfb._study.study import Study
 from pymfb._study.target import gives_means, target_of_means, target_of_rows
@@ -44,9 +46,9 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         )
     terms, frame = formula.all_terms, evaluate.frame
     named = grouping + [name for name in options.with_calipers if name in frame.columns]
-    covariates = list(dict.fromkeys(variables_of(factors_of(terms)) + named))
+    covariates = list(dict.fromkeys(covariates_of(factors_of(terms)) + named))
     check_apart([formula.treatment], named, "treatment")
-    check_apart(formula.outcomes, named, "outcome")
+    check_any_unbalanced(formula.outcomes, [*named, *(term.name for term in terms)])
     _refuse_row_numbers(formula.implied, frame)
 
     weights_name, weights = None, np.ones(len(frame))
@@ -56,6 +58,8 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
     frame = frame if kept.all() else frame[kept]
     treatment = code_treatment(formula.treatment, evaluate, kept, options.treated, options.control)
     check_arms(treatment)
+    treated = np.flatnonzero(kept)[treatment.codes != treatment.control]
+    lagged = mind_own_outcomes(formula, evaluate, treated)
     basis = build_basis(terms, evaluate, kept)
     written = set(basis.columns_of(formula.terms))
     basis = replace(basis, roles=["term" if n in written else "covariate" for n in basis.names])
@@ -92,7 +96,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         exact=list(options.exact),
         strata=strata,
         target=target,
-        variables=covariates,
+        variables=[name for name in covariates if name in named or name not in lagged],
         engine=options.engine,
         missing=options.missing,
         notes=notes,

@@ -21,6 +21,7 @@ from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
 from pymfb._study.basis import Basis, build_basis
 from pymfb._study.learned import Learning
+from pymfb._study.panel import Panel, find_panel
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
@@ -102,6 +103,21 @@ class Study:
             by=None,
             subgroups=None,
         )
+
+    @property
+    def plain_columns(self) -> list[str]:
+        """The variables that are balanced or matched on as they are, and not through a function."""
+        terms = set(self.basis.terms)
+        held = [*self.fine, *self.exact, self.by]
+        return [
+            name
+            for name in self.variables
+            if name in terms or name in held or not any(name in term for term in terms)
+        ]
+
+    @lazy
+    def panel(self) -> Panel | None:
+        return find_panel(self.data, self.variables, self.treatment)
 
     @property
     def groupings(self) -> dict[str, Levels]:

@@ -13,7 +13,7 @@ from pymfb._errors import DataError, OptionError
 from pymfb._formula import dates
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing, native
 from pymfb._formula.evaluate import Evaluator
-from pymfb._formula.parse import Term
+from pymfb._formula.parse import Term, looks_along_rows
 from pymfb._formula.syntax import spelling
 from pymfb._matrix import Floats
 from pymfb._study import missing
@@ -24,6 +24,7 @@ _MOST_LEVELS = 50
 # A first argument. It never backtracks, so that no term in a saved file can make it slow.
 _NAME = r"\(\s*+`?((?:\s*+[^(),`\s])++(?:\s++(?=`))?)`?\s*+"
 _AS_FACTOR = re.compile(rf"\b(?:C|factor|relevel){_NAME}[,)]")
+_ARGUMENT = re.compile(r"[(,] ?(\w++)(?=[,)])")
 _POWER = re.compile(r"I\((\w+) *(?:\^|\*\*) *([2-9])\)")
 _POLYNOMIAL = re.compile(rf"poly{_NAME},[^()]*\)")
 
@@ -75,9 +76,20 @@ def own_variables(study: Study) -> Iterator[Variable]:
                 yield variable
         else:
             unshown.append(name)
-    if unshown or not study.variables:
-        stands_in = [any(name in term for name in unshown or [""]) for term in basis.terms]
-        yield from _of_basis(basis.only(basis.shown & stands_in))
+    if not study.variables:
+        unshown = [""]
+    # Where a term looks along the rows, as a lag does, its variables' own values do not show it.
+    if hidden := {term for term in set(basis.terms) if _stands_in(term, unshown, study)}:
+        yield from _of_basis(basis.only(basis.shown & [term in hidden for term in basis.terms]))
+
+
+def _stands_in(term: str, unshown: list[str], study: Study) -> bool:
+    if any(name in term for name in unshown):
+        return True
+    if "(" not in term or term in study.variables:
+        return False
+    others = set(map(str, study.data.columns)) - set(study.variables)
+    return looks_along_rows(term) or not others.isdisjoint(_ARGUMENT.findall(term))
 
 
 def other_terms(study: Study) -> Iterator[Variable]:

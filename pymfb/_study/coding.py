@@ -1,0 +1,163 @@
+"""Columns that may not mean what they seem to: the one list of checks, by the role of a column.
+
+What has only one meaning is simply read rightly, as in `_formula/foreign.py`. These could be
+meant as they stand, so the call goes on with a caution.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Literal
+
+import numpy as np
+
+from pymfb._cautions import Caution
+from pymfb._formula.syntax import quote
+from pymfb._matrix import Floats, Mask
+
+Role = Literal["event", "length of time", "yes or no"]
+
+# Not "censor" or "cens", by which textbooks often mean the event.
+_MEANS_NO_EVENT = re.compile(
+    r"(?i)(is_?|\w*(?<!not)(?<!non)_)?(cnsr|censored|alive|survived)(_?(flag|fl|ind))?"
+)
+_NAMES_A_DATE = re.compile(r"(?i)date|(^|_)dt$|^[a-z]{1,5}dt$")
+_NEARLY_ALL = 0.9
+_FEWEST_VALUES = 5  # Fewer could look like dates by chance.
+_TEN_YEARS = 3650  # in days. Dates that a program counts from 1900, 1960 or 1970 lie beyond it.
+
+
+@dataclass(frozen=True)
+class Coded:
+    """An expression's `values` in all the rows given, of which some are `used`.
+
+    `sources` are the columns of numbers from which it was computed. Gaps are NaN.
+    """
+
+    name: str
+    values: Floats
+    used: Mask
+    sources: dict[str, Floats]
+
+    @property
+    def seen(self) -> Floats:
+        return self.values[self.used & ~np.isnan(self.values)]
+
+
+def suspicions(column: Coded, role: Role) -> list[Caution]:
+    return [caution for check in _CHECKS[role] if (caution := check(column))]
+
+
+def means_no_event(name: str) -> bool:
+    return bool(_MEANS_NO_EVENT.fullmatch(name))
+
+
+def _censoring_flag(event: Coded) -> Caution | None:
+    known = ~np.isnan(event.values)
+    for name, flag in event.sources.items():
+        if means_no_event(name) and np.array_equal(event.values[known] == 1, flag[known] == 1):
+            finding = f"A 1 in {name} was read as the event, although the name suggests censoring."
+            advice = f"If 1 means that no event was seen, write Surv(time, {quote(name)} == 0)."
+            return Caution("event_coding", finding, advice, (name,))
+    return None
+
+
+def _one_is_censored(event: Coded) -> Caution | None:
+    if not (event.values == 2).any():
+        return None
+    finding = f"The events of {event.name} were coded 1 and 2, and 1 was read as censored."
+    advice = f"If 1 marks the event, write Surv(time, {event.name} == 1)."
+    return Caution("event_coding", finding, advice, (event.name,))
+
+
+def _one_kind_dropped(event: Coded) -> Caution | None:
+    """Notice a time or an event that is blank for the censored, or for those with the event."""
+    is_event = event.values == (2 if (event.values == 2).any() else 1)
+    is_unknown, dropped = np.isnan(event.values), ~event.used
+    # A unit whose event is blank may be of either kind.
+    kinds = {"were censored": ~is_event, "had the event": is_event | is_unknown}
+    for words, rows in kinds.items():
+        n_dropped, n_left = (rows & dropped).sum(), (rows & event.used).sum()
+        if n_dropped > _NEARLY_ALL * (n_dropped + n_left) and dropped[~rows].sum() < n_dropped:
+            finding = (
+                f"Of the units that are left, {n_left:,} {words}, and {n_dropped:,} others that "
+                f"were left out may have. That biases survival, if {event.name} or its time is "
+                "recorded for only one kind of unit."
+            )
+            advice = (
+                "Give every censored unit the time at which it was last seen, and 0 as its event, "
+                "as in Surv(days_to_death.fillna(days_followed), cause.fillna(0) > 0)."
+            )
+            return Caution("event_coding", finding, advice, (event.name,))
+    return None
+
+
+def _calendar_digits(time: Coded) -> Caution | None:
+    """Notice a difference of two dates that are written as digits, such as 20150131."""
+    known = time.used & ~np.isnan(time.values)
+    digits = {name: each[known] for name, each in time.sources.items()}
+    digits = {name: each for name, each in digits.items() if _are_digits_of_dates(each)}
+    for (end, later), (start, earlier) in permutations(digits.items(), 2):
+        if np.ptp(later - earlier) and np.corrcoef(later - earlier, time.seen)[0, 1] > 1 - 1e-9:
+            finding = (
+                f"{end} and {start} look like dates written as digits, whose difference is no "
+                "length of time."
+            )
+            advice = (
+                "Convert each with pandas.to_datetime(column.astype(str), format='%Y%m%d'), or "
+                "'%Y%m' for months."
+            )
+            return Caution("coding", finding, advice, (end, start))
+    return None
+
+
+def _date_as_length(time: Coded) -> Caution | None:
+    values = time.seen
+    if len(np.unique(values)) < _FEWEST_VALUES or (values % 1).any():
+        return None
+    are_years = values.min() >= 1900 and values.max() <= 2100
+    are_day_numbers = _NAMES_A_DATE.search(time.name) and values.min() > _TEN_YEARS
+    if not (are_years or are_day_numbers or _are_digits_of_dates(values)):
+        return None
+    finding = (
+        f"{time.name} runs from {values.min():.0f} to {values.max():.0f} and looks like a date, "
+        "but was used as a length of time."
+    )
+    advice = "If it is one, convert it to a date and subtract the start, as in end - start."
+    return Caution("coding", finding, advice, (time.name,))
+
+
+def _are_digits_of_dates(values: Floats) -> bool:
+    """Say if numbers all read as yyyymmdd, or all as yyyymm."""
+    if not len(values) or np.isnan(values).any() or (values % 1).any():
+        return False
+    if values.min() > 1e7 and np.isin(values % 100, range(1, 32)).all():
+        values = values // 100
+    are_months = np.isin(values % 100, range(1, 13)).all()
+    return bool(are_months and values.min() > 180_000 and values.max() < 220_000)
+
+
+def _two_other_values(answer: Coded) -> Caution | None:
+    values = np.unique(answer.seen)
+    if len(values) != 2 or values.tolist() == [0, 1]:
+        return None
+    low, high = (f"{value:g}" for value in values)
+    finding = (
+        f"{answer.name} has only the values {low} and {high}, and was read as an amount and not "
+        "as no and yes."
+    )
+    advice = (
+        f"If it is a yes or a no, write I({answer.name} == {high}) or I({answer.name} == {low}), "
+        "whichever value means yes."
+    )
+    return Caution("coding", finding, advice, (answer.name,))
+
+
+_CHECKS: dict[Role, list[Callable[[Coded], Caution | None]]] = {
+    "event": [_censoring_flag, _one_is_censored, _one_kind_dropped],
+    "length of time": [_calendar_digits, _date_as_length],
+    "yes or no": [_two_other_values],
+}

@@ -1,0 +1,162 @@
+"""Recognise a panel: rows that follow the same units through time.
+
+Two columns, or levels of the index, are a panel's keys if they tell the rows apart where chance
+would not have. They are also the keys of repeated cross-sections, such as a state and a year, if
+they say who is treated and the treatment stays on.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, permutations
+
+import numpy as np
+import pandas as pd
+
+from pymfb._formula import dates
+from pymfb._lazy import lazy
+from pymfb._matrix import Ints, Mask
+from pymfb._study.treatment import Treatment
+
+_TIME = re.compile(
+    r"(?i)(^|[_. ]|cal|f)(t|time|year|yr|month|quarter|qtr|week|day|date|wave|period|round|visit)"
+    r"([_. ]?(id|num|no))?$"
+)
+_ID = re.compile(r"(?i)(^|[_. ])(.?id|fips|code)$|^id[_. ]|fips$|(?-i:[a-z]I[dD])$")
+_UNIT = re.compile(r"(?i)^(i|unit|entity|firm|state|county|country|person|subject|patient)")
+_FIRST_ROWS = 50  # A column with a fraction among these is no key.
+_TRIAL_ROWS = 2_000  # Most pairs of columns fail on so many, and need not be read whole.
+_FEWEST_UNITS = 5
+_TELLING = 10  # repeated unit-periods that chance would give. It gives none in 1 of 20,000 tries.
+_STRAY = 0.02  # the share of those that a real panel may have, and likewise of reversals
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The names of the two keys, each row's `units` and ordered `periods`, and who is `treated`."""
+
+    unit: str
+    time: str
+    units: Ints
+    periods: Ints
+    treated: Mask
+
+    @lazy
+    def _steps(self) -> tuple[Mask, Mask]:
+        """Whether each row was treated, and whether the next of its unit was."""
+        order = np.lexsort((self.periods, self.units))
+        treated, same = self.treated[order], np.diff(self.units[order]) == 0
+        return treated[:-1][same], treated[1:][same]
+
+    @property
+    def switches(self) -> bool:
+        return bool(np.not_equal(*self._steps).any())
+
+    @property
+    def stays_on(self) -> bool:
+        """Whether some units take up the treatment, and hardly any leave it."""
+        before, after = self._steps
+        n_started = (after & ~before).sum()
+        return bool(n_started and (before & ~after).sum() <= _STRAY * n_started)
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it changes within units, but far more rarely than if it were drawn afresh."""
+        share = self.treated.mean()
+        is_rare = np.not_equal(*self._steps).mean() < share * (1 - share)
+        return self.stays_on or bool(self.switches and is_rare)
+
+
+def is_named_as_id(name: str) -> bool:
+    return bool(_ID.search(name))
+
+
+def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -> Panel | None:
+    """Look first at the index and the formula's `variables`, and then at the other columns."""
+    if not len(data):  # The rows are elsewhere.
+        return None
+    keys = _possible_keys(data, treatment.name)
+    named = [name for name in keys if name in variables or name not in data.columns]
+    times = [name for name, key in keys.items() if _is_like_time(name, key)]
+    pairs = [(unit, time) for time in times for unit in keys if unit != time]
+    pairs += [pair for pair in permutations(named, 2) if pair[1] not in times]
+    pairs.sort(
+        key=lambda pair: (
+            pair[0] in times,
+            pair[0] in data.columns and not (_ID.search(pair[0]) or _UNIT.search(pair[0])),
+            pair[0] not in named,
+            pair[1] not in named,
+        )
+    )
+    treated = treatment.codes != treatment.control
+    for unit, time in _promising(pairs, keys, treated):
+        units, periods = (_codes(keys[name]) for name in (unit, time))
+        panel = Panel(unit, time, units, periods, treated)
+        if _holds(panel, is_time=time in times, is_unit=unit in named or is_named_as_id(unit)):
+            return panel
+    return None
+
+
+def _possible_keys(data: pd.DataFrame, treatment: str) -> dict[str, pd.Series | pd.Index]:
+    keys: dict[str, pd.Series | pd.Index] = {}
+    for k, name in enumerate(data.index.names):
+        if name is not None or data.index.nlevels > 1:
+            keys[f"index level {k}" if name is None else str(name)] = data.index.get_level_values(k)
+    is_float = np.array([dtype.kind == "f" for dtype in data.dtypes], dtype=bool)
+    first = data.iloc[:_FIRST_ROWS, is_float].to_numpy(dtype=float, na_value=0)
+    is_float[is_float] = (first != np.floor(first)).any(axis=0)
+    for k in np.flatnonzero(~is_float).tolist():
+        if isinstance(name := data.columns[k], str) and name != treatment:
+            keys[name] = data.iloc[:, k]
+    return keys
+
+
+def _is_like_time(name: str, key: pd.Series | pd.Index) -> bool:
+    if _TIME.search(name) or dates.kind_of(key) in ("date", "period"):
+        return True
+    first = np.asarray(key[:_FIRST_ROWS] if isinstance(key, pd.Index) else key.iloc[:_FIRST_ROWS])
+    return first.dtype.kind in "iuf" and bool(((first >= 1800) & (first <= 2100)).all())
+
+
+def _codes(key: pd.Series | pd.Index) -> Ints:
+    """Code a key's values in their order. A column of lists has one value throughout."""
+    try:
+        return pd.factorize(key, sort=True, use_na_sentinel=False)[0].astype(np.int64)
+    except (TypeError, NotImplementedError):
+        return np.zeros(len(key), dtype=np.int64)
+
+
+def _promising(
+    pairs: list[tuple[str, str]], keys: dict[str, pd.Series | pd.Index], treated: Mask
+) -> Iterator[tuple[str, str]]:
+    """Keep the pairs of keys that fix the treatment, and that repeat, in a trial of the rows."""
+    if not pairs:
+        return
+    n, half = len(treated), _TRIAL_ROWS // 2
+    rows = np.union1d(np.arange(min(n, half)), np.arange(0, n, 1 + n // half))
+    codes = {name: _codes(keys[name].take(rows)) for name in set(chain(*pairs))}
+    sizes, is_treated = {name: each.max() + 1 for name, each in codes.items()}, treated[rows]
+    for unit, time in pairs:
+        if sizes[unit] >= _FEWEST_UNITS and 2 <= sizes[time] < len(rows):
+            cells = codes[unit] * sizes[time] + codes[time]
+            n_mixed = len(np.intersect1d(cells[is_treated], cells[~is_treated]))
+            if n_mixed <= _STRAY * len(rows) / 10:
+                yield unit, time
+
+
+def _holds(panel: Panel, is_time: bool, is_unit: bool) -> bool:
+    n, by_unit, by_time = len(panel.units), np.bincount(panel.units), np.bincount(panel.periods)
+    if 1.5 * max(len(by_unit), len(by_time)) > n:  # Both keys must repeat.
+        return False
+    cells = panel.units * len(by_time) + panel.periods
+    n_cells = len(pd.unique(cells))
+    by_chance = (by_unit @ (by_unit - 1.0) / 2) * (by_time @ (by_time - 1.0)) / (n * (n - 1))
+    if by_chance < _TELLING:
+        return False
+    if n - n_cells <= _STRAY * min(float(by_chance), n):
+        return is_time or panel.stays_on or not panel.switches
+    is_fixed = len(pd.unique(2 * cells + panel.treated)) == n_cells
+    is_staggered = len(pd.unique(2 * panel.periods + panel.treated)) > len(by_time)
+    return is_time and is_unit and is_fixed and is_staggered and panel.stays_on

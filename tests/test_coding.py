@@ -1,0 +1,163 @@
+"""A column that does not mean what it seems to is read rightly, or gets a caution."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import Ridge
+
+from pymfb import DataError, datasets, load, match, mfb
+
+
+@pytest.fixture
+def trial():
+    data, rng = datasets.simulate(600, seed=2), np.random.default_rng(2)
+    life, seen = rng.exponential(500 + 300 * data["treat"]), rng.uniform(100, 1500, 600)
+    data = data.assign(days=np.ceil(np.minimum(life, seen)), died=1 * (life <= seen))
+    start = pd.Timestamp("2015-01-01") + pd.to_timedelta(rng.integers(0, 700, 600), "D")
+    data = data.assign(start=start, end=start + pd.to_timedelta(data["days"], "D"))
+    return data.assign(took=data["treat"] * (rng.random(600) < 0.6))
+
+
+def fit(outcome, data, **options):
+    return mfb(f"{outcome} ~ treat | x1", data, ratio="efficient", **options)
+
+
+def suspected(result):
+    return [each.code for each in result.cautions if each.code in ("coding", "event_coding")]
+
+
+def test_right_input_raises_no_suspicion(trial):
+    trial = trial.assign(CNSR=1 - trial["died"], censor=trial["died"], uncensored=trial["died"])
+    trial["some"] = trial["days"].mask(trial.index % 9 == 0)
+    trial["always"] = 1
+    for event in ("died", "CNSR == 0", "1 - CNSR", "censor", "uncensored", "always"):
+        for time in ("days", "end - start", "some"):
+            assert not suspected(fit(f"Surv({time}, {event})", trial)), (time, event)
+    res = fit("died", trial)
+    assert not suspected(res.rate_ratio("I(end - start)"))
+    assert not suspected(res.complier_effect("took"))
+    assert not suspected(res.complier_effect("I(took * days)"))
+
+
+@pytest.mark.parametrize(
+    "event", ["CNSR", "CNSR == 1", "CNSR > 0", "is_censored", "os_cnsr", "alive"]
+)
+def test_a_censoring_flag_as_the_event(trial, event, tmp_path):
+    flags = dict.fromkeys(["CNSR", "is_censored", "os_cnsr", "alive"], 1 - trial["died"])
+    res = match("~ treat | x1", trial.assign(**flags)).estimate(f"Surv(days, {event})")
+    res.save(tmp_path / "flag.mfb")
+    assert suspected(res) == suspected(load(tmp_path / "flag.mfb")) == ["event_coding"]
+
+
+@pytest.mark.parametrize("kind", [0, 1])
+def test_a_time_or_an_event_that_one_kind_of_unit_lacks(trial, kind):
+    lacks = (trial["died"] == kind) & (trial.index > 9)
+    trial = trial.assign(time=trial["days"].mask(lacks), event=trial["died"].mask(lacks))
+    for outcome in ("Surv(time, died)", "Surv(days, event)"):
+        assert suspected(fit(outcome, trial)) == ["event_coding"]
+    with pytest.raises(DataError, match="If they were censored"):
+        match("~ treat | x1", trial).estimate("Surv(time, died)")
+
+
+@pytest.mark.parametrize("per_year", [10, 12])
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_times_that_differ_by_round_off_are_tied(trial, per_year, precision):
+    steps, born = np.ceil(trial["days"] / 40), 600 + trial.index % 97
+    ages = {"entry": born / per_year, "exit": (born + steps) / per_year}
+    trial = trial.assign(steps=steps, **{k: np.asarray(v, precision) for k, v in ages.items()})
+    exact = fit("Surv(steps, died)", trial, horizon=14)
+    rough = fit("Surv(exit - entry, died)", trial, horizon=14 / per_year)
+    assert rough.hazard_ratio().to_numpy() == pytest.approx(exact.hazard_ratio().to_numpy())
+    wanted = exact.survival([3, 7, 11]).to_numpy()
+    assert rough.survival(np.array([3, 7, 11]) / per_year).to_numpy() == pytest.approx(wanted)
+
+
+def test_distinct_times_stay_distinct(trial):
+    trial["time"] = trial["days"] + 1e-4 * (1 - trial["died"])
+    assert fit("Surv(time, died)", trial).outcomes.iloc[:, 0].equals(trial["time"])
+
+
+@pytest.mark.parametrize("spelling", ["%Y%m%d", "%Y%m"])
+def test_dates_written_as_digits(trial, spelling):
+    trial = trial.assign(
+        **{c: trial[c].dt.strftime(spelling).astype(int) for c in ("start", "end")}
+    )
+    for time in (
+        "end - start",
+        "(end - start) / 365",
+        "end",
+    ):
+        assert suspected(fit(f"Surv({time}, died)", trial)) == ["coding"], time
+    assert suspected(fit("died", trial).rate_ratio("I(end - start + 1)")) == ["coding"]
+
+
+def test_a_date_is_no_exposure(trial):
+    for given in ("end", trial["end"], trial["end"].dt.to_period("D")):
+        with pytest.raises(DataError, match="is a date"):
+            fit("died", trial).rate_ratio(given)
+
+
+def test_take_up_in_two_other_values_and_the_first_stage(trial):
+    res = fit("y", trial)
+    right, first = res.complier_effect("took").iloc[0], res.design.estimate("took")
+    assert right["first_stage"] == pytest.approx(first.params.iloc[0])
+    assert right["first_stage_error"] == pytest.approx(first.bse.iloc[0])
+    for coded in ("I(2 - took)", "I(100 * took)"):
+        assert suspected(res.complier_effect(coded)) == ["coding"]
+    advised = res.complier_effect("I(I(2 - took) == 1)")
+    assert advised["estimate"].iloc[0] == pytest.approx(right["estimate"])
+
+
+def test_take_up_that_controls_were_not_asked_about(trial):
+    res = fit("y", trial.assign(asked=trial["took"].where(trial["treat"] == 1)))
+    with pytest.raises(DataError, match=r"asked\.fillna\(0\)"):
+        res.complier_effect("asked")
+    wanted = res.complier_effect("took").to_numpy()
+    assert res.complier_effect("asked.fillna(0)").to_numpy() == pytest.approx(wanted)
+
+
+def test_the_e_value_of_two_other_values(trial):
+    wanted = fit("died", trial).e_value()
+    assert fit("I(100 * died)", trial).e_value().to_numpy() == pytest.approx(wanted.to_numpy())
+    assert suspected(fit("I(died + 1)", trial).e_value()) == ["coding"]
+    assert not wanted.cautions
+
+
+def test_advice_on_an_event_offers_what_the_codes_can_mean(trial):
+    trial = trial.assign(text=trial["died"].map({1: "Died", 0: "Survived"}))
+    with pytest.raises(DataError, match="'Died'.* or .*'Survived'.*whichever marks the event"):
+        fit("Surv(days, text)", trial)
+    trial = trial.assign(
+        CNSR=(1 - trial["died"]) * (1 + trial.index % 2), cause=1 + trial.index % 3
+    )
+    for event, advice in (("CNSR", "CNSR == 0"), ("cause", "cause != k")):
+        with pytest.raises(DataError, match=advice):
+            fit(f"Surv(days, {event})", trial)
+
+
+def test_days_are_named_where_we_counted_in_them(trial, tmp_path):
+    def says_days(res):
+        texts = [res.summary().as_text(), res.methods_text(), res.summary().compact().as_text()]
+        return {"days" in text for text in texts}
+
+    trial = trial.rename(columns={"days": "t"})
+    fit("Surv(end - start, died)", trial, horizon=300).save(tmp_path / "days.mfb")
+    assert says_days(load(tmp_path / "days.mfb")) == {True}
+    assert says_days(fit("I(end - start)", trial)) == {True}
+    assert says_days(fit("Surv(t, died)", trial, horizon=pd.Timedelta(weeks=40))) == {True}
+    assert says_days(fit("Surv(t, died)", trial)) == {False}
+    assert says_days(fit("Surv((end - start) / 365.25, died)", trial)) == {False}
+
+
+@pytest.mark.parametrize("terms", ["x1", "learned(x1)"])
+def test_a_subgroup_without_a_match_has_no_say_in_the_horizon(trial, terms):
+    trial = trial.assign(site="old")
+    new = trial[trial["treat"] == 1].head(3).assign(site="new", days=0).rename(lambda k: k + 600)
+    options = {"learner": Ridge(), "repeats": 1} if "learned" in terms else {}
+    alone, both = (
+        mfb(f"Surv(days, died) ~ treat | {terms}", each, by="site", **options)
+        for each in (trial, pd.concat([trial, new]))
+    )
+    assert both.params.iloc[0] == pytest.approx(alone.params.iloc[0])
+    again = both.design.estimate("Surv(days, died)")
+    assert again.params.iloc[0] == pytest.approx(alone.params.iloc[0])
