@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pymfb._dask.memory import reusing_memory
+from pymfb._dask.partitions import partitions_of
 from pymfb._errors import PymfbError
 from pymfb._matching.passes.blocks import add
 from pymfb._monitor import Monitor
@@ -32,21 +33,20 @@ def runs_of(rows: pd.DataFrame, partition: int) -> Iterator[Run]:
         yield Run(rows.iloc[start : start + _RUN_ROWS], partition, start)
 
 
-def partitions_of(frame: Any) -> list[Any]:
-    """Give the partitions as delayed objects, which are the same whatever columns are selected.
-
-    Dask's full optimiser joins neighbouring Parquet files when few of their columns are read, and
-    the match knows rows by their place in a partition. So the graph is only simplified.
-    """
-    return list(frame.simplify().to_delayed(optimize_graph=False))
-
-
 class FramePasses:
     """The passes over one frame. A lost task is run again, so a job must be a pure function."""
 
     def __init__(self, frame: Any, monitor: Monitor) -> None:
         self.frame, self.monitor, self.count = frame, monitor, 0
         self._parts = partitions_of(frame)
+
+    def n_rows(self) -> int:
+        """Count the rows. Dask's own count can use a file's footer, but may read every column."""
+        import dask
+
+        if not self.frame.simplify().expr.dependencies():
+            return len(self.frame)
+        return sum(dask.compute(*map(dask.delayed(len), self._parts)))
 
     def total(self, stage: str, job: Callable[[Run], Any]) -> Any:
         import dask

@@ -29,6 +29,23 @@ _STAMPED_ROWS = 500
 
 
 @dataclass(frozen=True)
+class Stamp:
+    """A run's length, and hashes of its `first` row and of `some` spread over it, in order."""
+
+    length: int
+    first: int
+    some: int
+
+
+def changed_rows() -> DataError:
+    return DataError(
+        "The rows are not those that were first read, or not in the same order. Either the data "
+        "has changed, or a sample, shuffle or merge deals it anew each time. Write the frame to "
+        "Parquet, or persist() it, and match that."
+    )
+
+
+@dataclass(frozen=True)
 class Reader:
     """All that a worker needs. The basis columns' `names` and the levels' `arms` come last.
 
@@ -41,15 +58,11 @@ class Reader:
     missing: str
     names: list[str] = field(default_factory=list)
     arms: dict[str, int] = field(default_factory=dict)
-    stamps: dict[tuple[int, int], int] = field(default_factory=dict)
+    stamps: dict[tuple[int, int], Stamp] = field(default_factory=dict)
 
     def __call__(self, run: Run) -> Part:
-        if self.stamps and self.stamps.get((run.partition, run.start)) != self.stamp(run):
-            raise DataError(
-                "The rows are not those that were first read, or not in the same order. Either "
-                "the data has changed, or a shuffle or merge orders it anew each time. Write the "
-                "frame to Parquet, or persist() it, and match that."
-            )
+        if self.stamps and self.stamps.get((run.partition, run.start)) != self.stamp(run.rows):
+            raise changed_rows()
         return Part(self, run)
 
     @property
@@ -57,13 +70,12 @@ class Reader:
         formula = self.formula
         return variables_of([*formula.outcomes, formula.treatment, *factors_of(formula.terms)])
 
-    def stamp(self, run: Run) -> int:
-        """Hash the number of rows, and some of them spread over the run, in their order."""
+    def stamp(self, rows: pd.DataFrame) -> Stamp:
         variables = self.variables
-        names = [name for name in run.rows.columns if str(name) in variables]
-        some = run.rows.iloc[:: 1 + len(run.rows) // _STAMPED_ROWS][sorted(names, key=str)]
+        names = [name for name in rows.columns if str(name) in variables]
+        some = rows.iloc[:: 1 + len(rows) // _STAMPED_ROWS][sorted(names, key=str)]
         hashes = pd.util.hash_pandas_object(some, categorize=False).to_numpy()
-        return zlib.crc32(hashes.tobytes(), len(run.rows))
+        return Stamp(len(rows), int(hashes[0]), zlib.crc32(hashes.tobytes()))
 
 
 class Part:

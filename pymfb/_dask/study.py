@@ -15,7 +15,9 @@ from pymfb._balance.panels import panel_cautions
 from pymfb._cautions import listening, warn
 from pymfb._dask.estimating import estimated
 from pymfb._dask.fitting import fit_to_all
-from pymfb._dask.passes import FramePasses, partitions_of, runs_of
+from pymfb._dask.handing_back import Weighed
+from pymfb._dask.partitions import settled
+from pymfb._dask.passes import FramePasses
 from pymfb._dask.reading import FrameBlocks, Reader
 from pymfb._dask.rowwise import check_rowwise
 from pymfb._dask.survey import Survey, report_missing, survey
@@ -59,10 +61,10 @@ def is_dask_frame(data: object) -> bool:
 
 
 def match_frame(
-    text: str, frame: Any, options: Mapping[str, Any], needs_outcome: bool
+    text: str, given: Any, options: Mapping[str, Any], needs_outcome: bool
 ) -> tuple[Match, Formula]:
     plan, reading, inference = read_plan(options), read_reading(options), read_inference(options)
-    header = frame._meta
+    header = given._meta
     groups = group_columns(inference.groups, header)
     formula = parse_formula(text, header, reading.engine, reading.reserved, groups)
     if needs_outcome and not formula.outcomes:
@@ -76,6 +78,7 @@ def match_frame(
     reader = Reader(formula, evaluator, reading.sampling_weights, reading.missing)
 
     with Monitor(progress=plan.progress) as monitor, listening() as heard:
+        frame = settled(given)
         passes = FramePasses(_narrowed(frame, reader, []), monitor)
         seen = survey(passes, reader)
         reader, evaluate = replace(reader, stamps=seen.stamps), evaluator.unfitted_on(seen.rows)
@@ -111,7 +114,7 @@ def match_frame(
         totals = summed(
             passes, reader, weigher, match.problem, match.objective, sample, seen.is_whole
         )
-        rows = Rows(frame, reader, weigher, plan.progress)
+        rows = Rows(given, frame, reader, weigher, plan.progress)
         totals = replace(totals, passes=passes.count)
         return replace(match, totals=totals, rows=rows, seconds=monitor.elapsed), formula
 
@@ -232,8 +235,12 @@ def _chosen_weight(counts: Counts, block: Block) -> Floats:
 
 @dataclass(frozen=True)
 class Rows:
-    """The frame behind a match, and the rule that gives its rows their counts and weights."""
+    """The frame behind a match, and the rule that gives its rows their counts and weights.
 
+    `given` is the user's frame, and `frame` the same rows in the partitions that were matched.
+    """
+
+    given: Any
     frame: Any
     reader: Reader
     weigher: Weigher
@@ -241,16 +248,15 @@ class Rows:
 
     def column(self, name: str) -> Any:
         """Give the "counts" or the "weights" of the rows used, lazily."""
-        frame = _narrowed(self.frame, self.reader, [])
-        meta = pd.Series(dtype=np.int64 if name == "counts" else np.float64, name=name)
-        meta.index = frame._meta.index
-        return _mapped(frame, _Weighed(self.reader, self.weigher, name, None), meta)
+        weighed = Weighed(self.reader, self.weigher, name)
+        if self.frame.known_divisions:
+            return weighed.column_by_label(_narrowed(self.frame, self.reader, []))
+        return weighed.column_by_place(self.given)
 
     def matched_data(self, weights: str) -> Any:
         if weights in self.frame.columns:
             raise DataError(f"There is already a column {weights!r}. Choose another with weights=.")
-        job = _Weighed(self.reader, self.weigher, "weights", weights)
-        return _mapped(self.frame, job, self.frame._meta.assign(**{weights: 0.0}))
+        return Weighed(self.reader, self.weigher, "weights").matched_rows(self.frame, weights)
 
     def estimate(self, match: Match, outcome: Any, inference: Inference) -> StudyFit:
         header, texts = self.frame._meta, [outcome] if isinstance(outcome, str) else outcome
@@ -275,35 +281,3 @@ class Rows:
         with Monitor(progress=self.progress) as monitor:
             passes = FramePasses(frame, monitor)
             return estimated(passes, reader, self.weigher, match, outcomes, inference, groups)
-
-
-def _mapped(frame: Any, job: _Weighed, meta: Any) -> Any:
-    """Apply a job lazily, to the very partitions that the passes read."""
-    import dask.dataframe
-
-    shared = dask.delayed(job, traverse=False)
-    parts = [shared(rows, k) for k, rows in enumerate(partitions_of(frame))]
-    is_divided = frame.known_divisions and frame.npartitions == len(parts)
-    divisions = frame.divisions if is_divided else None
-    return dask.dataframe.from_delayed(parts, meta, divisions, verify_meta=False)
-
-
-class _Weighed:
-    """Gives a partition's counts or weights, or with `added`, its matched rows with that column."""
-
-    def __init__(self, reader: Reader, weigher: Weigher, name: str, added: str | None) -> None:
-        self.reader, self.weigher, self.name, self.added = reader, weigher, name, added
-
-    def __call__(self, rows: pd.DataFrame, partition: int) -> Any:
-        values, kept = (
-            np.zeros(len(rows), np.int64 if self.name == "counts" else np.float64),
-            np.zeros(len(rows), dtype=bool),
-        )
-        for run in runs_of(rows, partition):
-            part = self.reader(run)
-            if part.n:
-                kept[part.places] = True
-                values[part.places] = self.weigher(part.block)[self.name == "weights"]
-        if self.added is None:
-            return pd.Series(values[kept], rows.index[kept], name=self.name)
-        return rows[values > 0].assign(**{self.added: values[values > 0]})

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymfb._cautions import Caution, warn
 from pymfb._dask.passes import FramePasses, Run
-from pymfb._dask.reading import Part, Reader
+from pymfb._dask.reading import Part, Reader, Stamp
 from pymfb._dask.rowwise import argument_of
 from pymfb._errors import DataError
 from pymfb._formula.parse import Term
@@ -31,11 +31,11 @@ class Survey:
     places: np.ndarray
     is_whole: bool
     counts: pd.DataFrame
-    stamps: dict[tuple[int, int], int]
+    stamps: dict[tuple[int, int], Stamp]
 
 
 def survey(passes: FramePasses, reader: Reader) -> Survey:
-    n = len(passes.frame)
+    n = passes.n_rows()
     if not n:
         raise DataError("The data has no rows. Check any filter that you applied to it.")
     found = passes.total("reading the data", partial(_look, reader, SAMPLE_ROWS / n))
@@ -73,7 +73,7 @@ def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
     counts = pd.DataFrame(marks).groupby(labels).sum()
     if len(counts) > MAX_COLUMNS:
         raise DataError("The treatment must have two values, and has thousands. Check its column.")
-    found = {"counts": counts, "stamps": {(run.partition, run.start): reader.stamp(run)}}
+    found = {"counts": counts, "stamps": {(run.partition, run.start): reader.stamp(run.rows)}}
     if not part.n:
         return found | {"rows": []}
     chosen = np.random.default_rng([run.partition, run.start]).random(part.n) < share
