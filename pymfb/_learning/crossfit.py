@@ -14,6 +14,7 @@ from pymfb._learning.folds import N_FOLDS
 from pymfb._learning.global_random import with_global_seed
 from pymfb._learning.learners import Learner
 from pymfb._learning.own import Columns, OwnEstimator
+from pymfb._learning.processes import is_forked, is_inside_r
 from pymfb._matrix import Floats, Ints, Mask
 from pymfb._monitor import Monitor
 from pymfb._threads import one_thread
@@ -161,11 +162,15 @@ def _results(jobs: list[_Job], stage: str, monitor: Monitor) -> list[tuple[Float
 
     backend, n_jobs = joblib.parallel.get_active_backend()
     is_nested = backend.nesting_level or multiprocessing.parent_process()
-    if n_jobs is None and type(backend).__name__ == "LokyBackend" and not is_nested:
-        if any(isinstance(job.learner.estimator, OwnEstimator) for job in jobs):
-            # A user's estimator may not survive being sent to another process.
+    is_pool = type(backend).__name__ == "LokyBackend"
+    if n_jobs is None and is_pool and not is_nested:
+        # A user's estimator may not survive being sent to another process.
+        has_own = any(isinstance(job.learner.estimator, OwnEstimator) for job in jobs)
+        if has_own or is_inside_r() or is_forked():
             return monitor.map(lambda job: counted(job()), jobs, n_rows=None)
         n_jobs = min(joblib.cpu_count(), N_FOLDS)
+    elif is_pool and is_forked():
+        n_jobs = 1
     one_by_one = getattr(backend, "supports_return_generator", False)
     parallel = joblib.Parallel(n_jobs, return_as="generator" if one_by_one else "list")
     return [counted(each) for each in parallel(joblib.delayed(_Job.__call__)(job) for job in jobs)]
