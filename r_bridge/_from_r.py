@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 import pymfb
 
+_COUNTS = ("fine", "ratio", "repeats", "seed")  # the options that take whole numbers
+
 
 def r_script() -> str:
     """Return the path of the R file that defines ``mfb()``, for R's ``source``.
@@ -85,7 +87,11 @@ def _timed(seconds: NDArray[np.float64], kind: str, zone: str) -> pd.Series:
 def _option(name: str, value: Any) -> Any:
     if isinstance(value, dict) and value.get("is_frame") is True:
         return _frame(value)
-    is_count = (
-        name in ("ratio", "seed", "repeats") and isinstance(value, float) and value.is_integer()
-    )
-    return int(value) if is_count else value
+    return _whole(value) if name in _COUNTS else value
+
+
+def _whole(value: Any) -> Any:
+    """R writes 2 as a double. Anything that is not whole is left for pymfb to refuse."""
+    if isinstance(value, dict):
+        return {key: _whole(each) for key, each in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -205,3 +205,24 @@ def test_mfb_in_r_takes_a_censored_outcome(tmp_path):
     )
     res = mfb("Surv(time, status) ~ female | age", pd.read_csv(tmp_path / "lung.csv"), horizon=365)
     assert numbers(printed) == pytest.approx([*res.params, *res.conf_int().iloc[0]], rel=1e-3)
+
+
+def test_rs_doubles_serve_as_whole_numbers(data, tmp_path):
+    need("reticulate")
+    data.to_csv(tmp_path / "d.csv", index=False)
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        d <- read.csv(args[1])
+        size <- function(fine) {
+          mfb(y ~ treat | x1, d, method = "cardinality", fine = fine, ratio = 2, seed = 7,
+              treated = 1)$objective
+        }
+        cat(size(c(region = 3, married = 0)), size(list(region = 3, married = 0L)), "")
+        cat(tryCatch(size(c(region = 2.5)), OptionError = function(e) "refused"))
+        """,
+        tmp_path / "d.csv",
+    )
+    fine = {"region": 3, "married": 0}
+    res = mfb("y ~ treat | x1", data, method="cardinality", fine=fine, ratio=2, seed=7)
+    assert printed.split() == [str(res.design.objective)] * 2 + ["refused"]
