@@ -92,6 +92,12 @@ def test_a_missing_solver_is_named(small):
         mfb(FORMULA, small, solver=solver)
 
 
+def test_cbc_that_is_not_installed_has_a_remedy(small, monkeypatch):
+    monkeypatch.setattr(pulp.COIN_CMD, "available", lambda _: False)
+    with pytest.raises(SolverError, match=r"pip install 'pulp\[cbc\]'"):
+        mfb(FORMULA, small, solver="cbc")
+
+
 def cbc(**settings):
     bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
     return pulp.COIN_CMD(msg=False, path=bundled, **settings)
