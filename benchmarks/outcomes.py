@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from pymfb import match
-from pymfb._inference.hazards import log_hazard_ratios
-from pymfb._inference.survival import Curve
+from pymfb._estimate.censored.cox import log_hazard_ratios
+from pymfb._estimate.censored.curve import Curve
 from vignettes import draws
 
 HORIZON, TIME, SHARES = 8.0, 5.0, [0.1, 0.5, 0.9]

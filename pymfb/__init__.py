@@ -6,11 +6,13 @@ The names in ``__all__`` are public. Modules whose names start with an underscor
 from importlib import metadata as _metadata
 
 from pymfb import datasets
-from pymfb._cautions import Caution
-from pymfb._combining.compare import compare, plot_effects
-from pymfb._combining.pool import pool
-from pymfb._design import Design
-from pymfb._errors import (
+from pymfb._api.compare import compare, plot_effects
+from pymfb._api.design import Design
+from pymfb._api.model import MatchingForBalance, load, match, mfb
+from pymfb._api.pool import pool
+from pymfb._api.results import Results
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import (
     DataError,
     FormulaError,
     InfeasibleError,
@@ -19,11 +21,9 @@ from pymfb._errors import (
     PymfbWarning,
     SolverError,
 )
-from pymfb._model import MatchingForBalance, load, match, mfb
 from pymfb._report.formats import Summary
 from pymfb._report.robustness import Robustness
 from pymfb._report.sensitivity import Sensitivity
-from pymfb._results import Results
 
 __version__ = _metadata.version("pymfb")
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymfb._errors import PymfbError
-from pymfb._options import whole_number
+from pymfb._base.errors import PymfbError
+from pymfb._base.options import whole_number
 
 __all__ = ["nhefs", "nsw_cps", "simulate"]
 

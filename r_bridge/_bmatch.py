@@ -11,14 +11,14 @@ from pymfb import Design, Results
 from r_bridge import _peers, _session
 from r_bridge._columns import arm_sizes, own_column, tables
 from r_bridge._comparison import Comparison
-from r_bridge._peers import Answer, Problem
+from r_bridge._peers import Answer, PeerProblem
 from r_bridge._setup import RError
 from r_bridge._to_r import design_of
 
 _SAME = 1e-6  # relative difference of two totals
 
 
-def compare_pairs(result: Results | Design, problem: Problem, limit: float) -> Comparison:
+def compare_pairs(result: Results | Design, problem: PeerProblem, limit: float) -> Comparison:
     design = design_of(result)
     if design.replace or design.estimand == "ATE":
         raise RError(

@@ -15,7 +15,7 @@ from r_bridge import _peers, _session
 from r_bridge._bmatch import compare_pairs
 from r_bridge._columns import own_column, r_column, tables
 from r_bridge._comparison import Comparison
-from r_bridge._peers import Answer, Problem
+from r_bridge._peers import Answer, PeerProblem
 from r_bridge._setup import RError
 from r_bridge._to_r import design_of
 
@@ -79,7 +79,7 @@ def _compare(package: str, needs: list[str], result: Results | Design, limit: fl
     if not isinstance(limit, Real) or not 0 < limit < math.inf:
         raise pymfb.OptionError(f"time_limit must be a positive number of seconds, not {limit!r}.")
     _refuse_extensions(package, design)
-    problem = Problem.of(design)
+    problem = PeerProblem.of(design)
     if design.distance_bound is not None:
         return compare_pairs(result, problem, limit)
     if reason := _inexpressible(package, design, problem):
@@ -149,7 +149,7 @@ def _refuse_extensions(package: str, design: Design) -> None:
         raise RError(f"The comparison with {package} does not take {reason}.")
 
 
-def _inexpressible(package: str, design: Design, problem: Problem) -> str | None:
+def _inexpressible(package: str, design: Design, problem: PeerProblem) -> str | None:
     if design.method == "balance" and not design.replace:
         return "it cannot maximise M without replacement. Compare method='cardinality' instead"
     if design.method != "cardinality":

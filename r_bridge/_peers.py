@@ -31,7 +31,7 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class Problem:
+class PeerProblem:
     """A design's constraints in raw units. `groups` codes its fine and exact columns."""
 
     x: Floats
@@ -41,7 +41,7 @@ class Problem:
     groups: NDArray[np.int64]
 
     @classmethod
-    def of(cls, design: Design) -> Problem:
+    def of(cls, design: Design) -> PeerProblem:
         x, tol = design.basis.to_numpy(dtype=float), (design.tol * design.scale).to_numpy()
         columns = np.flatnonzero((np.ptp(x, axis=0) > 0) & np.isfinite(tol))
         if not len(columns):
@@ -53,7 +53,7 @@ class Problem:
         groups = np.array(codes, dtype=np.int64).reshape(-1, len(x)).T
         return cls(x[:, columns], tol[columns], design.treatment.to_numpy(), target, groups)
 
-    def standardised(self) -> Problem:
+    def standardised(self) -> PeerProblem:
         """Give the same problem in standard deviations. Dollars squared break R's solvers."""
         mean, sd = self.x.mean(axis=0), self.x.std(axis=0)
         target = None if self.target is None else (self.target - mean) / sd
@@ -70,7 +70,7 @@ class Problem:
         return f"a mean is off by {gap[over][0]:.6g}, and its tolerance is {self.tol[over][0]:.6g}"
 
 
-def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> Answer:
+def cardinality(package: str, problem: PeerProblem, ratio: int, seconds: float) -> Answer:
     p, sent = problem, problem.standardised()
     order = np.argsort(~p.treated, kind="stable")  # cardmatch assumes that the treated come first.
     levels = [column[:, None] == np.unique(column) for column in p.groups.T]
@@ -90,7 +90,7 @@ def cardinality(package: str, problem: Problem, ratio: int, seconds: float) -> A
 
 
 def closest(
-    problem: Problem, distance: Floats, ratio: int, size: int, seconds: float
+    problem: PeerProblem, distance: Floats, ratio: int, size: int, seconds: float
 ) -> tuple[Answer, float]:
     """Run bmatch at one size. Also give its pairs' total distance."""
     p, sent = problem, problem.standardised()
@@ -113,7 +113,7 @@ def closest(
     return Answer(kept, timed_out, taken, fault), np.nan if fault else total
 
 
-def _set_fault(p: Problem, kept: Mask, ratio: int) -> str | None:
+def _set_fault(p: PeerProblem, kept: Mask, ratio: int) -> str | None:
     levels = [column[:, None] == np.unique(column) for column in p.groups.T]
     arms = kept & p.treated, kept & ~p.treated
     if ratio * arms[0].sum() != arms[1].sum():
@@ -126,7 +126,7 @@ def _set_fault(p: Problem, kept: Mask, ratio: int) -> str | None:
     return p.excess(arms[0], goal) or p.excess(arms[1], goal)
 
 
-def profile(package: str, problem: Problem, pool: Mask, seconds: float) -> Answer:
+def profile(package: str, problem: PeerProblem, pool: Mask, seconds: float) -> Answer:
     goal, function = problem.goal(pool), f"{package.lower()}_profile"
     sent = problem.standardised()
     said = _session.call(

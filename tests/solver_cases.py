@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import optimize, sparse
 
-from pymfb._matrix import Matrix
+from pymfb._base.matrix import Matrix
 from pymfb._solve.program import Program
 from pymfb._solve.relaxed.convex import Convex
 

@@ -1,24 +1,26 @@
 """The package as a whole: its layers, its imports, its data sets, and how it behaves when slow."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
 import time
+from collections import Counter
 
 import pytest
 
 import pymfb
 import r_bridge
-from pymfb import _keywords, _monitor, datasets
+from pymfb import datasets
+from pymfb._base import keywords as _keywords
+from pymfb._base import monitor as _monitor
 from tests.studies import ROOT
 
 # A module imports only from its own layer and those before it.
 LAYERS = """
-    _lazy _errors _cautions _parts _threads _matrix _monitor _keywords _options datasets _learning
-    _formula _study _methods _solve _inference _problem _matching _pairs _balance _routes _estimate
-    _analysis _report _statistics _dask _storage _estimates _views _results _design
-    _combining _model __init__
+    _base datasets _learning _formula _study _solve _match _estimate _report _statistics _dask
+    _storage _api __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning", "dask": "_dask"}
@@ -40,10 +42,30 @@ def test_imports_run_one_way():
         for package, *rest in imports(path):
             assert CONFINED.get(package, layer) == layer, path
             assert package not in ("r_bridge", "rpy2"), path
-            assert package != "pandas" or layer not in ("_learning", "_solve", "_inference"), path
+            assert package != "pandas" or layer not in ("_learning", "_solve"), path
             assert package != "pymfb" or LAYERS.index(rest[0]) <= LAYERS.index(layer), path
     for path in (ROOT / "r_bridge").glob("*.py"):
         assert all(n[0] != "pymfb" or set(n[1:]) <= set(pymfb.__all__) for n in imports(path)), path
+
+
+def test_no_modules_import_each_other():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "pymfb").rglob("*.py")
+    }
+
+    def module(parts):
+        return ".".join(parts if ".".join(parts) in paths else parts[:-1])
+
+    needs = {name: {module(each) for each in imports(path)} for name, path in paths.items()}
+    assert list(graphlib.TopologicalSorter(needs).static_order())
+
+
+def test_one_name_names_one_class():
+    files = [*(ROOT / "pymfb").rglob("*.py"), *(ROOT / "r_bridge").glob("*.py")]
+    nodes = [node for path in files for node in ast.parse(path.read_text("utf-8")).body]
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, n in names.items() if n > 1 and not name.startswith("_")] == []
 
 
 def test_only_the_methods_own_files_and_the_bridge_know_a_methods_name():

@@ -19,7 +19,7 @@ import pandas as pd
 from matplotlib import pyplot
 
 from pymfb import PymfbWarning
-from pymfb._keywords import OPTIONS
+from pymfb._base.keywords import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]

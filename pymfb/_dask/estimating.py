@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymfb._analysis.cautions import cluster_cautions, outcome_cautions, unit_cautions
-from pymfb._analysis.fits import Analysis, StudyFit, Variance
-from pymfb._balance.remarks import match_cautions
-from pymfb._dask.passes import FramePasses, Run
-from pymfb._dask.reading import Part, Reader
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import Floats
+from pymfb._base.options import Inference
+from pymfb._dask.passes import Chunk, FramePasses
+from pymfb._dask.reading import Reader, UsedRows
 from pymfb._dask.tables import Weigher
-from pymfb._errors import DataError
-from pymfb._estimate.value import Estimate
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.checks.listed import cluster_cautions, outcome_cautions, unit_cautions
+from pymfb._estimate.estimator import LEVERAGE_POWER
+from pymfb._estimate.events import added_variance
+from pymfb._estimate.fits import Analysis, StudyFit, Variance
 from pymfb._formula.columns import categories, find, is_missing, label
 from pymfb._formula.parse import Expression
-from pymfb._inference.effect import LEVERAGE_POWER
-from pymfb._inference.events import added_variance
-from pymfb._inference.regression import HIGH_LEVERAGE, whitening
-from pymfb._matrix import Floats
-from pymfb._options import Inference
-from pymfb._problem.match import Match
+from pymfb._learning.regression import HIGH_LEVERAGE, whitening
+from pymfb._match.balance.remarks import match_cautions
+from pymfb._match.problem.match import Match
 from pymfb._study.outcomes import Outcomes, outcome_column, require_known
 
 _MOST_CLUSTER_CELLS = 20_000_000
@@ -41,14 +41,14 @@ class _Job:
     groups: list[str]
     origin: Floats
 
-    def values(self, part: Part) -> tuple[Floats, Floats]:
+    def values(self, part: UsedRows) -> tuple[Floats, Floats]:
         """Give each row's weight, and its outcomes, which are 0 where it has no weight."""
         weights = self.weigher(part.block)[1]
         y = np.column_stack([outcome_column(e, part.evaluate, part.all) for e in self.outcomes])
         require_known(Outcomes([each.name for each in self.outcomes], y), weights > 0, part.arm)
         return weights, np.where(weights[:, None] > 0, y, 0)
 
-    def clusters(self, part: Part) -> tuple[np.ndarray, pd.Index]:
+    def clusters(self, part: UsedRows) -> tuple[np.ndarray, pd.Index]:
         """Give each row's cluster, as its place among hashes of the clusters' labels."""
         keys = np.zeros(part.n, dtype=np.uint64)
         for name in self.groups:
@@ -127,7 +127,7 @@ def estimated(
     sizes = _sizes(match, means, covariance, bool(groups), is_risk=found["other"] == 0)
     used = int((found["clusters"] > 0).any(axis=1).sum()) if groups else None
     treatment = match.study.treatment
-    estimate = Estimate(
+    estimate = ArmMeans(
         outcomes=names,
         treatment=treatment.name,
         estimand=match.method.estimand,
@@ -152,8 +152,8 @@ def estimated(
     return StudyFit.of(replace(analysis, estimate=replace(estimate, cautions=cautions)))
 
 
-def _products(job: _Job, run: Run) -> dict[str, Any] | None:
-    part = job.reader(run)
+def _products(job: _Job, chunk: Chunk) -> dict[str, Any] | None:
+    part = job.reader(chunk)
     if not part.n:
         return None
     block = part.block
@@ -181,8 +181,8 @@ def _fitted(match: Match, arm: int, found: dict[str, Any], k: int) -> _Arm:
     return _Arm(gram[0, 0], means[:k], means[k:], slopes, whiten, n_parameters)
 
 
-def _scores(job: _Job, scoring: _Scoring, run: Run) -> Any:
-    part = job.reader(run)
+def _scores(job: _Job, scoring: _Scoring, chunk: Chunk) -> Any:
+    part = job.reader(chunk)
     if not part.n:
         return None
     block = part.block

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from pymfb._dask.passes import FramePasses, Run
+from pymfb._base.errors import FormulaError
+from pymfb._base.matrix import Floats
+from pymfb._dask.passes import Chunk, FramePasses
 from pymfb._dask.reading import Reader
 from pymfb._dask.rowwise import argument_of, transform_of
-from pymfb._errors import FormulaError
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, factors_of
 from pymfb._formula.transforms import quantile_cuts
-from pymfb._matching.passes.blocks import Greatest
-from pymfb._matrix import Floats
+from pymfb._match.finding.passes.blocks import Greatest
 
 _EDGES = 20_000
 
@@ -132,9 +132,9 @@ def _footing(column: Column) -> tuple[float, float]:
 
 
 def _powers(
-    reader: Reader, columns: dict[str, Column], degrees: dict[str, int], run: Run
+    reader: Reader, columns: dict[str, Column], degrees: dict[str, int], chunk: Chunk
 ) -> dict[str, Floats]:
-    read, sums = reader(run), {}
+    read, sums = reader(chunk), {}
     for name, column in columns.items() if read.n else ():
         origin, unit = _footing(column)
         z = (column.of(read.evaluate, read.all) - origin) / unit
@@ -206,9 +206,9 @@ def _bins(
     columns: dict[str, Column],
     edges: dict[str, Floats],
     wanted: dict[str, np.ndarray] | None,
-    run: Run,
+    chunk: Chunk,
 ) -> dict[str, Any]:
-    read, found = reader(run), dict[str, Any]()
+    read, found = reader(chunk), dict[str, Any]()
     for name, column in columns.items() if read.n else ():
         values = np.sort(column.of(read.evaluate, read.all))
         bins = _bin_of(values, edges[name])

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymfb._base.matrix import Floats
 from pymfb._dask.partitions import assembled, partitions_of
-from pymfb._dask.passes import Run
+from pymfb._dask.passes import Chunk
 from pymfb._dask.reading import Reader, changed_rows
 from pymfb._dask.tables import Weigher
-from pymfb._matrix import Floats
 
 
 class Weighed:
@@ -69,7 +69,7 @@ class Weighed:
             raise changed_rows()
         for k in range(first, last):
             own = slice(self.starts[k] - start, self.starts[k + 1] - start)
-            part = self.reader(Run(rows.iloc[own], *self.runs[k]))
+            part = self.reader(Chunk(rows.iloc[own], *self.runs[k]))
             if part.n:
                 values[own][part.kept] = self.weigher(part.block)[self.name == "weights"]
         return values

@@ -1,4 +1,4 @@
-"""One pass: a job on every run of rows, on whichever scheduler is active, and the sum of them."""
+"""One pass: a job on every chunk of rows, on whichever scheduler is active, and the sum of them."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymfb._base.errors import PymfbError
+from pymfb._base.monitor import Monitor
+from pymfb._base.threads import one_thread
 from pymfb._dask.memory import reusing_memory
 from pymfb._dask.partitions import partitions_of
-from pymfb._errors import PymfbError
-from pymfb._matching.passes.blocks import add
-from pymfb._monitor import Monitor
-from pymfb._threads import one_thread
+from pymfb._match.finding.passes.blocks import add
 
-_RUN_ROWS = 100_000  # A partition is worked in such runs, which bounds a job's own memory.
+_CHUNK_ROWS = 100_000  # A partition is worked in such chunks, which bounds a job's own memory.
 _FAN_IN = 8
 
 
-class Run(NamedTuple):
+class Chunk(NamedTuple):
     """Some rows of a partition, from its row `start`."""
 
     rows: pd.DataFrame
@@ -28,9 +28,9 @@ class Run(NamedTuple):
     start: int
 
 
-def runs_of(rows: pd.DataFrame, partition: int) -> Iterator[Run]:
-    for start in range(0, len(rows), _RUN_ROWS):
-        yield Run(rows.iloc[start : start + _RUN_ROWS], partition, start)
+def chunks_of(rows: pd.DataFrame, partition: int) -> Iterator[Chunk]:
+    for start in range(0, len(rows), _CHUNK_ROWS):
+        yield Chunk(rows.iloc[start : start + _CHUNK_ROWS], partition, start)
 
 
 class FramePasses:
@@ -48,7 +48,7 @@ class FramePasses:
             return len(self.frame)
         return sum(dask.compute(*map(dask.delayed(len), self._parts)))
 
-    def total(self, stage: str, job: Callable[[Run], Any]) -> Any:
+    def total(self, stage: str, job: Callable[[Chunk], Any]) -> Any:
         import dask
 
         self.monitor.check()
@@ -68,14 +68,14 @@ class FramePasses:
 class _Shared:
     """Keeps Dask from looking inside a job, or taking it for a task."""
 
-    def __init__(self, job: Callable[[Run], Any]) -> None:
+    def __init__(self, job: Callable[[Chunk], Any]) -> None:
         self.job = job
 
 
 def _of_partition(shared: _Shared, rows: pd.DataFrame, partition: int) -> Any:
     try:
         with one_thread(), reusing_memory():
-            return reduce(add, map(shared.job, runs_of(rows, partition)), None)
+            return reduce(add, map(shared.job, chunks_of(rows, partition)), None)
     except PymfbError as error:
         error.args = (f"In partition {partition}: {error}",)
         raise

@@ -1,4 +1,4 @@
-"""Turn a run of rows into arrays, in the same way wherever it lies."""
+"""Turn a chunk of rows into arrays, in the same way wherever it lies."""
 
 from __future__ import annotations
 
@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._dask.passes import FramePasses, Run
+from pymfb._base.errors import DataError
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.monitor import Monitor
+from pymfb._dask.passes import Chunk, FramePasses
 from pymfb._dask.rowwise import argument_of
-from pymfb._errors import DataError
 from pymfb._formula.columns import Levels, categories, find, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Formula, factors_of, variables_of
-from pymfb._lazy import lazy
-from pymfb._matching.passes.blocks import Block
-from pymfb._matrix import Floats, Ints, Mask
-from pymfb._monitor import Monitor
+from pymfb._match.finding.passes.blocks import Block
 from pymfb._study import missing
 from pymfb._study.basis import build_basis
 from pymfb._study.sampling import checked_weights
@@ -30,7 +30,7 @@ _STAMPED_ROWS = 500
 
 @dataclass(frozen=True)
 class Stamp:
-    """A run's length, and hashes of its `first` row and of `some` spread over it, in order."""
+    """A chunk's length, and hashes of its `first` row and of `some` spread over it, in order."""
 
     length: int
     first: int
@@ -49,7 +49,7 @@ def changed_rows() -> DataError:
 class Reader:
     """All that a worker needs. The basis columns' `names` and the levels' `arms` come last.
 
-    So do the `stamps` of the runs, by which a later pass knows that it has the same rows.
+    So do the `stamps` of the chunks, by which a later pass knows that it has the same rows.
     """
 
     formula: Formula
@@ -60,10 +60,12 @@ class Reader:
     arms: dict[str, int] = field(default_factory=dict)
     stamps: dict[tuple[int, int], Stamp] = field(default_factory=dict)
 
-    def __call__(self, run: Run) -> Part:
-        if self.stamps and self.stamps.get((run.partition, run.start)) != self.stamp(run.rows):
+    def __call__(self, chunk: Chunk) -> UsedRows:
+        if self.stamps and self.stamps.get((chunk.partition, chunk.start)) != self.stamp(
+            chunk.rows
+        ):
             raise changed_rows()
-        return Part(self, run)
+        return UsedRows(self, chunk)
 
     @property
     def variables(self) -> list[str]:
@@ -78,15 +80,15 @@ class Reader:
         return Stamp(len(rows), int(hashes[0]), zlib.crc32(hashes.tobytes()))
 
 
-class Part:
-    """A run's rows that are used, which are `kept` among those given."""
+class UsedRows:
+    """A chunk's rows that are used, which are `kept` among those given."""
 
-    def __init__(self, reader: Reader, run: Run) -> None:
-        self.reader, self.run, formula = reader, run, reader.formula
-        self.given = reader.evaluator.frozen_on(run.rows)
-        self.all_weights = np.ones(len(run.rows))
+    def __init__(self, reader: Reader, chunk: Chunk) -> None:
+        self.reader, self.chunk, formula = reader, chunk, reader.formula
+        self.given = reader.evaluator.frozen_on(chunk.rows)
+        self.all_weights = np.ones(len(chunk.rows))
         if reader.weights:
-            self.all_weights = checked_weights(find(run.rows, reader.weights), run.rows)
+            self.all_weights = checked_weights(find(chunk.rows, reader.weights), chunk.rows)
         essential = [*formula.outcomes, formula.treatment]
         covariates = map(argument_of, factors_of(formula.terms))
         needed, others = (
@@ -95,13 +97,13 @@ class Part:
         )
         self.gaps = needed | others
         lost = (needed if reader.missing == "indicator" else self.gaps).values()
-        self.kept: Mask = (self.all_weights > 0) & ~missing.any_gap(lost, len(run.rows))
+        self.kept: Mask = (self.all_weights > 0) & ~missing.any_gap(lost, len(chunk.rows))
         self.n = int(self.kept.sum())
         self.all = np.ones(self.n, dtype=bool)
 
     @lazy
     def evaluate(self) -> Evaluator:
-        return self.given if self.kept.all() else self.given.frozen_on(self.run.rows[self.kept])
+        return self.given if self.kept.all() else self.given.frozen_on(self.chunk.rows[self.kept])
 
     @lazy
     def weights(self) -> Floats:
@@ -110,7 +112,7 @@ class Part:
     @lazy
     def places(self) -> Ints:
         """Each row's position in its partition."""
-        return self.run.start + np.flatnonzero(self.kept)
+        return self.chunk.start + np.flatnonzero(self.kept)
 
     def levels(self, rows: Mask) -> Levels:
         """Give the treatment's values in these of the rows given, as the data spells them."""
@@ -152,7 +154,7 @@ class Part:
     @lazy
     def block(self) -> Block:
         labels = self.evaluate.frame.index
-        return Block(self.arm, self.weights, self.basis, labels, self.run.partition, self.places)
+        return Block(self.arm, self.weights, self.basis, labels, self.chunk.partition, self.places)
 
 
 @dataclass(frozen=True)
@@ -170,6 +172,6 @@ class FrameBlocks:
         return self.passes.total(stage, partial(_on_block, self.reader, job))
 
 
-def _on_block(reader: Reader, job: Callable[[Block], Any], run: Run) -> Any:
-    part = reader(run)
+def _on_block(reader: Reader, job: Callable[[Block], Any], chunk: Chunk) -> Any:
+    part = reader(chunk)
     return job(part.block) if part.n else None

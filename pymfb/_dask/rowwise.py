@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import FormulaError
+from pymfb._base.errors import FormulaError
 from pymfb._formula.parse import Expression
 from pymfb._formula.syntax import IN
 

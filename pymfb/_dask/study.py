@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.fits import StudyFit
-from pymfb._balance.panels import panel_cautions
-from pymfb._cautions import listening, warn
+from pymfb._base.cautions import listening, warn
+from pymfb._base.errors import DataError, FormulaError, OptionError
+from pymfb._base.matrix import Floats, sums_by
+from pymfb._base.monitor import Monitor
+from pymfb._base.options import Inference, Plan, read_inference, read_reading
 from pymfb._dask.estimating import estimated
 from pymfb._dask.fitting import fit_to_all
 from pymfb._dask.handing_back import Weighed
@@ -22,7 +24,7 @@ from pymfb._dask.reading import FrameBlocks, Reader
 from pymfb._dask.rowwise import check_rowwise
 from pymfb._dask.survey import Survey, report_missing, survey
 from pymfb._dask.tables import Weigher, summed
-from pymfb._errors import DataError, FormulaError, OptionError
+from pymfb._estimate.fits import StudyFit
 from pymfb._formula.columns import Levels, categories, find
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.names import caller_names
@@ -34,17 +36,15 @@ from pymfb._formula.parse import (
     parse_outcomes,
     variables_of,
 )
-from pymfb._matching.passes.blocks import Block
-from pymfb._matching.passes.counts import Counts
-from pymfb._matching.passes.solver import ArmSums, Solver
-from pymfb._matching.soft import penalties, usual_room
-from pymfb._matrix import Floats, sums_by
-from pymfb._methods import method_of, read_plan
-from pymfb._monitor import Monitor
-from pymfb._options import Inference, Plan, read_inference, read_reading
-from pymfb._problem.match import Match, Problem
-from pymfb._problem.scales import tolerances
-from pymfb._routes.choose import find_design
+from pymfb._match.balance.panels import panel_cautions
+from pymfb._match.choose import find_design
+from pymfb._match.finding.passes.blocks import Block
+from pymfb._match.finding.passes.counts import Counts
+from pymfb._match.finding.passes.solver import ArmSums, Solver
+from pymfb._match.finding.soft import penalties, usual_room
+from pymfb._match.methods import method_of, read_plan
+from pymfb._match.problem.match import Match, Problem
+from pymfb._match.problem.scales import tolerances
 from pymfb._study.outcomes import group_columns, refuse_balanced
 from pymfb._study.reading import read_study
 from pymfb._study.study import Study
@@ -114,7 +114,7 @@ def match_frame(
         totals = summed(
             passes, reader, weigher, match.problem, match.objective, sample, seen.is_whole
         )
-        rows = Rows(given, frame, reader, weigher, plan.progress)
+        rows = MatchedFrame(given, frame, reader, weigher, plan.progress)
         totals = replace(totals, passes=passes.count)
         return replace(match, totals=totals, rows=rows, seconds=monitor.elapsed), formula
 
@@ -234,7 +234,7 @@ def _chosen_weight(counts: Counts, block: Block) -> Floats:
 
 
 @dataclass(frozen=True)
-class Rows:
+class MatchedFrame:
     """The frame behind a match, and the rule that gives its rows their counts and weights.
 
     `given` is the user's frame, and `frame` the same rows in the partitions that were matched.

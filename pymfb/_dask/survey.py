@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, warn
-from pymfb._dask.passes import FramePasses, Run
-from pymfb._dask.reading import Part, Reader, Stamp
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import MAX_COLUMNS
+from pymfb._dask.passes import Chunk, FramePasses
+from pymfb._dask.reading import Reader, Stamp, UsedRows
 from pymfb._dask.rowwise import argument_of
-from pymfb._errors import DataError
 from pymfb._formula.parse import Term
-from pymfb._matching.passes.blocks import SAMPLE_ROWS
-from pymfb._matrix import MAX_COLUMNS
+from pymfb._match.finding.passes.blocks import SAMPLE_ROWS
 from pymfb._study import missing
 
 
@@ -55,8 +55,8 @@ def _joined(frames: tuple[pd.DataFrame, ...]) -> pd.DataFrame:
     return whole
 
 
-def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
-    part, n = reader(run), len(run.rows)
+def _look(reader: Reader, share: float, chunk: Chunk) -> dict[str, Any]:
+    part, n = reader(chunk), len(chunk.rows)
     is_known = ~missing.any_gap(part.given.gaps(reader.formula.treatment).values(), n)
     labels = np.full(n, "", dtype=object)
     if is_known.any():
@@ -73,18 +73,18 @@ def _look(reader: Reader, share: float, run: Run) -> dict[str, Any]:
     counts = pd.DataFrame(marks).groupby(labels).sum()
     if len(counts) > MAX_COLUMNS:
         raise DataError("The treatment must have two values, and has thousands. Check its column.")
-    found = {"counts": counts, "stamps": {(run.partition, run.start): reader.stamp(run.rows)}}
+    found = {"counts": counts, "stamps": {(chunk.partition, chunk.start): reader.stamp(chunk.rows)}}
     if not part.n:
         return found | {"rows": []}
-    chosen = np.random.default_rng([run.partition, run.start]).random(part.n) < share
+    chosen = np.random.default_rng([chunk.partition, chunk.start]).random(part.n) < share
     treatment = Term("", (reader.formula.treatment,))
     for term in [*reader.formula.terms, treatment]:
         chosen[_examples(part, term, term is treatment)] = True
-    places = np.column_stack([np.full(chosen.sum(), run.partition), part.places[chosen]])
+    places = np.column_stack([np.full(chosen.sum(), chunk.partition), part.places[chosen]])
     return found | {"rows": [(part.evaluate.frame[chosen], places)]}
 
 
-def _examples(part: Part, term: Term, is_factor: bool) -> np.ndarray:
+def _examples(part: UsedRows, term: Term, is_factor: bool) -> np.ndarray:
     """Find a row of each combination of a term's levels and of its gaps."""
     kinds = []
     for expression in map(argument_of, term.factors):

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._balance.balance import statistics_of
-from pymfb._balance.describe import row_of_sums, size_rows
-from pymfb._dask.passes import FramePasses, Run
+from pymfb._base.errors import SolverError
+from pymfb._base.matrix import Floats, Ints
+from pymfb._dask.passes import Chunk, FramePasses
 from pymfb._dask.reading import Reader
-from pymfb._errors import SolverError
 from pymfb._formula.columns import Levels
-from pymfb._matching.passes.blocks import Block, Greatest
-from pymfb._matching.passes.counts import Counts
-from pymfb._matrix import Floats, Ints
-from pymfb._problem.match import Problem
-from pymfb._problem.totals import Totals
-from pymfb._problem.verify import RELATIVE_SLACK
-from pymfb._study.holes import Hole
+from pymfb._match.balance.balance import statistics_of
+from pymfb._match.balance.describe import row_of_sums, size_rows
+from pymfb._match.finding.passes.blocks import Block, Greatest
+from pymfb._match.finding.passes.counts import Counts
+from pymfb._match.problem.match import Problem
+from pymfb._match.problem.totals import Totals
+from pymfb._match.problem.verify import RELATIVE_SLACK
+from pymfb._study.largest_ks import KSDistance
 from pymfb._study.study import Study
 from pymfb._study.variables import Variable, column_variable, own_variables
 
@@ -136,8 +136,8 @@ def summed(
         rows[key] = facts | row_of_sums(
             sums.means, own_spreads, effective, sums.ks, problem.plan.scale
         )
-    holes = [
-        Hole(facts["name"], float(sums.ks[1]), facts["kind"] == "number")
+    distances = [
+        KSDistance(facts["name"], float(sums.ks[1]), facts["kind"] == "number")
         for _, facts, sums in described
     ]
     return Totals(
@@ -145,7 +145,7 @@ def summed(
         effective_sizes=first.effective[3:],
         means=means[3:],
         imbalances=imbalances,
-        hole=max(holes, key=lambda hole: np.nan_to_num(hole.distance)),
+        largest_ks=max(distances, key=lambda ks: np.nan_to_num(ks.distance)),
         balance=table.set_axis(pd.Index(names, name="column")),
         described=pd.DataFrame.from_dict(rows, orient="index"),
     )
@@ -155,8 +155,8 @@ def _has_gaps(variable: Variable) -> bool:
     return not isinstance(variable.values, Levels) and bool(np.isnan(variable.values).any())
 
 
-def _gather(plan: _Plan, run: Run) -> dict[str, Any] | None:
-    part = plan.reader(run)
+def _gather(plan: _Plan, chunk: Chunk) -> dict[str, Any] | None:
+    part = plan.reader(chunk)
     if not part.n:
         return None
     block = part.block

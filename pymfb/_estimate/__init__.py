@@ -1,1 +1,1 @@
-"""An estimate as a value that stands alone, and the tables that are read from it."""
+"""From a match and its outcomes to an estimate, its checks and its tables."""

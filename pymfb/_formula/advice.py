@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 
-from pymfb._cautions import Caution, warn
-from pymfb._errors import FormulaError, listing
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import FormulaError, listing
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymfb._errors import DataError, FormulaError, suggestion
+from pymfb._base.errors import DataError, FormulaError, suggestion
+from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._formula import dates
 from pymfb._formula.foreign import as_meant, as_text
 from pymfb._formula.ownership import snapshot
-from pymfb._matrix import Floats, Ints, Mask
 
 Column: TypeAlias = Floats | pd.Categorical
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, Code, warn
-from pymfb._errors import DataError, FormulaError, PymfbError, PymfbWarning
+from pymfb._base.cautions import Caution, Code, warn
+from pymfb._base.errors import DataError, FormulaError, PymfbError, PymfbWarning
+from pymfb._base.matrix import Floats, Mask
 from pymfb._formula import dates
 from pymfb._formula.columns import Column, clean, find, first_line, is_missing, label, native
 from pymfb._formula.names import caller_names, resolve
@@ -20,7 +21,6 @@ from pymfb._formula.parse import Expression
 from pymfb._formula.rewrite import rewritten
 from pymfb._formula.run import Run
 from pymfb._formula.text import refuse_disguised_numbers, warn_of_respellings
-from pymfb._matrix import Floats, Mask
 
 _LARGEST = 1e150  # Its square is still finite.
 

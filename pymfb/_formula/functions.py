@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymfb._base.matrix import Mask
 from pymfb._formula.operators import gaps_of, safely
 from pymfb._formula.watched import Trial, plain
-from pymfb._matrix import Mask
 
 _MOST_COMPARISONS = 12
 _FAR = 1e100

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import FormulaError, suggestion
+from pymfb._base.errors import FormulaError, suggestion
 from pymfb._formula.advice import unknown_function
 from pymfb._formula.syntax import IN
 from pymfb._formula.vocabulary import R_CONSTANTS, R_FUNCTIONS, vocabulary

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import listing
+from pymfb._base.errors import listing
+from pymfb._base.matrix import Mask
 from pymfb._formula import dates
 from pymfb._formula.columns import clean, is_missing, label
 from pymfb._formula.text import refuse_disguised_numbers
-from pymfb._matrix import Mask
 
 
 def gaps_of(value: Any) -> Mask:

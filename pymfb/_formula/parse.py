@@ -11,7 +11,7 @@ import formulaic
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from pymfb._errors import FormulaError, OptionError, listing, suggestion
+from pymfb._base.errors import FormulaError, OptionError, listing, suggestion
 from pymfb._formula.advice import SHAPE, refuse_r, refuse_stata, warn_of_lost_terms, without_bar
 from pymfb._formula.names import caller_names
 from pymfb._formula.syntax import (

@@ -18,6 +18,7 @@ import pandas as pd
 from formulaic import FactorValues
 from pandas.api.typing import SeriesGroupBy
 
+from pymfb._base.matrix import Mask
 from pymfb._formula import operators
 from pymfb._formula.columns import middling
 from pymfb._formula.functions import try_on_gaps
@@ -25,7 +26,6 @@ from pymfb._formula.operators import as_numbers, gaps_of, safely
 from pymfb._formula.transforms import fit_transform, is_transform
 from pymfb._formula.vocabulary import is_known
 from pymfb._formula.watched import ALONG_ROWS, FOR_GAPS
-from pymfb._matrix import Mask
 
 _KEYWORDS_FOR_GAPS = {"na", "na_value", "na_option", "na_rep", "na_rm", "fill_value", "dummy_na"}
 _SEES_ALL_ROWS = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from pymfb._errors import FormulaError
+from pymfb._base.errors import FormulaError
 from pymfb._formula import dates
 
 IN = "_in_"  # R's "a %in% b" is parsed as "a % _in_ % b".

@@ -9,8 +9,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, warn
-from pymfb._errors import DataError, listing
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import DataError, listing
 from pymfb._formula.columns import Column, label
 
 _NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")

@@ -12,8 +12,8 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy import interpolate
 
-from pymfb._cautions import Caution, warn
-from pymfb._matrix import MAX_CELLS, MAX_COLUMNS
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.matrix import MAX_CELLS, MAX_COLUMNS
 
 MOST_PER_TRANSFORM = 200  # the greatest degree, df or number of quantiles
 _MOST_BREAKS = 100_000  # Intervals that hold no row make no column, but each needs a label.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from pymfb._errors import listing
+from pymfb._base.errors import listing
 from pymfb._formula import transforms
 from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.operators import as_numbers, gaps_of

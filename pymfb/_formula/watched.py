@@ -25,8 +25,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymfb._base.matrix import Mask
 from pymfb._formula.operators import gaps_of
-from pymfb._matrix import Mask
 
 _COMPARISONS = "eq ne lt le gt ge".split()
 _ARITHMETIC = "add sub mul truediv floordiv mod pow".split()

@@ -9,19 +9,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymfb._errors import OptionError
+from pymfb._base.errors import OptionError
+from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.monitor import Monitor
+from pymfb._base.threads import one_thread
 from pymfb._learning.folds import N_FOLDS
 from pymfb._learning.global_random import with_global_seed
 from pymfb._learning.learners import Learner
-from pymfb._learning.own import Columns, OwnEstimator
+from pymfb._learning.own import CovariateNames, OwnEstimator
 from pymfb._learning.processes import is_forked, is_inside_r
-from pymfb._matrix import Floats, Ints, Mask
-from pymfb._monitor import Monitor
-from pymfb._threads import one_thread
 
 
 @dataclass(frozen=True)
-class Rows:
+class Training:
     """Covariates of shape (n, p), with each row's arm and fold. The rows are in random order.
 
     Sampling `weights` have a mean of one.
@@ -30,7 +30,7 @@ class Rows:
     covariates: Floats
     arm: Ints
     folds: Ints
-    columns: Columns
+    columns: CovariateNames
     clusters: Ints | None
     weights: Floats | None
 
@@ -42,7 +42,7 @@ class _Job:
     learner: Learner
     inputs: Floats
     y: Floats
-    rows: Rows
+    rows: Training
     held: Mask
     arms: Sequence[int] | None
 
@@ -95,14 +95,14 @@ class _Job:
         return predicted
 
 
-def propensity_score(rows: Rows, learner: Learner, monitor: Monitor) -> Floats:
+def propensity_score(rows: Training, learner: Learner, monitor: Monitor) -> Floats:
     """Predict the probability of each arm but the last, as one column each."""
     tasks = [(learner, rows.covariates, 1.0 * (rows.arm == arm)) for arm in range(rows.arm.max())]
     return _run(rows, tasks, None, "the treatment", monitor)[:, :, 0].T
 
 
 def outcome_scores(
-    rows: Rows,
+    rows: Training,
     outcomes: Floats,
     propensity: Floats,
     learners: Sequence[Learner],
@@ -122,7 +122,7 @@ def outcome_scores(
 
 @one_thread()
 def _run(
-    rows: Rows,
+    rows: Training,
     tasks: Sequence[tuple[Learner, Floats, Floats]],
     arms: Sequence[int] | None,
     what: str,

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymfb._base.matrix import Floats, Mask
+from pymfb._base.threads import one_thread
 from pymfb._learning.pieces import Piece, Product, bends
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._learning.spread import unit_of
-from pymfb._matrix import Floats, Mask
-from pymfb._threads import one_thread
 
 _MOST_KNOTS = 7
 _ROWS_PER_KNOT = 60

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymfb._matrix import Floats, Ints
+from pymfb._base.matrix import Floats, Ints
 
 N_FOLDS = 5
 

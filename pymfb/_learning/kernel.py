@@ -18,10 +18,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from pymfb._base.matrix import Floats, Ints, blocks
 from pymfb._learning.ridge import least_gcv
 from pymfb._learning.selection import MOST_ROWS
 from pymfb._learning.spread import unit_of
-from pymfb._matrix import Floats, Ints, blocks
 
 _ROUNDS = 4
 # The fit is a sum of kernels at a third of the rows, but within these numbers of them.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymfb._base.matrix import Floats
 from pymfb._learning.kernel import KernelRidge
 from pymfb._learning.logistic import fit_logistic
 from pymfb._learning.own import OwnEstimator, not_an_estimator
@@ -15,7 +16,6 @@ from pymfb._learning.pieces import evaluate
 from pymfb._learning.ridge import Ridge
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._learning.spread import unit_of
-from pymfb._matrix import Floats
 
 _EXTRAPOLATION = 0.25  # how far a prediction may pass the outcomes seen, as a share of their range
 _PLAIN_SIGNAL = 0.3  # the prior SD of the log odds from the covariates that selection passed over
@@ -73,7 +73,7 @@ def own_learners(given: Any, seed: int) -> list[Learner]:
 def propensity_learner(given: Any, seed: int) -> Learner:
     """Take the user's classifier, or else the default."""
     if given is None:
-        return Learner("logistic regression", Propensity())
+        return Learner("logistic regression", SelectedLogit())
     own = OwnEstimator.of(given, "propensity_learner", seed)
     if not any(hasattr(each, "predict_proba") for each in (given, type(given))):
         raise not_an_estimator(given, "propensity_learner")
@@ -101,14 +101,16 @@ class Splines:
         return np.clip(fitted, *self._limits)
 
 
-class Propensity:
+class SelectedLogit:
     """A logistic regression on selected terms, and with strong shrinkage on every covariate.
 
     It predicts the probability and not its logit, whose long tails are dear to balance where the
     arms overlap poorly.
     """
 
-    def fit(self, covariates: Floats, treated: Floats, weights: Floats | None = None) -> Propensity:
+    def fit(
+        self, covariates: Floats, treated: Floats, weights: Floats | None = None
+    ) -> SelectedLogit:
         self._terms = select(covariates[:MOST_ROWS], treated[:MOST_ROWS], rounds=2)
         columns = np.hstack([evaluate(self._terms, covariates), covariates])
         self._mean, self._unit = columns.mean(axis=0), unit_of(columns)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._matrix import Floats, Ints
+from pymfb._base.matrix import Floats, Ints
 
 
 def fit_logistic(

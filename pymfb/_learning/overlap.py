@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from pymfb._lazy import lazy
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Matrix
 from pymfb._learning.logistic import log_odds
-from pymfb._matrix import Floats, Ints, Matrix
 
 _TRACE = 1e-9  # of a penalty for each row. It keeps the fit finite where a level is in one arm.
 _NEGLIGIBLE = 1e-6  # an overlap weight that only this trace keeps from zero

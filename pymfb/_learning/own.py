@@ -36,8 +36,8 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import OptionError, listing
-from pymfb._matrix import Floats, Ints
+from pymfb._base.errors import OptionError, listing
+from pymfb._base.matrix import Floats, Ints
 
 # What is said by code that wanted named columns and got an array.
 _WANTS_NAMES = re.compile(
@@ -48,7 +48,7 @@ _WANTS_PLAIN_NAMES = re.compile(r"special JSON characters|may not contain \[")
 
 
 @dataclass(frozen=True)
-class Columns:
+class CovariateNames:
     """The covariates' names, and a way to put them on an array without importing pandas here.
 
     `factors` gives the place of each level of each factor. `table` makes a data frame from a dict
@@ -109,7 +109,12 @@ class OwnEstimator:
         return cls(name, option, model, seed, sklearn.get_config())
 
     def fit_predict(
-        self, train: Floats, y: Floats, test: Floats, columns: Columns, extras: Mapping[str, Any]
+        self,
+        train: Floats,
+        y: Floats,
+        test: Floats,
+        columns: CovariateNames,
+        extras: Mapping[str, Any],
     ) -> Floats:
         """Fit a fresh copy, and predict the mean of `y` in the rows `test`.
 
@@ -268,7 +273,7 @@ def _splits_groups(part: Any) -> bool:
     return bool(part.get_metadata_routing().consumes("split", ["groups"]))
 
 
-def _names_asked(model: Any, columns: Columns) -> set[str]:
+def _names_asked(model: Any, columns: CovariateNames) -> set[str]:
     """Find the columns and factors that an estimator's settings name."""
     from sklearn.compose import make_column_selector
 

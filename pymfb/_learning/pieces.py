@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from pymfb._matrix import Floats
+from pymfb._base.matrix import Floats
 
 # A knot needs this many rows on each side, or its piece would describe single units.
 FEWEST_ROWS = 5

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pymfb._base.matrix import Floats, blocks
 from pymfb._learning.selection import MOST_ROWS
 from pymfb._learning.spread import unit_of
-from pymfb._matrix import Floats, blocks
 
 _ROUNDS = 2
 _TAIL = 0.002  # the share of a covariate's values that is clipped at each end

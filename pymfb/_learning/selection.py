@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pymfb._base.matrix import Floats
 from pymfb._learning.pieces import FEWEST_ROWS, Piece, Product, bends, evaluate
-from pymfb._matrix import Floats
 
 Singles = NDArray[np.float32]
 

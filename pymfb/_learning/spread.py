@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matrix import Floats
+from pymfb._base.matrix import Floats
 
 
 def unit_of(columns: Floats) -> Floats:

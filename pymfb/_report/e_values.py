@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import pandas as pd
 
-from pymfb._cautions import Caution
-from pymfb._estimate.e_values import e_values
+from pymfb._base.cautions import Caution
+from pymfb._estimate.hidden_bias.e_values import e_values
 from pymfb._report.cells import Advised, Interval, Table, confidence_level, fixed
 from pymfb._report.formats import Summary
 from pymfb._report.labels import finding_of, row_title

@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from pymfb._balance.balance import largest_differences
-from pymfb._matrix import Mask
-from pymfb._pairs.geometry import PROPENSITY
-from pymfb._problem.match import Match, Pairing
+from pymfb._base.matrix import Mask
+from pymfb._match.balance.balance import largest_differences
+from pymfb._match.pairs.geometry import PROPENSITY
+from pymfb._match.problem.match import Match, Pairing
 from pymfb._report.cells import brief, fixed
 from pymfb._report.labels import Labels, level_label, readable, relabel
 from pymfb._study.learned import Learning
@@ -104,7 +104,7 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
         *match.method.facts(match.size, _proof(match)),
         ["Tolerance", _tolerance_fact(match)],
         ["Largest imbalance", imbalance],
-        ["Largest KS", _hole_fact(match, labels)],
+        ["Largest KS", _ks_fact(match, labels)],
     ]
     if study.weights_name:
         facts.insert(2, ["Sampling weights", relabel([study.weights_name], labels)[0]])
@@ -144,10 +144,10 @@ def _settings(match: Match) -> list[str]:
     return [words for words, is_set in settings.items() if is_set]
 
 
-def _hole_fact(match: Match, labels: Labels) -> str:
-    hole = match.hole
-    name = relabel([hole.name], labels)[0]
-    return f"{hole.distance:.3f} after ({name}), between whole distributions"
+def _ks_fact(match: Match, labels: Labels) -> str:
+    ks = match.largest_ks
+    name = relabel([ks.name], labels)[0]
+    return f"{ks.distance:.3f} after ({name}), between whole distributions"
 
 
 def _fine_words(study: Study, labels: Labels) -> list[str]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymfb._estimate.value import Estimate
+from pymfb._estimate.arm_means import ArmMeans
 from pymfb._report.labels import Labels, label_of, relabel
 from pymfb._report.plots import GREY, INK, axes, plain
 from pymfb._report.summaries import effect_names
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def lines(estimate: Estimate, alpha: float, labels: Labels) -> pd.DataFrame:
+def lines(estimate: ArmMeans, alpha: float, labels: Labels) -> pd.DataFrame:
     """Give a named row for each effect on one outcome, and mark the overall ones."""
     names = effect_names(estimate, labels)
     if estimate.by and len(estimate.arms) == 2:

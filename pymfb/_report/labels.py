@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymfb._cautions import Caution
-from pymfb._errors import OptionError, suggestion
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import OptionError, suggestion
 from pymfb._formula.syntax import spelling
 from pymfb._report.cells import Wrapped
 from pymfb._study.basis import MISSING_LEVEL

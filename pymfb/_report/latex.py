@@ -6,8 +6,8 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from pymfb._cautions import warn
-from pymfb._errors import OptionError, listing
+from pymfb._base.cautions import warn
+from pymfb._base.errors import OptionError, listing
 from pymfb._report.cells import FLAG, Indented, Number, Table
 from pymfb._report.characters import commands, without_commands
 

@@ -8,11 +8,11 @@ from itertools import compress
 
 import numpy as np
 
-from pymfb._analysis.fits import Combined, Fit, StudyFit
-from pymfb._balance.balance import largest_differences
-from pymfb._balance.remarks import tie_notes
-from pymfb._parts import across_copies
-from pymfb._problem.match import Match
+from pymfb._base.parts import across_copies
+from pymfb._estimate.fits import Combined, Fit, StudyFit
+from pymfb._match.balance.balance import largest_differences
+from pymfb._match.balance.remarks import tie_notes
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import brief, rounded_up
 from pymfb._report.facts import (
     SCALES,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from pymfb._analysis.fits import Fit, StudyFit
-from pymfb._balance.remarks import match_notes
-from pymfb._parts import across_copies, across_subgroups, outline, spanned
+from pymfb._base.parts import across_copies, across_subgroups, outline, spanned
+from pymfb._estimate.fits import Fit, StudyFit
+from pymfb._match.balance.remarks import match_notes
 from pymfb._report import methods
 from pymfb._report.cells import alike
 from pymfb._report.facts import caliper_words, estimand_words

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymfb._matrix import Floats
-from pymfb._problem.split import Split
+from pymfb._base.matrix import Floats
+from pymfb._match.problem.split import Split
 from pymfb._report.labels import Labels, label_of, level_label
 from pymfb._report.plots import GREY, INK, PALE, axes, plain
 from pymfb._study.study import Study

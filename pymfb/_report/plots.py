@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymfb._balance.describe import borrowed_rows
-from pymfb._errors import PymfbError
+from pymfb._base.errors import PymfbError
 from pymfb._formula.columns import Levels
-from pymfb._problem.match import Match
-from pymfb._problem.split import Split
+from pymfb._match.balance.describe import borrowed_rows
+from pymfb._match.problem.match import Match
+from pymfb._match.problem.split import Split
 from pymfb._report.cells import rounded_up
 from pymfb._report.facts import SCALES
 from pymfb._report.labels import Labels, blocks, label_of, level_label, readable

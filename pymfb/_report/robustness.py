@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymfb._inference.robustness import bias
+from pymfb._estimate.hidden_bias.partial_r2 import bias
 from pymfb._report.cells import Interval, Number, Table, alike, brief, confidence_level, fixed
 from pymfb._report.formats import Printed, Summary
 from pymfb._report.labels import Labels, blocks, label_of, listed

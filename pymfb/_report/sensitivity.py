@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.hidden_bias import MODELS
-from pymfb._inference.sensitivity import MAX_GAMMA
+from pymfb._estimate.hidden_bias.bounds import MAX_GAMMA
+from pymfb._estimate.hidden_bias.sensitivity import MODELS
 from pymfb._report import plots
 from pymfb._report.cells import Table, alike, confidence_level, fixed, p_value
 from pymfb._report.formats import Printed, Summary

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from pymfb._errors import OptionError, PymfbError
+from pymfb._base.errors import OptionError, PymfbError
 from pymfb._report.cells import FLAG, Indented, Interval, Number, Table, Wrapped
 
 _ENDS = ("from", "to")

@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from pymfb._analysis.fits import Combined, Fit, StudyFit
-from pymfb._balance.balance import largest_differences
-from pymfb._balance.remarks import design_cautions, match_notes
-from pymfb._cautions import Caution
-from pymfb._estimate.together import wald_tests
-from pymfb._estimate.value import Estimate
-from pymfb._inference.events import scarcity
-from pymfb._parts import Parts, across_copies, across_subgroups, outline, spanned
-from pymfb._problem.match import Match
-from pymfb._problem.split import Split
+from pymfb._base.cautions import Caution
+from pymfb._base.parts import Parts, across_copies, across_subgroups, outline, spanned
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.events import scarcity
+from pymfb._estimate.fits import Combined, Fit, StudyFit
+from pymfb._estimate.tables.together import wald_tests
+from pymfb._match.balance.balance import largest_differences
+from pymfb._match.balance.remarks import design_cautions, match_notes
+from pymfb._match.problem.match import Match
+from pymfb._match.problem.split import Split
 from pymfb._report.cells import (
     Advised,
     Interval,
@@ -96,11 +96,11 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels, note: s
     return Summary(title, tables, notes + _grid_notes(matches), compact)
 
 
-def labelled(estimate: Estimate, labels: Labels) -> Estimate:
+def labelled(estimate: ArmMeans, labels: Labels) -> ArmMeans:
     return replace(estimate, outcomes=relabel(estimate.outcomes, labels))
 
 
-def effect_names(estimate: Estimate, labels: Labels, with_outcome: bool = False) -> list[str]:
+def effect_names(estimate: ArmMeans, labels: Labels, with_outcome: bool = False) -> list[str]:
     """Name the effects for a reader, and after them any overall ones."""
     names = []
     # Between labels, a bare colon would read as an interaction.
@@ -112,7 +112,7 @@ def effect_names(estimate: Estimate, labels: Labels, with_outcome: bool = False)
     return names
 
 
-def effects_grid(estimate: Estimate, alpha: float, digits: int, labels: Labels) -> Table:
+def effects_grid(estimate: ArmMeans, alpha: float, digits: int, labels: Labels) -> Table:
     letter = "t" if np.isfinite(estimate.effects.df).any() else "z"
     header = ["", "effect", "std err", letter, f"P>|{letter}|"]
     below, above = tail_shares(alpha)
@@ -130,7 +130,7 @@ def effects_grid(estimate: Estimate, alpha: float, digits: int, labels: Labels) 
     return Table(header, rows)
 
 
-def equality_words(estimate: Estimate) -> str:
+def equality_words(estimate: ArmMeans) -> str:
     tests, words = wald_tests(estimate), []
     for outcome, (statistic, df, p, denominator) in tests.iterrows():
         text = f"chi2({df:.0f}) = {statistic:.2f}"
@@ -153,11 +153,11 @@ def allowance_words(fit: Fit) -> str:
     return " and ".join(words)
 
 
-def is_of_risks(estimate: Estimate) -> bool:
+def is_of_risks(estimate: ArmMeans) -> bool:
     return not np.isnan(estimate.sizes).any()
 
 
-def has_few_events(estimate: Estimate) -> bool:
+def has_few_events(estimate: ArmMeans) -> bool:
     return bool(scarcity(estimate.means, estimate.sizes).any())
 
 
@@ -257,7 +257,9 @@ def _matches_grid(matches: Parts[Match], digits: int, labels: Labels) -> list[Ta
         counts = [match.n_units, match.objective, match.bound, match.effective_sizes.min()]
         gaps = [match.problem.tol[match.study.basis.shown], *largest_differences(match)]
         small = [significant(np.round(gap.max(), 10), max(digits - 2, 1)) for gap in gaps]
-        rows.append([name, *(fixed(n, 0) for n in counts), *small, fixed(match.hole.distance, 3)])
+        rows.append(
+            [name, *(fixed(n, 0) for n in counts), *small, fixed(match.largest_ks.distance, 3)]
+        )
     return [Table(header, rows)]
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from pymfb._balance.describe import WHEN, borrowed_rows
-from pymfb._errors import OptionError, suggestion
+from pymfb._base.errors import OptionError, suggestion
+from pymfb._base.options import choice, column_names
 from pymfb._formula.syntax import spelling
-from pymfb._options import choice, column_names
-from pymfb._problem.match import Match
+from pymfb._match.balance.describe import WHEN, borrowed_rows
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import FLAG, Advised, Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pymfb._matrix import Floats, Mask
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats, Mask
+from pymfb._base.monitor import Monitor
 
 # On few rows, many cheap nodes find more than HiGHS's heuristics and strong branching do.
 PLAIN_SEARCH: dict[str, Any] = {

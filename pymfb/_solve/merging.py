@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymfb._lazy import lazy
-from pymfb._matrix import Floats, Ints, Matrix, blocks
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Matrix, blocks
 
 # Any large values would do, but another choice reorders the rows and so breaks ties otherwise.
 _HASH_FREQUENCY = 1e3  # the sine of this many times a gap is unrelated from one column to the next

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._lazy import lazy
-from pymfb._matrix import Floats, Ints, Mask, Matrix
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Mask, Matrix
 
 # Half the verifier's allowance, so that round-off cannot carry an accepted sum beyond it.
 _RELATIVE_SLACK = 5e-10

@@ -9,13 +9,13 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.analyse import analyse
-from pymfb._analysis.fits import Analysis, Fit, StudyFit
-from pymfb._analysis.linearised import Statistic
-from pymfb._cautions import Caution, warn
-from pymfb._errors import OptionError
-from pymfb._estimate.value import Estimate
-from pymfb._parts import across_copies, across_subgroups
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import OptionError
+from pymfb._base.parts import across_copies, across_subgroups
+from pymfb._estimate.analyse import analyse
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.fits import Analysis, Fit, StudyFit
+from pymfb._estimate.linearised import Statistic
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
 from pymfb._report.labels import finding_of, outcome_position, row_title, side_heads, with_labels
@@ -92,7 +92,7 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
 
 def restated(
     fit: Fit, choose: Callable[[StudyFit], Outcomes], statistic: Statistic
-) -> tuple[Estimate, list[Caution]]:
+) -> tuple[ArmMeans, list[Caution]]:
     """Estimate a statistic of some outcomes in every subgroup and imputation, and combine them."""
     estimate = fit.remade(
         lambda own: analyse(own.split, choose(own), own.variance, statistic)
@@ -124,7 +124,7 @@ def along(
     """
     if fit.studies.first.variance.adjust:
         raise OptionError(
-            f"Regression adjustment at each {level} need not leave a curve monotone. Estimate "
+            f"Regression adjustment at each {level} need not leave a curve monotone. ArmMeans "
             "again without adjust=True, with a tolerance small enough not to need it."
         )
     tables, cautions, points = [], [], list(dict.fromkeys(points))

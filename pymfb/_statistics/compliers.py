@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from pymfb._analysis.fits import Fit
-from pymfb._analysis.linearised import Linearised, usual
-from pymfb._cautions import Caution
-from pymfb._errors import DataError
-from pymfb._options import fraction
-from pymfb._problem.match import Match
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import DataError
+from pymfb._base.options import fraction
+from pymfb._estimate.fits import Fit
+from pymfb._estimate.linearised import Linearised, usual
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
 from pymfb._report.labels import outcome_position
 from pymfb._statistics.common import Reported, restated, with_column

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from pymfb._analysis.fits import Fit
-from pymfb._matrix import Floats
-from pymfb._options import fraction
+from pymfb._base.matrix import Floats
+from pymfb._base.options import fraction
+from pymfb._estimate.fits import Fit
 from pymfb._report.labels import Labels, label_of, level_label
 from pymfb._report.plots import GREY, INK, axes, plain
 from pymfb._statistics.common import outcome_of

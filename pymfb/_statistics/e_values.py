@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._analysis.fits import Fit, StudyFit
-from pymfb._analysis.followed import Followed
-from pymfb._analysis.hidden_bias import outcome_variances
-from pymfb._analysis.linearised import usual
-from pymfb._cautions import Caution, warn
-from pymfb._estimate.e_values import LIMITS, effect_ratios
-from pymfb._estimate.ratios import ratios as risk_ratios
-from pymfb._matrix import Floats
-from pymfb._options import fraction
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.matrix import Floats
+from pymfb._base.options import fraction
+from pymfb._estimate.censored.followed import Followed
+from pymfb._estimate.fits import Fit, StudyFit
+from pymfb._estimate.hidden_bias.e_values import LIMITS, effect_ratios
+from pymfb._estimate.hidden_bias.sensitivity import outcome_variances
+from pymfb._estimate.linearised import usual
+from pymfb._estimate.tables.ratios import ratios as risk_ratios
 from pymfb._report.e_values import EValues
 from pymfb._report.labels import outcome_position
 from pymfb._statistics.common import restated

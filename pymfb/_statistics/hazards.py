@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymfb._analysis.fits import Analysis, Fit
-from pymfb._analysis.followed import Followed
-from pymfb._analysis.linearised import Linearised
-from pymfb._cautions import Caution
-from pymfb._inference.hazards import log_hazard_ratios, runaway_logs
-from pymfb._matrix import Floats
-from pymfb._options import fraction
-from pymfb._problem.match import Match
+from pymfb._base.cautions import Caution
+from pymfb._base.matrix import Floats
+from pymfb._base.options import fraction
+from pymfb._estimate.censored.cox import log_hazard_ratios, runaway_logs
+from pymfb._estimate.censored.followed import Followed
+from pymfb._estimate.fits import Analysis, Fit
+from pymfb._estimate.linearised import Linearised
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import Reported, cautions_of, outcome_of, restated
 from pymfb._statistics.rates import ANY_EVENT, ratio_table

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pymfb._analysis.fits import Analysis, Fit
-from pymfb._analysis.linearised import Linearised
-from pymfb._cautions import Caution
-from pymfb._matrix import Floats, Ints
-from pymfb._options import fraction, numbers
-from pymfb._problem.match import Match
+from pymfb._base.cautions import Caution
+from pymfb._base.matrix import Floats, Ints
+from pymfb._base.options import fraction, numbers
+from pymfb._estimate.fits import Analysis, Fit
+from pymfb._estimate.linearised import Linearised
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, cautions_of, outcome_of
 from pymfb._study.outcomes import Outcomes

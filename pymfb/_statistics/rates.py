@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from pymfb._analysis.fits import Fit
-from pymfb._analysis.linearised import Linearised
-from pymfb._cautions import Caution
-from pymfb._errors import DataError
-from pymfb._estimate.value import Estimate, Statistics
-from pymfb._matrix import Floats
-from pymfb._options import fraction
-from pymfb._problem.match import Match
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import Floats
+from pymfb._base.options import fraction
+from pymfb._estimate.arm_means import ArmMeans, Estimate
+from pymfb._estimate.fits import Fit
+from pymfb._estimate.linearised import Linearised
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import Reported, outcome_of, restated, with_column
 from pymfb._study.outcomes import Outcomes
@@ -93,7 +93,7 @@ def _totals(outcomes: Outcomes, match: Match) -> Linearised:
     )
 
 
-def between_arms(estimate: Estimate, values: Floats, slopes: Floats) -> Statistics:
+def between_arms(estimate: ArmMeans, values: Floats, slopes: Floats) -> Estimate:
     """Compare the arms in a function of all of each one's means, whose derivatives are `slopes`."""
     n_outcomes, single = len(estimate.outcomes), estimate.of_outcome(0)
     owner = np.arange(slopes.size) // n_outcomes
@@ -107,7 +107,7 @@ def between_arms(estimate: Estimate, values: Floats, slopes: Floats) -> Statisti
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def ratio_table(
-    estimate: Estimate, logs: Statistics, name: str, alpha: float
+    estimate: ArmMeans, logs: Estimate, name: str, alpha: float
 ) -> tuple[pd.DataFrame, list[Caution]]:
     """Tabulate ratios. With few events, an interval holds the exact one for two Poisson counts.
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._analysis.fits import Fit
-from pymfb._errors import DataError
-from pymfb._estimate.ratios import ratios
-from pymfb._options import fraction
+from pymfb._base.errors import DataError
+from pymfb._base.options import fraction
+from pymfb._estimate.fits import Fit
+from pymfb._estimate.tables.ratios import ratios
 from pymfb._report.cells import confidence_level
 from pymfb._report.labels import outcome_position
 from pymfb._report.summaries import has_few_events

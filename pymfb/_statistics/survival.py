@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.fits import Fit
-from pymfb._analysis.followed import Followed, last_followed, refuse_beyond
-from pymfb._analysis.linearised import Linearised
-from pymfb._cautions import Caution
-from pymfb._options import fraction
-from pymfb._problem.match import Match
+from pymfb._base.cautions import Caution
+from pymfb._base.options import fraction
+from pymfb._estimate.censored.followed import Followed, last_followed, refuse_beyond
+from pymfb._estimate.fits import Fit
+from pymfb._estimate.linearised import Linearised
+from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
 from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, outcome_of
 from pymfb._study.followup import read_times

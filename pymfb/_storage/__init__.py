@@ -72,6 +72,7 @@ A caliper works from the values that were saved with it. The name of a covariate
 the columns, whatever it spells, and that of a time zone or a column's type among the known ones.
 
 ``pymfb/_storage/records.py`` has the one table by which files are written, read and checked.
-``tests/test_saved_edits.py`` edits the fields of every kind of file, and calls the public methods
-of whatever loads. It tries a sample, or with ``PYMFB_EDITS=all`` every edit with every method.
+``tests/storage/test_saved_edits.py`` edits the fields of every kind of file, and calls the public
+methods of whatever loads. It tries a sample, or with ``PYMFB_EDITS=all`` every edit with every
+method.
 """

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from pymfb._base.matrix import MAX_COLUMNS, Floats
 from pymfb._formula.columns import Levels
 from pymfb._formula.syntax import spelling
-from pymfb._matrix import MAX_COLUMNS, Floats
-from pymfb._methods import read_plan
-from pymfb._pairs.geometry import PROPENSITY
-from pymfb._problem.match import Match, Problem
-from pymfb._problem.scales import Moments
-from pymfb._problem.split import Split
-from pymfb._problem.verify import fault
+from pymfb._match.methods import read_plan
+from pymfb._match.pairs.geometry import PROPENSITY
+from pymfb._match.problem.match import Match, Problem
+from pymfb._match.problem.scales import Moments
+from pymfb._match.problem.split import Split
+from pymfb._match.problem.verify import fault
 from pymfb._storage.kinds import require
 from pymfb._study.basis import Basis
 from pymfb._study.followup import Followup

@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from pymfb._errors import DataError
+from pymfb._base.errors import DataError
 from pymfb._storage.kinds import Damage
 
 FORMAT = "pymfb"

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._analysis.analyse import analyse
-from pymfb._analysis.fits import Analysis, StudyFit, Variance
-from pymfb._cautions import warn
-from pymfb._matrix import Floats
-from pymfb._problem.split import Split
+from pymfb._base.cautions import warn
+from pymfb._base.matrix import Floats
+from pymfb._estimate.analyse import analyse
+from pymfb._estimate.fits import Analysis, StudyFit, Variance
+from pymfb._match.problem.split import Split
 from pymfb._storage.kinds import require
 from pymfb._study.outcomes import Outcomes
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError
+from pymfb._base.errors import DataError
 from pymfb._storage import arrow
 from pymfb._storage.kinds import require
 from pymfb._storage.objects import decode_each, decode_zone, encode_each, encode_zone

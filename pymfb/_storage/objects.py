@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import warn
+from pymfb._base.cautions import warn
 from pymfb._storage.kinds import require
 
 _OFFSET = re.compile(r"(UTC)?[+-]\d\d:?\d\d")

@@ -12,14 +12,14 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
-from pymfb._analysis.fits import Combined, Fit, StudyFit, Variance
-from pymfb._cautions import Caution, Code
+from pymfb._base.cautions import Caution, Code
+from pymfb._base.matrix import Floats, Ints, Matrix
+from pymfb._base.options import Plan
+from pymfb._estimate.fits import Combined, Fit, StudyFit, Variance
 from pymfb._formula.columns import Levels
-from pymfb._matrix import Floats, Ints, Matrix
-from pymfb._options import Plan
-from pymfb._problem.match import Caliper, Match, Pairing, Problem, Repeat
-from pymfb._problem.scales import Moments
-from pymfb._problem.split import Split
+from pymfb._match.problem.match import Caliper, Match, Pairing, Problem, Repeat
+from pymfb._match.problem.scales import Moments
+from pymfb._match.problem.split import Split
 from pymfb._storage import agreement, archive, estimates, without_rows
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._analysis.fits import Analysis, StudyFit, Variance
-from pymfb._estimate.value import Estimate
-from pymfb._matrix import Floats, Matrix
-from pymfb._problem.match import Match, Problem
-from pymfb._problem.split import Split
-from pymfb._problem.totals import Totals
+from pymfb._base.matrix import Floats, Matrix
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.fits import Analysis, StudyFit, Variance
+from pymfb._match.problem.match import Match, Problem
+from pymfb._match.problem.split import Split
+from pymfb._match.problem.totals import Totals
 from pymfb._storage import agreement
 from pymfb._storage.kinds import (
     AMOUNT,
@@ -30,7 +30,7 @@ from pymfb._storage.kinds import (
     require,
 )
 from pymfb._study.basis import Basis
-from pymfb._study.holes import Hole
+from pymfb._study.largest_ks import KSDistance
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
 from pymfb._study.treatment import Treatment
@@ -76,7 +76,7 @@ _TOTALS = record(
     effective_sizes=floats("arms", least=1 - 1e-9),
     means=floats("arms", "columns"),
     imbalances=floats("pools", "columns", least=0),
-    hole=record(Hole, name=TEXT, distance=AMOUNT, is_number=FLAG),
+    largest_ks=record(KSDistance, name=TEXT, distance=AMOUNT, is_number=FLAG).at("hole"),
     balance=array(np.float64, "columns", None).of(lambda own: own.balance[_BALANCE].to_numpy()),
     described=record(
         _described,
@@ -112,7 +112,7 @@ def _whole(match: Match, results: dict[str, Any] | None) -> Split | StudyFit:
         "estimand": match.method.estimand,
         "arms": treatment.arms,
     }
-    estimate = Estimate(**results | about)
+    estimate = ArmMeans(**results | about)
     require(len(estimate.df) == 1, "there are subgroups")
     outcomes = Outcomes(names, np.zeros((0, len(names))))
     return StudyFit.of(Analysis(match, outcomes, variance, estimate, {}))

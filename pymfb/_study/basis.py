@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymfb import _matrix
-from pymfb._errors import DataError, FormulaError, listing
+from pymfb._base import matrix as _matrix
+from pymfb._base.errors import DataError, FormulaError, listing
+from pymfb._base.matrix import MAX_CELLS, MAX_COLUMNS, Floats, Mask, Matrix, each_block, indicators
 from pymfb._formula.columns import Levels, middling
 from pymfb._formula.evaluate import Evaluator, Value
 from pymfb._formula.parse import Term, factors_of
 from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_labelled_numbers
-from pymfb._matrix import MAX_CELLS, MAX_COLUMNS, Floats, Mask, Matrix, each_block, indicators
 
 # Sparse columns that a model needs written out, in cells. It holds several such arrays at once.
 _MOST_WRITTEN_OUT = 60_000_000

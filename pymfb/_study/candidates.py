@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._errors import DataError, FormulaError
+from pymfb._base.errors import DataError, FormulaError
+from pymfb._base.matrix import Floats
 from pymfb._formula.syntax import Aliases, quote
 from pymfb._formula.text import numbers_rows
 from pymfb._learning.pieces import Piece, Product
-from pymfb._matrix import Floats
 from pymfb._study.study import Study
 
 _MOST_LEVELS = 100

@@ -14,9 +14,9 @@ from typing import Literal
 
 import numpy as np
 
-from pymfb._cautions import Caution
+from pymfb._base.cautions import Caution
+from pymfb._base.matrix import Floats, Mask
 from pymfb._formula.syntax import quote
-from pymfb._matrix import Floats, Mask
 
 Role = Literal["event", "length of time", "yes or no"]
 

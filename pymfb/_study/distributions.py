@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matrix import Floats, Matrix
+from pymfb._base.matrix import Floats, Matrix
 
 _SORT_ALL = 20_000  # Up to this many rows, sorting is as quick as anything.
 _BUCKET_ROWS = 24  # on average (empirical)

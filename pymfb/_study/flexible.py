@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymfb._base.matrix import Mask
 from pymfb._formula.parse import Bundle
 from pymfb._learning.expansion import expand
 from pymfb._learning.pieces import Piece, Product, evaluate
-from pymfb._matrix import Mask
 from pymfb._study.basis import Basis, Role, check_size
 
 

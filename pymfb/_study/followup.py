@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import DataError, OptionError, listing
+from pymfb._base.errors import DataError, OptionError, listing
+from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._formula import dates
 from pymfb._formula.parse import Expression, factors_of, parse_terms, variables_of
-from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study.coding import means_no_event
 from pymfb._study.study import Study
 

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymfb._errors import DataError
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import Floats, Ints
+from pymfb._base.monitor import Monitor
 from pymfb._formula.parse import Bundle
 from pymfb._learning import crossfit
 from pymfb._learning.folds import deal_folds, shuffled
 from pymfb._learning.learners import Learner
-from pymfb._learning.own import Columns
-from pymfb._matrix import Floats, Ints
-from pymfb._monitor import Monitor
+from pymfb._learning.own import CovariateNames
 from pymfb._study.basis import Basis
 from pymfb._study.treatment import Treatment
 
@@ -160,8 +160,8 @@ def learn(
     weights = None if lesson.weights is None else lesson.weights[order]
     folds = deal_folds(treatment.codes[order], clusters)
     covariates = basis.values(names)[order]
-    labels = Columns(names, _factors(basis, names, covariates), _table)
-    rows = crossfit.Rows(covariates, treatment.codes[order], folds, labels, clusters, weights)
+    labels = CovariateNames(names, _factors(basis, names, covariates), _table)
+    rows = crossfit.Training(covariates, treatment.codes[order], folds, labels, clusters, weights)
     _check_sizes(rows, treatment.arm_words)
     monitor.prefix = f"split {split + 1}, " if split else ""
     propensity = crossfit.propensity_score(rows, lesson.propensity, monitor)
@@ -197,7 +197,7 @@ def _table(columns: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _check_sizes(rows: crossfit.Rows, arms: list[str]) -> None:
+def _check_sizes(rows: crossfit.Training, arms: list[str]) -> None:
     for code, arm in enumerate(arms):
         members = rows.arm == code
         n = int(members.sum())

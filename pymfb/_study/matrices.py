@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymfb._errors import DataError, listing
+from pymfb._base.errors import DataError, listing
 from pymfb._formula.columns import check_aligned, to_frame, to_series
 from pymfb._formula.parse import Expression, Formula, Term
 

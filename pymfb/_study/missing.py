@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, warn
-from pymfb._errors import DataError
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import Mask
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
-from pymfb._matrix import Mask
 
 
 def find_gaps(expressions: Iterable[Expression], evaluate: Evaluator) -> dict[str, Mask]:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, warn
-from pymfb._errors import DataError, FormulaError, OptionError, listing
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import DataError, FormulaError, OptionError, listing
+from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.options import Inference
 from pymfb._formula import dates
 from pymfb._formula.columns import Levels, clean, find, is_missing, label, native
 from pymfb._formula.evaluate import Evaluator
@@ -24,8 +26,6 @@ from pymfb._formula.parse import (
 )
 from pymfb._formula.syntax import has_dot, quote
 from pymfb._formula.text import refuse_disguised_numbers
-from pymfb._matrix import Floats, Ints, Mask
-from pymfb._options import Inference
 from pymfb._study import missing
 from pymfb._study.coding import Coded, Role, suspicions
 from pymfb._study.followup import Followup

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pymfb._cautions import Caution, warn
-from pymfb._errors import PymfbError
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import PymfbError
+from pymfb._base.matrix import Ints
 from pymfb._formula.columns import find
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Formula, factors_of
-from pymfb._matrix import Ints
 
 _TRIED_ROWS = 4  # Each costs two more evaluations of the term.
 

@@ -15,9 +15,9 @@ from itertools import chain, permutations
 import numpy as np
 import pandas as pd
 
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Ints, Mask
 from pymfb._formula import dates
-from pymfb._lazy import lazy
-from pymfb._matrix import Ints, Mask
 from pymfb._study.treatment import Treatment
 
 _TIME = re.compile(

@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymfb import _matrix
-from pymfb._cautions import Caution, warn
-from pymfb._errors import DataError, OptionError
+from pymfb._base import matrix as _matrix
+from pymfb._base.cautions import Caution, warn
+from pymfb._base.errors import DataError, OptionError
+from pymfb._base.matrix import MAX_COLUMNS, Floats, Mask
+from pymfb._base.options import Reading
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import (
@@ -22,8 +24,6 @@ from pymfb._formula.parse import (
     factors_of,
 )
 from pymfb._formula.text import numbers_rows, warn_of_respellings
-from pymfb._matrix import MAX_COLUMNS, Floats, Mask
-from pymfb._options import Reading
 from pymfb._study import missing
 from pymfb._study.basis import build_basis, with_missing_level
 from pymfb._study.flexible import Expansion

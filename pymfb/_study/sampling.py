@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError
+from pymfb._base.errors import DataError
+from pymfb._base.matrix import Floats
 from pymfb._formula.columns import find, native
 from pymfb._formula.operators import as_numbers
-from pymfb._matrix import Floats
 from pymfb._study import missing
 from pymfb._study.matrices import as_frame
 

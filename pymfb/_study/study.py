@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymfb._cautions import Caution
-from pymfb._errors import DataError
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import DataError
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Term, factors_of, parse_terms
-from pymfb._lazy import lazy
 from pymfb._learning.overlap import Propensity
-from pymfb._matrix import Floats, Ints, Mask
 from pymfb._study import missing
 from pymfb._study.basis import Basis, build_basis
 from pymfb._study.learned import Learning

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, FormulaError, OptionError, listing, suggestion
+from pymfb._base.errors import DataError, FormulaError, OptionError, listing, suggestion
+from pymfb._base.matrix import Floats, Mask
 from pymfb._formula import dates
 from pymfb._formula.columns import clean, find, label, native, to_frame
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.operators import as_numbers
 from pymfb._formula.parse import Term, factors_of, variables_of
 from pymfb._formula.syntax import spelling
-from pymfb._matrix import Floats, Mask
 from pymfb._study.basis import Basis, build_basis
 from pymfb._study.flexible import Expansion
 

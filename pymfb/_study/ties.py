@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pymfb._matrix import Floats
+from pymfb._base.matrix import Floats
 
 _LONG_ERROR = 1.5e-8  # of the mean time: the root of a double's precision, as in R's survival
 _SHORT_ERROR = 1.2e-7  # of a float32's size

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, FormulaError, listing
+from pymfb._base.errors import DataError, FormulaError, listing
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Ints, Mask
 from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
 from pymfb._formula.syntax import spelling
 from pymfb._formula.text import warn_of_respellings
-from pymfb._lazy import lazy
-from pymfb._matrix import Ints, Mask
 
 Arms = tuple[int, ...]
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pymfb._errors import DataError, OptionError
+from pymfb._base.errors import DataError, OptionError
+from pymfb._base.matrix import Floats
 from pymfb._formula import dates
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing, native
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Term, looks_along_rows
 from pymfb._formula.syntax import spelling
-from pymfb._matrix import Floats
 from pymfb._study import missing
 from pymfb._study.basis import MISSING_LEVEL, Basis, build_basis, with_missing_level
 from pymfb._study.study import Study

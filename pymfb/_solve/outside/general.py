@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._errors import OptionError, SolverError
-from pymfb._matrix import Ints
-from pymfb._monitor import Monitor
+from pymfb._base.errors import OptionError, SolverError
+from pymfb._base.matrix import Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.outside.proof import allows_no_gap, claim
 from pymfb._solve.outside.stopping import solve_stoppably
 from pymfb._solve.program import Program

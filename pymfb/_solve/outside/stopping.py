@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from signal import SIGTERM
 from typing import Any
 
-from pymfb._monitor import Monitor
+from pymfb._base.monitor import Monitor
 
 # How the models of Gurobi, SCIP, and Xpress and COPT are told to stop.
 _STOP_METHODS = ("terminate", "interruptSolve", "interrupt")

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymfb._errors import SolverError
-from pymfb._lazy import lazy
-from pymfb._matrix import Ints
+from pymfb._base.errors import SolverError
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Ints
 from pymfb._solve.highs import minimise
 from pymfb._solve.pairs.neighbours import Edges, check_time
 from pymfb._solve.pairs.pairwise import Pairwise

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymfb._errors import SolverError
-from pymfb._matrix import Floats, Ints, Mask, indicators
+from pymfb._base.errors import SolverError
+from pymfb._base.matrix import Floats, Ints, Mask, indicators
 from pymfb._solve.highs import new_solver
 from pymfb._solve.pairs.neighbours import Edges, check_time
 from pymfb._solve.pairs.pairwise import Pairwise

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymfb._errors import SolverError
-from pymfb._matrix import Floats, Ints, Mask, indicators
-from pymfb._monitor import Monitor
+from pymfb._base.errors import SolverError
+from pymfb._base.matrix import Floats, Ints, Mask, indicators
+from pymfb._base.monitor import Monitor
 
 _BLOCK_PAIRS = 1 << 20  # 8 MB of distances
 _SAMPLE = 3_000  # pool units from which to judge how near a focal unit's nearest are

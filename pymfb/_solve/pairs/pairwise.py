@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pymfb._matrix import Floats, Matrix
+from pymfb._base.matrix import Floats, Matrix
 from pymfb._solve.pairs.neighbours import Edges, Space, ranks
 from pymfb._solve.program import Program
 

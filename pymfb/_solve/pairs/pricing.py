@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymfb._matrix import Floats, Ints
+from pymfb._base.matrix import Floats, Ints
 from pymfb._solve.pairs.master import Master, Optimum
 from pymfb._solve.pairs.neighbours import Edges
 from pymfb._solve.pairs.pairwise import Pairwise

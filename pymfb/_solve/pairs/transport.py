@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, sparse, spatial
 
-from pymfb._errors import SolverError
-from pymfb._matrix import Floats, Ints, indicators
-from pymfb._monitor import Monitor
+from pymfb._base.errors import SolverError
+from pymfb._base.matrix import Floats, Ints, indicators
+from pymfb._base.monitor import Monitor
 from pymfb._solve.highs import minimise
 from pymfb._solve.pairs.neighbours import Edges, Space
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymfb._matrix import Floats
+from pymfb._base.matrix import Floats
 from pymfb._solve.pairs.neighbours import Edges, check_time, ranks
 from pymfb._solve.pairs.pairwise import Pairwise
 
@@ -27,7 +27,7 @@ _SPARE_PAIRS = 2  # that a focal unit keeps although they are unused
 _BEYOND = 0.05  # the highest reduced cost of a new pair, in typical distances
 
 
-class Iterate(NamedTuple):
+class FlowIterate(NamedTuple):
     flows: Floats
     counts: Floats
     duals: Floats
@@ -43,7 +43,7 @@ def warm_up(problem: Pairwise, limits: tuple[Floats, Floats]) -> tuple[Edges, Fl
     beyond = _BEYOND * weight
     for _ in range(_ROUNDS):
         method = _FirstOrder(problem, edges, limits)
-        at = Iterate(flows, counts[method.units], duals[method.units], prices)
+        at = FlowIterate(flows, counts[method.units], duals[method.units], prices)
         for _ in range(_RESTARTS):
             at = method.run(at, weight, steps)
         prices, counts[method.units] = at.prices, at.counts
@@ -92,7 +92,7 @@ class _FirstOrder:
         self.metric, self.pull = gram + np.diag(_RIDGE * diagonal), _INNER_PULL * diagonal
         self.inverse = np.linalg.inv(self.metric + np.diag(self.pull))
 
-    def run(self, start: Iterate, weight: float, steps: int) -> Iterate:
+    def run(self, start: FlowIterate, weight: float, steps: int) -> FlowIterate:
         """Reflect through each step, and lean back towards the start by less and less."""
         check_time(self.monitor)
         self._aim = np.clip(self.rows.total(start.counts), *self.limits)
@@ -100,20 +100,22 @@ class _FirstOrder:
         for k in range(steps):
             step = self._step(at, weight)
             parts = zip(at, step, start, strict=True)
-            at = Iterate(*(((k + 1) * (2 * b - a) + c) / (k + 2) for a, b, c in parts))
+            at = FlowIterate(*(((k + 1) * (2 * b - a) + c) / (k + 2) for a, b, c in parts))
         return step
 
     def lacking(self, flows: Floats, counts: Floats) -> Floats:
         return self.degree * counts - self.by_unit @ flows
 
-    def _step(self, at: Iterate, weight: float) -> Iterate:
+    def _step(self, at: FlowIterate, weight: float) -> FlowIterate:
         down, up = _STEP / weight, _STEP * weight
         flows = np.clip(at.flows - down / 2 * (self.distance - self.by_edge @ at.duals), 0, 1)
         margin = self.degree * at.duals - self.rows.dot(at.prices)
         counts = np.clip(at.counts - down * self.count_step * margin, 0, self.cap)
         ahead = 2 * counts - at.counts
         duals = at.duals + up * self.dual_step * self.lacking(2 * flows - at.flows, ahead)
-        return Iterate(flows, counts, duals, self._prices(at.prices, self.rows.total(ahead), up))
+        return FlowIterate(
+            flows, counts, duals, self._prices(at.prices, self.rows.total(ahead), up)
+        )
 
     def _prices(self, prices: Floats, sums: Floats, up: float) -> Floats:
         """Step in the metric of the columns' Gram matrix, by the alternating direction method."""

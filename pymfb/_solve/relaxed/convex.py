@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymfb._lazy import lazy
-from pymfb._matrix import Floats, Ints, Matrix
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Matrix
 
 FINEST_PRECISION = 1e-13  # what doubles can reach
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymfb._matrix import Floats
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats
+from pymfb._base.monitor import Monitor
 from pymfb._solve.relaxed.convex import Convex
 from pymfb._solve.relaxed.newton import Iterate, NewtonSystem, Residuals, Step
 from pymfb._solve.relaxed.starting import starting_point

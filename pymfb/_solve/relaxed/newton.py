@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pymfb._matrix import Floats
+from pymfb._base.matrix import Floats
 from pymfb._solve.relaxed.convex import Convex
 
 # Collinear columns leave some prices undetermined. This is added to the scaled system's unit
@@ -21,7 +21,7 @@ _REGULARISATION = 1e-13
 _LEAST_DIAGONAL = 1e-18
 
 
-class Parts(NamedTuple):
+class Inequalities(NamedTuple):
     """Views of a vector that has one entry for each inequality."""
 
     lower: Floats  # y >= 0, shape (n,)
@@ -30,15 +30,18 @@ class Parts(NamedTuple):
     minus: Floats  # t + u >= 0, shape (K,)
 
 
-def split(p: Convex, stacked: Floats) -> Parts:
+def split(p: Convex, stacked: Floats) -> Inequalities:
     n, k = len(p.mass), len(p.width)
-    return Parts(stacked[:n], stacked[n : 2 * n], stacked[2 * n : 2 * n + k], stacked[2 * n + k :])
+    return Inequalities(
+        stacked[:n], stacked[n : 2 * n], stacked[2 * n : 2 * n + k], stacked[2 * n + k :]
+    )
 
 
 class Iterate(NamedTuple):
     """A point inside the inequalities, each of which has a positive slack and multiplier.
 
-    `slack` and `dual` are stacked as in `Parts`. The slacks also hold ``y``, and ``u``, which is
+    `slack` and `dual` are stacked as in `Inequalities`. The slacks also hold ``y``, and ``u``,
+    which is
     each column's imbalance over its width.
     """
 
@@ -114,7 +117,7 @@ class NewtonSystem:
         self.du_dt = p.mean_mass * (theta.plus - theta.minus) / self.hessian_u
         self.scale, self.factors, self.pivots = _factorise(p, self._matrix(theta))
 
-    def _matrix(self, theta: Parts) -> Floats:
+    def _matrix(self, theta: Inequalities) -> Floats:
         """Form the bordered matrix of equation (5)."""
         p, k = self.p, len(self.p.width)
         matrix = np.zeros((k + 1, k + 1))

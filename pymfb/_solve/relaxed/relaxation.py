@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._lazy import lazy
-from pymfb._matrix import Floats
-from pymfb._monitor import Monitor
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats
+from pymfb._base.monitor import Monitor
 from pymfb._solve.program import TINY, Cut, Program
 from pymfb._solve.relaxed.convex import FINEST_PRECISION, Convex
 from pymfb._solve.relaxed.interior import Point, solve_interior

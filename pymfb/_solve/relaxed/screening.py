@@ -15,8 +15,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from pymfb._matrix import Floats, Mask
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats, Mask
+from pymfb._base.monitor import Monitor
 from pymfb._solve.relaxed.convex import FINEST_PRECISION, Convex
 from pymfb._solve.relaxed.interior import Point, solve_interior
 

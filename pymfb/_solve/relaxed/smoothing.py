@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._matrix import Floats
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats
+from pymfb._base.monitor import Monitor
 from pymfb._solve.program import TINY
 from pymfb._solve.relaxed.convex import Convex
 from pymfb._solve.relaxed.interior import solve_interior

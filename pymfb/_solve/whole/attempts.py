@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matrix import Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.program import FRACTIONAL, TINY, Program
 from pymfb._solve.relaxed.relaxation import Relaxation, Spread
 from pymfb._solve.whole.diving import settle_outliers

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._matrix import Floats, Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats, Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.program import FRACTIONAL, Program
 from pymfb._solve.relaxed.relaxation import Relaxation, Spread
 from pymfb._solve.whole.rounding import round_counts

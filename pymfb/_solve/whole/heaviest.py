@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pymfb._matrix import Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.highs import PLAIN_SEARCH, minimise
 from pymfb._solve.program import Program
 from pymfb._solve.relaxed.relaxation import Relaxation

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse
 
-from pymfb._matrix import Floats, Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats, Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.highs import minimise
 from pymfb._solve.program import Program
 

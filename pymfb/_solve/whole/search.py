@@ -13,8 +13,8 @@ from typing import Literal
 
 import numpy as np
 
-from pymfb._matrix import Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.relaxed.relaxation import Relaxation
 from pymfb._solve.whole.attempts import SMALL_ROWS, Attempts
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matrix import Floats, Ints
-from pymfb._monitor import Monitor
+from pymfb._base.matrix import Floats, Ints
+from pymfb._base.monitor import Monitor
 from pymfb._solve.program import Program
 from pymfb._solve.relaxed.relaxation import Spread
 from pymfb._solve.whole.tabu import TabuSearch, cheapest

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pymfb._matrix import Floats, Ints, Mask
+from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._solve.program import Program
 from pymfb._solve.relaxed.relaxation import Spread
 

@@ -1,1 +1,0 @@
-"""A match joined with outcomes, and every table that needs both."""

@@ -1,0 +1,1 @@
+"""The functions and classes that users hold, as thin views of the stages' records."""

@@ -1,0 +1,1 @@
+"""What every stage uses: errors, cautions, options, arrays, threads and the clock."""

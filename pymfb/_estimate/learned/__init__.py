@@ -1,0 +1,1 @@
+"""What ``learned()`` adds to an estimate: repeated splits, and the learners' own error."""

@@ -1,0 +1,1 @@
+"""Whether the formula and the tolerance were well chosen."""

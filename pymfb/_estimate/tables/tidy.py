@@ -1,0 +1,51 @@
+"""A result as one row for each effect, with the main facts of its match."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pymfb._estimate.fits import Analysis, Fit
+
+
+def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
+    estimate, parts = fit.estimate, fit.parts
+    levels = [estimate.outcomes, estimate.arms[:-1], estimate.subgroups]
+    index = pd.MultiIndex.from_product(levels, names=["outcome", "arm", "subgroup"])
+    table = estimate.effects.table(alpha)
+    table.insert(0, "outcome", list(index.get_level_values("outcome")))
+    table.insert(1, "term", estimate.terms * len(estimate.outcomes))
+    table.insert(2, "estimand", estimate.estimand)
+    if estimate.imputations > 1:
+        table["df"] = estimate.effects.df
+        table["missing_information"] = estimate.effects.missing_information
+        table["imputations"] = estimate.imputations
+    table["bias"] = estimate.differences(estimate.bias)
+
+    facts = parts.average(parts.stack(match_facts), status="min", tol="max", imbalance="max")
+    rows = index.get_level_values("arm")
+    if estimate.by:
+        rows = pd.MultiIndex.from_arrays([index.get_level_values("subgroup"), rows])
+    table = table.join(facts.loc[rows].reset_index(drop=True))
+    table["nobs"] = table["nobs"].round().astype(int)
+    return table.assign(subgroup=list(index.get_level_values("subgroup"))) if estimate.by else table
+
+
+def match_facts(analysis: Analysis) -> pd.DataFrame:
+    """Describe the match, in a row for each arm but the control."""
+    match, variance = analysis.match, analysis.variance
+    shown = match.study.basis.shown
+    facts = {
+        "method": match.method.name,
+        "cov_type": variance.cov_type,
+        "adjust": variance.adjust,
+        "nobs": match.n_units,
+        "status": match.status,
+        "ratio": np.nan if match.ratio is None else match.ratio,
+        "objective": match.objective,
+        "ess_treated": match.effective_sizes[:-1],
+        "ess_control": match.effective_sizes[-1],
+        "tol": match.problem.tol[shown].max(),
+        "imbalance": match.imbalances[:, shown].max(),
+    }
+    return pd.DataFrame(facts, analysis.estimate.arms[:-1])

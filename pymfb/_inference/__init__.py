@@ -1,1 +1,0 @@
-"""Estimates, variances and sensitivity bounds, as functions of arrays."""

@@ -1,0 +1,96 @@
+"""What to say when a panel is matched as a cross-section, or an id is balanced as a number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymfb._base.cautions import Caution
+from pymfb._base.matrix import Ints
+from pymfb._formula.syntax import quote
+from pymfb._study.panel import Panel, is_named_as_id
+from pymfb._study.study import Study
+
+_OUR_BAR = "The terms after '|' are covariates to balance, and not fixed effects as in fixest."
+_DIFFERENCES = (
+    "For a difference in differences, give each unit one row and take its change as the outcome, "
+    "as in 'I(y_after - y_before) ~ ever_treated | x'."
+)
+
+
+def panel_cautions(study: Study) -> Iterator[Caution]:
+    """Look at what the match of a panel compares, and at ids among the terms."""
+    panel, numbers = study.panel, _plain_numbers(study)
+    if panel and (panel.unit in numbers or _is_pooled(study, panel)):
+        yield panel_caution(study, panel)
+    for name in numbers:
+        if is_named_as_id(name) and not (panel and name == panel.unit) and _repeats(study, name):
+            yield _id_as_number(name)
+
+
+def panel_caution(study: Study, panel: Panel) -> Caution:
+    finding = (
+        f"The data follow each {panel.unit} over {panel.time}, but were matched as a "
+        "cross-section. That is no difference in differences, and lasting differences between "
+        "units can pass for an effect."
+    )
+    if panel.unit in _plain_numbers(study):
+        finding += f" Only the mean of {panel.unit} was balanced, which is no fixed effect."
+    return Caution("panel", finding, f"{_OUR_BAR} {_DIFFERENCES}", (panel.unit, panel.time))
+
+
+def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None) -> list[Caution]:
+    """Look at the clusters of an estimate, which are those of the columns `groups`."""
+    panel, numbers = study.panel, _plain_numbers(study)
+    ids = [name for name in (groups or "").split(":") if name in numbers]
+    said = [panel.unit, panel.time] if panel else []
+    found = [_id_as_number(name) for name in ids if name not in said and not is_named_as_id(name)]
+    if panel and not _holds_units(clusters, panel.units):
+        finding = (
+            f"Each {panel.unit} is repeated over {panel.time}, and the standard error takes its "
+            "rows to be independent, so it may be far too small."
+        )
+        level = panel.unit.removeprefix("index level ")
+        given = repr(level) if level == panel.unit else f"data.index.get_level_values({level})"
+        advice = f"Cluster the panel by its units, with cov_type='cluster' and groups={given}."
+        found.append(Caution("panel", finding, advice, (panel.unit, panel.time)))
+    return found
+
+
+def _plain_numbers(study: Study) -> list[str]:
+    columns = set(study.basis.names)
+    return [name for name in study.variables if name in columns]
+
+
+def _is_pooled(study: Study, panel: Panel) -> bool:
+    """Say if a lasting treatment is compared across units, or across time within them."""
+    is_held = [_is_factor(study, name) for name in (panel.unit, panel.time)]
+    return panel.is_lasting and not all(is_held)
+
+
+def _is_factor(study: Study, name: str) -> bool:
+    starts = (f"{name}[", f"C({quote(name)})[", f"factor({quote(name)})[")
+    is_term = any(column.startswith(starts) for column in study.basis.names)
+    return is_term or name in (*study.fine, *study.exact, study.by)
+
+
+def _repeats(study: Study, name: str) -> bool:
+    values = study.basis.values([name])
+    return not (values % 1).any() and 2 < len(np.unique(values)) < len(values)
+
+
+def _holds_units(clusters: Ints | None, units: Ints) -> bool:
+    if clusters is None:
+        return False
+    cluster_of = np.empty(units.max() + 1, dtype=np.int64)
+    cluster_of[units] = clusters
+    return bool((cluster_of[units] == clusters).all())
+
+
+def _id_as_number(name: str) -> Caution:
+    finding = (
+        f"{name} names groups of units, but only its mean was balanced, as if it were an amount."
+    )
+    advice = f"{_OUR_BAR} To compare within its groups, take it out and pass fine={name!r}."
+    return Caution("formula", finding, advice, (name,))

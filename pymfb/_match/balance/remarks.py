@@ -1,0 +1,144 @@
+"""What a match leaves out, changes or fails to balance: its cautions, and its plainer notes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from pymfb._base.cautions import Caution
+from pymfb._base.errors import listing
+from pymfb._base.matrix import Floats, Mask
+from pymfb._base.parts import across_subgroups
+from pymfb._match.balance.counterparts import next_step, without_counterparts
+from pymfb._match.balance.panels import panel_cautions
+from pymfb._match.problem.match import Match
+from pymfb._match.problem.split import Split
+
+_POOR_OVERLAP = 0.25  # the customary limit on a standardised difference (Rubin 2001)
+_LARGE_DISTANCE = 0.1
+_CHANCE = 0.01  # that any variable of two like samples is warned of
+
+
+def design_cautions(split: Split) -> list[Caution]:
+    own = {level: match_cautions(match) for level, match in split.matches.items()}
+    return split_cautions(split, own)
+
+
+def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Caution]:
+    """Gather the cautions of the data, of the subgroups without a match, and each one's `own`."""
+    unmatched = [
+        Caution(
+            "no_match",
+            f"{split.name(level)} has no match, so the estimates leave it out.",
+            why,
+            (split.name(level),),
+        )
+        for level, why in split.unmatched.items()
+    ]
+    named = {split.name(level): cautions for level, cautions in own.items()}
+    of_data = [*split.study.cautions, *panel_cautions(split.study)]
+    return [*of_data, *unmatched, *across_subgroups(named)]
+
+
+def match_cautions(match: Match) -> list[Caution]:
+    problem = match.problem
+    overlap = _overlap_caution(match)
+    found = [
+        overlap,
+        *match.cautions,
+        problem.moments.borrowed_scale(problem.plan.scale, match.study.basis.names),
+        *match.method.cautions(),
+        *(match.method.size_cautions(match.size) if match.study.exact else []),
+        None if overlap else _distribution_caution(match),
+    ]
+    return [caution for caution in found if caution]
+
+
+def match_notes(match: Match) -> Iterator[str]:
+    problem, n = match.problem, match.n_units
+    varies = problem.moments.sd > 0
+    if not varies.all():
+        yield f"Constant in the rows used: {listing(np.array(match.study.basis.names)[~varies])}."
+    if match.totals and match.rows is None:
+        yield "This match was made on a Dask frame, and saved without its rows."
+    yield from match.method.footnotes(match.size)
+    yield from tie_notes(match)
+    k = _free_columns(match, varies & (problem.penalty == 0))
+    if k * k > n:
+        yield (
+            f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
+            "theory needs K well below that, or soft balance."
+        )
+
+
+def tie_notes(match: Match) -> list[str]:
+    """Say that the seed picks a subset, unless reuse or a distance settles which units are in."""
+    plan = match.problem.plan
+    if plan.replace or (match.pairing and match.pairing.bound is not None):
+        return []
+    return [
+        f"Where several matches of this size are balanced, the seed ({plan.seed}) chooses one, so "
+        "another seed can move the estimate by much of a standard error."
+    ]
+
+
+def _free_columns(match: Match, columns: Mask) -> int:
+    """Count these columns, less one for each factor, whose shares add up to one."""
+    terms = np.unique(np.array(match.study.basis.terms)[columns], return_inverse=True)[1]
+    totals = np.bincount(terms, match.problem.moments.mean[columns])
+    is_factor = (np.bincount(terms) > 1) & (np.abs(totals - 1) < 1e-9)
+    return int(columns.sum() - is_factor.sum())
+
+
+def _distribution_caution(match: Match) -> Caution | None:
+    """Warn of a distance that is large, and beyond what two samples of these sizes would show."""
+    ks, sizes, plan = match.largest_ks, np.sort(match.effective_sizes), match.problem.plan
+    n_tests = max(len(match.study.variables), 1) * (len(sizes) - 1)
+    by_chance = np.sqrt(np.log(2 * n_tests / _CHANCE) / 2 * (1 / sizes[:2]).sum())
+    if not ks.is_number or ks.distance <= max(_LARGE_DISTANCE, by_chance):
+        return None
+    name = ks.name if ks.name.isidentifier() else f"`{ks.name}`"
+    remedy = f"Add quantiles({name}, 10) to the formula"
+    if plan.ratio == "max" and plan.replace:
+        remedy += ", or use ratio='efficient': the largest M can leave whole ranges unused"
+    return Caution(
+        "distribution",
+        f"The matched arms' distributions of {ks.name} differ, with a Kolmogorov-Smirnov "
+        f"distance of {ks.distance:.2f}.",
+        f"{remedy}.",
+        (ks.name,),
+    )
+
+
+def _overlap_caution(match: Match) -> Caution | None:
+    """Say so if soft balance had to leave the arms far apart, where firm balance would refuse."""
+    problem = match.problem
+    basis = problem.study.basis
+    watched = (problem.penalty > 0) & ~basis.has_role("bend", "product")
+    if learning := problem.study.learning:
+        merits = learning.merit_of_scores(len(problem.study.treatment.levels))
+        watched[basis.has_role("score")] &= merits > 0.1  # The others are hardly held.
+    if not watched.any():
+        return None
+    gaps = np.where(watched, np.mean([_gaps(each) for each in match.splits], axis=0), 0)
+    if gaps.max() <= _POOR_OVERLAP:
+        return None
+    worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
+    names = np.array(basis.names)[worst].tolist()
+    finding = (
+        f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
+        f"up to {gaps.max():.2f} standard deviations from the goal, so the estimate extrapolates "
+        "and its interval cannot be trusted."
+    )
+    who, variables = ("", ()) if match.totals else without_counterparts(match.method)
+    advice = next_step(match.method)
+    if match.method.estimand == "ATO":
+        advice = "Write those variables as terms of their own, which the ATO balances exactly."
+    return Caution(
+        "overlap", f"{finding} {who}".strip(), advice, tuple(dict.fromkeys([*names, *variables]))
+    )
+
+
+def _gaps(match: Match) -> Floats:
+    return match.imbalances.max(axis=0) * match.problem.scale / match.problem.moments.unit("sample")
