@@ -27,7 +27,7 @@ from pymfb._report.cells import (
 )
 from pymfb._report.facts import SCALES, uncounted_words
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, finding_of, outcome_position, relabel
+from pymfb._report.labels import Labels, outcome_position, relabel, worded
 from pymfb._report.summaries import effect_names, effects_grid, has_few_events
 
 if TYPE_CHECKING:
@@ -198,8 +198,8 @@ def _notes(fits: dict[str, Fit], labels: Labels) -> list[str]:
     holders: dict[tuple[str, str], list[str]] = {}
     for name, fit in fits.items():
         match = fit.parts.first.match
-        own = [(finding_of(caution, labels), caution.advice) for caution in fit.estimate.cautions]
-        own += [(note, "") for note in tie_notes(match)]
+        own = [(worded(caution, labels), caution.advice) for caution in fit.estimate.cautions]
+        own += [(worded(note, labels), "") for note in tie_notes(match)]
         if uncounted := uncounted_words(match):
             own.append((f"The worst imbalance does not count {uncounted}.", ""))
         for note in own:

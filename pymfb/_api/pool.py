@@ -12,7 +12,8 @@ import pandas as pd
 from pymfb._api.design import Design
 from pymfb._api.results import Results, fit_of
 from pymfb._base.cautions import Caution, warn
-from pymfb._base.errors import OptionError, listing
+from pymfb._base.errors import OptionError
+from pymfb._base.words import quoted, say
 from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.fits import Combined, Label, StudyFit
 from pymfb._match.problem.match import Problem
@@ -163,9 +164,10 @@ def _target_cautions(fits: list[StudyFit]) -> list[Caution]:
         differing |= set(gaps.index[gaps > np.where(has_moved, _ANOTHER_TARGET, 1e-9)])
     if not differing:
         return []
-    finding = (
-        f"The imputations were balanced to targets that differ in {listing(sorted(differing))}, so "
-        "the pooled effect is an average over different populations."
+    finding = say(
+        "The imputations were balanced to targets that differ in {names}, so "
+        "the pooled effect is an average over different populations.",
+        names=quoted(sorted(differing)),
     )
     advice = "Unless the target was itself imputed, give every fit the same target=."
     return [Caution("different_targets", finding, advice, tuple(sorted(differing)))]

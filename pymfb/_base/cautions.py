@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pymfb._base.errors import PymfbWarning
+from pymfb._base.words import Words
 
 # docs/cautions.md explains each. Programs filter on them, so none is ever renamed.
 Code = Literal[
@@ -56,7 +57,7 @@ _OURS = ("pymfb.", "contextlib")
 _HEARD: ContextVar[list[Caution] | None] = ContextVar("heard", default=None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Caution:
     """Something that deserves a look before you publish. Get them from ``results.cautions``.
 
@@ -77,8 +78,23 @@ class Caution:
     advice: str
     variables: tuple[str, ...] = ()
 
+    def __init__(
+        self, code: Code, finding: str | Words, advice: str, variables: tuple[str, ...] = ()
+    ) -> None:
+        words = Words.of(finding)
+        fields = {"code": code, "finding": str(words), "advice": advice}
+        # The record is no field, so that cautions compare and convert by what users can see.
+        vars(self).update(fields, variables=tuple(variables) or words.variables, _words=words)
+
     def __str__(self) -> str:
         return f"{self.finding} {self.advice}"
+
+
+def words_of(said: Caution | Words) -> Words:
+    """Give a finding as a record. One that was made from plain text has only that text."""
+    if isinstance(said, Words):
+        return said
+    return vars(said).get("_words") or Words.of(said.finding)
 
 
 @contextmanager

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from pymfb._base.cautions import Caution
+from pymfb._base.cautions import Caution, words_of
 from pymfb._base.errors import PymfbError
+from pymfb._base.words import Words, merged
 
 T = TypeVar("T")
 R = TypeVar("R")
-Words = TypeVar("Words", str, Caution)
+Said = TypeVar("Said", Words, Caution)
 Key = tuple[Hashable, ...]
-
-# A figure in a sentence. The first three choices pass over the digits in a level, a name or a term.
-_FIGURE = re.compile(
-    r"\[[^\]]*\]|(?<!\w)'[^']*'|\w\([^)]*\)|(?<![^\s(])(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?)"
-)
 
 
 @dataclass(frozen=True)
@@ -92,62 +87,39 @@ def by_arm(tables: Sequence[Any], arms: Sequence[str]) -> Any:
     return parts.stack(lambda table: table)
 
 
-def outline(text: str) -> str:
-    """Blank the figures of a text."""
-    return _FIGURE.sub(lambda found: "#" if found[1] else found[0], text)
-
-
-def spanned(texts: Sequence[str]) -> str:
-    """Write texts of one `outline` as one, with a range wherever their figures differ."""
-    figures = zip(*([each for each in _FIGURE.findall(t) if each] for t in texts), strict=True)
-
-    def span(found: re.Match[str]) -> str:
-        if not found[1]:
-            return found[0]
-        ordered = sorted(next(figures), key=lambda figure: float(figure.replace(",", "")))
-        low, high = ordered[0], ordered[-1]
-        return low if low == high else low + (" to " if "-" in low else "\N{EN DASH}") + high
-
-    return _FIGURE.sub(span, texts[0])
-
-
-def across_copies(copies: Parts[list[Words]]) -> list[Words]:
+def across_copies(copies: Parts[list[Said]]) -> list[Said]:
     """Say once what several versions of one study each say, and how many do so if not all."""
-    said = copies.items.values()
-    alike: dict[tuple[str, int], list[Words]] = defaultdict(list)
-    for own in said:
-        seen = Counter[str]()
-        for words in own:
-            shape = outline(_text(words))
-            seen[shape] += 1
-            alike[shape, seen[shape]].append(words)
-    merged = []
+    if len(copies.items) == 1:
+        return copies.first
+    alike: dict[Hashable, list[Said]] = defaultdict(list)
+    for own in copies.items.values():
+        seen = Counter[Hashable]()  # What one copy says twice is said twice.
+        for said in own:
+            kind = said.code if isinstance(said, Caution) else None, words_of(said).form
+            seen[kind] += 1
+            alike[kind, seen[kind]].append(said)
+    once = []
     for group in alike.values():
-        text = spanned([_text(words) for words in group])
-        if len(group) < len(said):
-            text += f" (In {len(group)} of {len(said)} {copies.outer[-1]}s.)"
-        merged.append(_reworded(group[0], text))
-    return merged
+        words = merged([words_of(said) for said in group])
+        if len(group) < len(copies.items):
+            words += f" (In {len(group)} of {len(copies.items)} {copies.outer[-1]}s.)"
+        once.append(_reworded(group[0], words))
+    return once
 
 
-def across_subgroups(said: Mapping[str, Sequence[Words]]) -> list[Words]:
+def across_subgroups(by_name: Mapping[Words, Sequence[Said]]) -> list[Said]:
     """Say once what every subgroup says, and put its name before what only some do."""
-    first, *others = said.values()
-    shared = [words for words in first if all(words in other for other in others)]
+    first, *others = by_name.values()
+    shared = [said for said in first if all(said in other for other in others)]
     return shared + [
-        _reworded(words, f"In {name}: {_text(words)}", name)
-        for name, own in said.items()
-        for words in own
-        if words not in shared
+        _reworded(said, "In " + name + ": " + words_of(said), *name.variables)
+        for name, own in by_name.items()
+        for said in own
+        if said not in shared
     ]
 
 
-def _text(words: str | Caution) -> str:
-    return words if isinstance(words, str) else words.finding
-
-
-def _reworded(words: Words, text: str, *names: str) -> Words:
-    new: Any = text
-    if isinstance(words, Caution):
-        new = replace(words, finding=text, variables=(*words.variables, *names))
-    return new
+def _reworded(said: Caution | Words, words: Words, *names: str) -> Any:
+    if isinstance(said, Caution):
+        return Caution(said.code, words, said.advice, (*said.variables, *names))
+    return words

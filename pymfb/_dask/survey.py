@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError
 from pymfb._base.matrix import MAX_COLUMNS
+from pymfb._base.words import Words
 from pymfb._dask.passes import Chunk, FramePasses
 from pymfb._dask.reading import Reader, Stamp, UsedRows
 from pymfb._dask.rowwise import argument_of
@@ -103,21 +103,18 @@ def _examples(part: UsedRows, term: Term, is_factor: bool) -> np.ndarray:
 
 def report_missing(
     counts: pd.DataFrame, arms: dict[str, str], policy: str, essential: list[str]
-) -> list[str]:
+) -> list[Words]:
     """Say what was left out, as `settle_rows` does. `arms` names the treatment's values' arms."""
     by_arm = counts.groupby(lambda label: arms.get(label, "")).sum().astype(int)
     by_arm = by_arm.reindex(["treated", "control", ""], fill_value=0)
     rows = by_arm["rows"]
 
-    def described(kind: str) -> str:
+    def described(kind: str) -> Words:
         table = by_arm.loc[:, by_arm.columns.get_level_values(0) == kind].droplevel(0, axis=1)
         return missing.describe_counts({name: own.to_dict() for name, own in table.items()})
 
-    if n := rows["weightless"].sum():
-        finding = (
-            f"We left out {n:,} of {n + rows['given'].sum():,} rows whose sampling weight is zero."
-        )
-        warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
+    weightless = rows["weightless"].sum()
+    missing.report_weightless(weightless, weightless + rows["given"].sum())
     if (lost := rows["given"] - rows["kept"]).any():
         names = tuple(dict.fromkeys(name for kind, name in by_arm if kind == "lost"))
         missing.report_lost(

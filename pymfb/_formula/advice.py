@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import FormulaError, listing
+from pymfb._base.words import say, variable
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
@@ -104,11 +105,14 @@ def warn_of_lost_terms(
             present = {frozenset(term) for term in products(before)} if before.strip() else set()
             if not any(frozenset(term) in present for term in products(piece) if term != ["1"]):
                 lost = aliases.reveal(piece)
-                finding = f"In a formula '-' removes a term, so {lost} is not balanced."
+                finding = say(
+                    "In a formula '-' removes a term, so {term} is not balanced.",
+                    term=variable(lost),
+                )
                 advice = (
                     "For a difference write I(a - b). For a range of columns, join each with '+'."
                 )
-                warn(Caution("formula", finding, advice, (lost,)))
+                warn(Caution("formula", finding, advice))
         if piece:
             _warn_of_squares(piece, aliases, products)
         start = end + 1
@@ -126,13 +130,10 @@ def _warn_of_squares(
             continue
         own = {part for term in products(factor) for part in term} - {"1"}
         for name in map(aliases.reveal, sorted(own & seen)):
-            finding = (
-                f"In a formula {name} crossed with itself is just {name}, so its square is not "
-                "balanced."
+            finding = say(
+                "In a formula {name} crossed with itself is just {name}, so its square is not "
+                "balanced.",
+                name=variable(name),
             )
-            warn(
-                Caution(
-                    "formula", finding, f"Write I({name}^2) or poly({name}, 2) for that.", (name,)
-                )
-            )
+            warn(Caution("formula", finding, f"Write I({name}^2) or poly({name}, 2) for that."))
         seen |= own

@@ -13,6 +13,7 @@ import pandas as pd
 from pymfb._base.cautions import Caution, Code, warn
 from pymfb._base.errors import DataError, FormulaError, PymfbError, PymfbWarning
 from pymfb._base.matrix import Floats, Mask
+from pymfb._base.words import say, variable
 from pymfb._formula import dates
 from pymfb._formula.columns import Column, clean, find, first_line, is_missing, label, native
 from pymfb._formula.names import caller_names, resolve
@@ -249,34 +250,39 @@ def _warn_of_functions(name: str, run: Run, result: Any) -> None:
         (
             "filled_rows",
             run.supplied & ~gap,
-            "was given a value in {} in which an input was missing",
+            "was given a value in {rows} in which an input was missing",
             "Check that your function is meant to fill them, or have it return a missing value.",
         ),
         (
             "formula",
             run.refused & gap,
-            "was treated as missing in {} in which an input was missing",
+            "was treated as missing in {rows} in which an input was missing",
             "To keep the value that your function gives there, fill its input first, with fillna.",
         ),
         (
             "formula",
             run.lost & gap,
-            "had no value in {} in which its inputs were present",
+            "had no value in {rows} in which its inputs were present",
             "Check that your function is meant to return a missing value there.",
         ),
     ]
     for code, rows, what, advice in reports:
         if rows.any():
-            finding = f"{name} {what.format(f'{rows.sum():,} of {len(gap):,} rows')}."
-            warn(Caution(code, finding, advice, (name,)))
+            counted = say("{some:,} of {n:,} rows", some=rows.sum(), n=len(gap))
+            finding = variable(name) + " " + say(what, rows=counted) + "."
+            warn(Caution(code, finding, advice))
 
 
 def _warn_of_conditions(name: str, run: Run) -> None:
     for result, compared in run.conditions:
         if result.nunique() == 1:
-            finding = f"A comparison in {name} is {result.dropna().iloc[0]} in every row."
+            finding = say(
+                "A comparison in {name} is {value} in every row.",
+                name=variable(name),
+                value=str(result.dropna().iloc[0]),
+            )
             advice = "Check its values against the column's: their spelling, type and units."
-            warn(Caution("formula", finding, advice, (name,)))
+            warn(Caution("formula", finding, advice))
         for side in compared:
             if isinstance(side, pd.Series) and side.dtype.kind in "OU" and side.name:
                 warn_of_respellings([label(level) for level in side.dropna().unique()], side.name)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError, listing
+from pymfb._base.words import quoted, say
 from pymfb._formula.columns import Column, label
 
 _NUMBER = re.compile(r"[(+\-\u2212$€£¥\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[\s%$€£¥)-]*")
@@ -75,15 +76,17 @@ def warn_of_respellings(levels: list[str], name: str) -> None:
         spellings.setdefault(_plain(level), []).append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     if alike:
-        finding = (
-            f"Levels of {name!r} differ only by case or spaces, Unicode form or a final full stop "
-            f"({listing(alike)}), and are kept apart."
+        finding = say(
+            "Levels of {name} differ only by case or spaces, Unicode form or a final full stop "
+            "({levels}), and are kept apart.",
+            name=quoted([name]),
+            levels=listing(alike),
         )
         advice = (
             "If they are the same, clean them with "
             ".str.normalize('NFKC').str.strip().str.rstrip('.').str.lower()."
         )
-        warn(Caution("spelling", finding, advice, (str(name),)))
+        warn(Caution("spelling", finding, advice))
 
 
 def _plain(level: str) -> str:
@@ -103,12 +106,15 @@ def warn_of_labelled_numbers(values: pd.Categorical, name: str) -> None:
     from_file = values.ordered or values.categories.dtype.kind == "f"
     if 2 * len(labelled) < len(levels) and (labelled or (from_file and len(levels) > _FEW_LEVELS)):
         labels = f" and the label {listing(labelled, 3)}" if labelled else ""
-        finding = (
-            f"{name!r} is a categorical of numbers{labels}, so it is balanced as a factor of "
-            f"{len(levels):,} levels."
+        finding = say(
+            "{name} is a categorical of numbers{labels}, so it is balanced as a factor of "
+            "{n:,} levels.",
+            name=quoted([name]),
+            labels=labels,
+            n=len(levels),
         )
         advice = (
             "For a number, read the file with convert_categoricals=False. For a factor, write "
             f"C({name})."
         )
-        warn(Caution("spelling", finding, advice, (name,)))
+        warn(Caution("spelling", finding, advice))

@@ -14,6 +14,7 @@ from scipy import interpolate
 
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.matrix import MAX_CELLS, MAX_COLUMNS
+from pymfb._base.words import say
 
 MOST_PER_TRANSFORM = 200  # the greatest degree, df or number of quantiles
 _MOST_BREAKS = 100_000  # Intervals that hold no row make no column, but each needs a label.
@@ -100,9 +101,10 @@ def limited(name: str) -> Callable[..., Any]:
             outside = int(((x < _state["lower_bound"]) | (x > _state["upper_bound"])).sum())
             if outside:
                 named["extrapolation"] = "extend"
-                finding = (
-                    f"{outside:,} of the target's rows lie outside the study's range, where a "
-                    "spline is extrapolated."
+                finding = say(
+                    "{n:,} of the target's rows lie outside the study's range, where a "
+                    "spline is extrapolated.",
+                    n=outside,
                 )
                 warn(Caution("formula", finding, "Drop them, or use ns(), which is linear there."))
         return TRANSFORMS[name](x, df, *args, _state=_state, **named)

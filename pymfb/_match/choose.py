@@ -58,7 +58,7 @@ def _with_way_out(refusal: str, study: Study, plan: Plan, monitor: Monitor) -> s
         kept = refusal.partition("\nWhat to try:")[0] if is_separated(freed) else refusal
         return f"{kept}\nThe ATO has no match either. {error}"
     reason, _, others = refusal.partition("\nWhat to try:")
-    lines = [reason, without_counterparts(method)[0], f"What to try: {next_step(method)}"]
+    lines = [reason, str(without_counterparts(method)[0]), f"What to try: {next_step(method)}"]
     return "\n".join(filter(None, lines)) + f"\nOr, to ask another question or accept bias:{others}"
 
 

@@ -8,10 +8,11 @@ from typing import ClassVar
 import pandas as pd
 
 from pymfb._base.cautions import Caution
+from pymfb._base.words import Words
 from pymfb._estimate.hidden_bias.e_values import e_values
 from pymfb._report.cells import Advised, Interval, Table, confidence_level, fixed
 from pymfb._report.formats import Summary
-from pymfb._report.labels import finding_of, row_title
+from pymfb._report.labels import row_title, worded
 
 _MEANING = (
     "A missed confounder could explain the estimate away if, given the covariates, its risk ratios "
@@ -44,7 +45,7 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
 
     @classmethod
     def of(
-        cls, ratios: pd.DataFrame, alpha: float, notes: list[str], cautions: list[Caution]
+        cls, ratios: pd.DataFrame, alpha: float, notes: list[Words], cautions: list[Caution]
     ) -> EValues:
         made = cls(e_values(ratios))
         made._ratios, made._alpha, made._notes = ratios, alpha, notes
@@ -70,5 +71,6 @@ class EValues(pd.DataFrame):  # type: ignore[misc]
         notes = [_MEANING, *(f"{mark} {_SOURCES[source]}" for source, mark in marks.items())]
         if (table["e_limit"] == 1).any():
             notes.append(_INCLUDES_ONE)
-        cautions = [Advised(finding_of(each, labels), each.advice) for each in self.cautions]
-        return Summary("E-values", [Table(header, rows)], [*notes, *self._notes, *cautions])
+        notes += [worded(note, labels) for note in self._notes]
+        cautions = [Advised(worded(each, labels), each.advice) for each in self.cautions]
+        return Summary("E-values", [Table(header, rows)], [*notes, *cautions])

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from pymfb._base.cautions import Caution
+from pymfb._base.cautions import Caution, words_of
 from pymfb._base.errors import OptionError, suggestion
+from pymfb._base.words import Words
 from pymfb._formula.syntax import spelling
 from pymfb._report.cells import Wrapped
 from pymfb._study.basis import MISSING_LEVEL
-from pymfb._study.study import Study
 
 Labels = Mapping[str, str] | None
 _HEADING_WIDTH = 10
@@ -130,25 +131,9 @@ def listed(labels: Labels, names: list[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def finding_of(caution: Caution, labels: Labels) -> str:
-    """Give a caution's finding, with the user's labels for the variables that it names."""
-    return with_labels(caution.finding, caution.variables, labels)
-
-
-def notes_of(study: Study, labels: Labels) -> list[str]:
-    """Give a study's notes, with labels for the variables whose missing values they count."""
-    notes = list(study.notes)
-    for name in study.variables if labels else []:
-        notes = [note.replace(f" in {name} (", f" in {label_of(name, labels)} (") for note in notes]
-    return notes
-
-
-def with_labels(text: str, variables: Iterable[str], labels: Labels) -> str:
-    """Put the user's labels in place of these names, wherever a text has them."""
-    new = {name: label for name in variables if (label := label_of(name, labels)) != name}
-    names = "|".join(map(re.escape, sorted(new, key=len, reverse=True)))
-    named = re.compile(rf"(?<![\w'])('?)({names})\1(?!\w)")
-    return named.sub(lambda found: new[found[2]], text) if new else text
+def worded(said: Words | Caution, labels: Labels) -> str:
+    """Finish a note or a caution's finding, with the user's labels for its variables."""
+    return words_of(said).text(partial(label_of, labels=labels) if labels else None)
 
 
 def side_heads(treatment: str, levels: Sequence[str], labels: Labels) -> dict[str, Wrapped]:

@@ -9,6 +9,7 @@ from itertools import compress
 import numpy as np
 
 from pymfb._base.parts import across_copies
+from pymfb._base.words import Words, figure, joined, say
 from pymfb._estimate.fits import Combined, Fit, StudyFit
 from pymfb._match.balance.balance import largest_differences
 from pymfb._match.balance.remarks import tie_notes
@@ -21,19 +22,19 @@ from pymfb._report.facts import (
     estimand_words,
     expansion_words,
     fit_words,
+    span_words,
     split_words,
     uncounted_words,
 )
 from pymfb._report.labels import (
     Labels,
-    finding_of,
     label_of,
     level_label,
     listed,
-    notes_of,
     product_words,
     relabel,
     term_words,
+    worded,
 )
 from pymfb._report.summaries import (
     allowance_words,
@@ -45,42 +46,45 @@ from pymfb._report.summaries import (
     unmatched_words,
 )
 
+Sentences = list[Words | str]  # Plain text serves where no figure can differ between imputations.
+
 _MOST_REPEATED = 3
 
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
-    sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
-    sentences += estimate_sentences(fit, labels)
+    said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
+    sentences = [worded(each, labels) for each in said] + estimate_sentences(fit, labels)
     references = fit.parts.first.match.method.references.values()
     return "\n\n".join([" ".join(sentences), *references])
 
 
-def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
     split, study, method = fit.split, fit.split.study, fit.split.first.method
-    sentences = [
+    sentences: Sentences = [
         f"We studied the effect {effect_words(fit, labels)}. We estimated the "
         f"{estimand_words(split.first, study.by)} by {method.title.lower()} "
         f"({'; '.join(method.references)}), as implemented in pymfb "
         f"{metadata.version('pymfb')}, from "
-        f"{study.treatment.tally(study.treatment.sizes, ' and ')} units.",
+        + study.treatment.tally(study.treatment.sizes, " and ")
+        + " units.",
         *setting_sentences(fit, labels),
     ]
     for level, match in split.matches.items():
-        own = [
+        own: Sentences = [
             *_learning_sentences(match, labels),
             *_balance_sentences(match, labels, is_repeated=match is not split.first),
             *_closeness_sentences(match, labels),
             *restriction_sentences(match, labels),
             match.method.sentence(match.size),
-            f"The {achieved_words(match)}.",
+            "The " + achieved_words(match) + ".",
         ]
         if study.by:
             subgroup = f"{label_of(study.by, labels)} = {level_label(study.by, str(level), labels)}"
-            own = [" ".join([f"For {subgroup}:", *own])]
+            own = [joined([f"For {subgroup}:", *own], " ")]
         sentences += own
     if split.first.problem.plan.replace and (split.first.ratio or 0) > 1:
         sentences.append("A unit's weight grows with the number of times that it was used.")
-    return sentences + tie_notes(split.first)
+    return [*map(Words.of, sentences), *tie_notes(split.first)]
 
 
 def effect_words(fit: StudyFit, labels: Labels) -> str:
@@ -94,10 +98,10 @@ def effect_words(fit: StudyFit, labels: Labels) -> str:
     return f"of {term_words(treatment.name, labels)}{arms} on {outcomes}"
 
 
-def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+def setting_sentences(fit: StudyFit, labels: Labels) -> Sentences:
     """Describe the sample's gaps, sampling weights, subgroups and follow-up."""
     split, study = fit.split, fit.split.study
-    sentences = notes_of(study, labels)
+    sentences: Sentences = [*study.notes]
     if study.weights_name:
         sentences.append(
             "Means, balance and the estimate use the product of the sampling weights "
@@ -107,7 +111,7 @@ def setting_sentences(fit: StudyFit, labels: Labels) -> list[str]:
     if study.by:
         sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
     if split.unmatched:
-        sentences.append(f"Of those levels, {unmatched_words(split)}.")
+        sentences.append("Of those levels, " + unmatched_words(split) + ".")
     if fit.outcomes.in_days:
         sentences.append("Durations are in days.")
     for name in fit.outcomes.followups:
@@ -124,7 +128,7 @@ def _outcome_words(fit: StudyFit, labels: Labels) -> list[str]:
     ]
 
 
-def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
+def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> Sentences:
     followup = fit.outcomes.followups[name]
     chosen = ", the last time at which every arm was well observed" * followup.is_chosen
     censoring = "We assumed that censoring is independent of survival within each arm."
@@ -141,38 +145,51 @@ def _followup_sentences(fit: StudyFit, name: str, labels: Labels) -> list[str]:
         f"{subject} compared the restricted mean survival time{unit} up to "
         f"{fit.outcomes.time_words(name, followup.horizon)}{chosen}, as the area under each arm's "
         "weighted Kaplan-Meier curve.",
-        f"The events numbered {event_words(fit, name)}.",
+        "The events numbered " + event_words(fit, name) + ".",
         censoring,
     ]
 
 
-def _learning_sentences(match: Match, labels: Labels) -> list[str]:
+def _learning_sentences(match: Match, labels: Labels) -> Sentences:
     learning = match.study.learning
     if not learning:
         return []
     return [
-        "The design used the outcome. By cross-fitting, so that no unit's outcome entered its "
-        f"own score, we predicted it from the covariates by {listed(None, learning.learners)}, and "
-        f"estimated the propensity score by {learning.propensity}. With the seed "
-        f"{match.problem.plan.seed} we made {split_words(match, learning)}. "
-        f"The out-of-fold R-squared was, for {'; for '.join(fit_words(learning, labels))}."
+        say(
+            "The design used the outcome. By cross-fitting, so that no unit's outcome entered its "
+            "own score, we predicted it from the covariates by {learners}, and "
+            "estimated the propensity score by {propensity}. With the seed "
+            "{seed} we made {splits}. "
+            "The out-of-fold R-squared was, for {fits}.",
+            learners=listed(None, learning.learners),
+            propensity=learning.propensity,
+            seed=match.problem.plan.seed,
+            splits=split_words(match, learning),
+            fits=joined(fit_words(learning, labels), "; for "),
+        )
     ]
 
 
-def _closeness_sentences(match: Match, labels: Labels) -> list[str]:
+def _closeness_sentences(match: Match, labels: Labels) -> Sentences:
     pairing = match.pairing
     if not pairing or pairing.bound is None:
         return []
-    within = listed(None, caliper_words(pairing, labels)) if pairing.calipers else ""
+    within = joined(caliper_words(pairing, labels), last=" and ")
     return [
-        f"Among such matches of the size below{within and f' with every pair within {within}'}"
-        f", we sought that of {pairing.note}; its total was {closeness_words(pairing, 4)}."
+        say(
+            "Among such matches of the size below{within}, we sought that of {aim}; its total was "
+            "{total}.",
+            within=" with every pair within " + within if within else "",
+            aim=pairing.note,
+            total=closeness_words(pairing, 4),
+        )
     ]
 
 
-def restriction_sentences(match: Match, labels: Labels) -> list[str]:
+def restriction_sentences(match: Match, labels: Labels) -> Sentences:
     """Describe fine balance and exact strata."""
-    study, sentences = match.study, []
+    study = match.study
+    sentences: Sentences = []
     if fine := [name for name in study.fine if name not in study.deviations]:
         sentences.append(f"The distribution of {listed(labels, fine)} was balanced exactly.")
     for name, most in study.deviations.items():
@@ -189,12 +206,12 @@ def restriction_sentences(match: Match, labels: Labels) -> list[str]:
     return sentences
 
 
-def achieved_words(match: Match) -> str:
+def achieved_words(match: Match) -> Words:
     """Give the balance and the effective sizes, as a sentence that lacks its first "the"."""
     study, plan = match.study, match.problem.plan
-    before, after = (brief(gaps.max(), 2) for gaps in largest_differences(match))
+    before, after = (figure(brief(gaps.max(), 2)) for gaps in largest_differences(match))
     sizes = study.treatment.tally(match.effective_sizes, " and ", ",.0f")
-    sizes += "s" if sizes.endswith(" control") else ""
+    sizes += "s" if study.treatment.arm_words[-1] == "control" else ""
     kind = "raw difference" if plan.scale == "raw" else "standardised difference"
     kind += " from the control arm" if len(study.treatment.levels) > 2 else ""
     # Table 1 lists variables, so unless those are the terms, its largest difference is another.
@@ -204,15 +221,21 @@ def achieved_words(match: Match) -> str:
     if uncounted := uncounted_words(match):
         kind += f", not counting {uncounted},"
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
-    return (
-        f"largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "
-        f"sizes were {sizes}"
+    return say(
+        "largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "
+        "sizes were {sizes}",
+        kind=kind,
+        before=before,
+        after=after,
+        unit=unit,
+        sizes=sizes,
     )
 
 
-def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[str]:
+def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> Sentences:
     """Name what was balanced. A later subgroup does not list many terms again."""
-    problem, basis, sentences = match.problem, match.study.basis, []
+    problem, basis = match.problem, match.study.basis
+    sentences: Sentences = []
     is_score, firm = basis.has_role("score"), problem.penalty == 0
     tuned = ", a tolerance chosen by bootstrap balance" if problem.plan.tol == "tune" else ""
     softly = ", the closest that was worth its cost in variance"
@@ -228,17 +251,25 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> list[
             terms.insert(0, f"the {'averaged ' * bool(match.repeats)}learned scores")
         if terms:
             low, high = (rounded_up(end(problem.tol[columns])) for end in (min, max))
-            span = low if low == high else f"{low} to {high}"
             sentences.append(
-                f"The means of {listed(None, terms)} were balanced {_goal_words(match)} within "
-                f"{span} {SCALES[problem.plan.scale]}{manner}."
+                say(
+                    "The means of {terms} were balanced {goal} within {span} {unit}{manner}.",
+                    terms=listed(None, terms),
+                    goal=_goal_words(match),
+                    span=span_words(low, high),
+                    unit=SCALES[problem.plan.scale],
+                    manner=manner,
+                )
             )
     if free := list(compress(basis.names, np.isinf(problem.tol))):
         sentences.append(f"No limit was set on the imbalance of {listed(labels, free)}.")
     if added := expansion_words(match):
         sentences.append(
-            f"We also balanced {added} of the covariates, chosen without any outcome, as closely "
-            "as was worth the cost in variance."
+            say(
+                "We also balanced {added} of the covariates, chosen without any outcome, as "
+                "closely as was worth the cost in variance.",
+                added=added,
+            )
         )
     return sentences
 
@@ -295,4 +326,4 @@ def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
             "population. A Wald test of equal effects gave "
             f"{equality_words(labelled(fit.estimate, labels))}."
         )
-    return sentences + [finding_of(caution, labels) for caution in fit.estimate.cautions]
+    return sentences + [worded(caution, labels) for caution in fit.estimate.cautions]

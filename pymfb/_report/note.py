@@ -4,48 +4,51 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from pymfb._base.parts import across_copies, across_subgroups, outline, spanned
+from pymfb._base.parts import across_copies
+from pymfb._base.words import Words, figure, joined, merged, say
 from pymfb._estimate.fits import Fit, StudyFit
-from pymfb._match.balance.remarks import match_notes
+from pymfb._match.balance.remarks import paper_notes, split_notes
 from pymfb._report import methods
 from pymfb._report.cells import alike
 from pymfb._report.facts import caliper_words, estimand_words
-from pymfb._report.labels import Labels, label_of, level_label, listed
+from pymfb._report.labels import Labels, label_of, level_label, listed, worded
 from pymfb._report.summaries import is_of_risks
 
 _MOST_OUTCOMES = 3  # whose means are given
 
 
 def table_note(fit: Fit, digits: int, labels: Labels) -> str:
-    sentences = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
-    sentences += methods.estimate_sentences(fit, labels)
+    said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
+    sentences = [worded(each, labels) for each in said] + methods.estimate_sentences(fit, labels)
     return " ".join(sentences + _mean_sentences(fit, digits, labels))
 
 
-def _study_sentences(fit: StudyFit, labels: Labels) -> list[str]:
+def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
     split, study, first = fit.split, fit.split.study, fit.split.first
     acronym = f" ({first.problem.plan.estimand})" if first.problem.plan.estimand else ""
     kept = map(sum, zip(*(match.size.kept for match in split.matches.values()), strict=True))
-    sentences = [
+    sentences: list[Words | str] = [
         f"The table gives the effect {methods.effect_words(fit, labels)}. It is the "
         f"{estimand_words(first, study.by)}{acronym}, estimated by {first.method.title.lower()}.",
-        f"Of {study.treatment.tally(study.treatment.sizes, ' and ')} units, the match used "
-        f"{listed(None, [f'{n:,}' for n in kept])}.",
+        say(
+            "Of {units} units, the match used {kept}.",
+            units=study.treatment.tally(study.treatment.sizes, " and "),
+            kept=joined((figure(f"{n:,}") for n in kept), last=" and "),
+        ),
         *methods.setting_sentences(fit, labels),
         *methods.restriction_sentences(first, labels),
     ]
     if first.pairing and first.pairing.calipers:
-        within = listed(None, caliper_words(first.pairing, labels))
-        sentences.append(f"Every pair was within {within}.")
+        within = joined(caliper_words(first.pairing, labels), last=" and ")
+        sentences.append("Every pair was within " + within + ".")
     if study.learning:
         sentences.append("The design used the outcome, through cross-fitted predictions.")
     achieved = defaultdict(list)
     for words in map(methods.achieved_words, split.matches.values()):
-        achieved[outline(words)].append(words)
+        achieved[words.form].append(words)
     start = "Within subgroups, the" if study.by else "The"
-    sentences += [f"{start} {spanned(each)}." for each in achieved.values()]
-    notes = {label_of(split.name(k), labels): [*match_notes(m)] for k, m in split.matches.items()}
-    return sentences + across_subgroups(notes)
+    sentences += [f"{start} " + merged(each) + "." for each in achieved.values()]
+    return [*map(Words.of, sentences), *split_notes(split, paper_notes)]
 
 
 def _mean_sentences(fit: Fit, digits: int, labels: Labels) -> list[str]:

@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.parts import Parts, across_copies, across_subgroups, outline, spanned
+from pymfb._base.parts import Parts, across_copies
+from pymfb._base.words import Words, figure, merged, say
 from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.events import scarcity
 from pymfb._estimate.fits import Combined, Fit, StudyFit
 from pymfb._estimate.tables.together import wald_tests
 from pymfb._match.balance.balance import largest_differences
-from pymfb._match.balance.remarks import design_cautions, match_notes
+from pymfb._match.balance.remarks import design_cautions, match_notes, split_notes
 from pymfb._match.problem.match import Match
 from pymfb._match.problem.split import Split
 from pymfb._report.cells import (
@@ -32,7 +33,7 @@ from pymfb._report.cells import (
 )
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, finding_of, label_of, notes_of, relabel
+from pymfb._report.labels import Labels, label_of, relabel, worded
 
 _QUESTION = (
     "WARNING",
@@ -166,7 +167,7 @@ def _cautions(cautions: list[Caution], labels: Labels) -> tuple[list[list[str]],
     alarms: list[list[str]] = []
     notes: list[Advised] = []
     for caution in cautions:
-        finding = finding_of(caution, labels)
+        finding = worded(caution, labels)
         if caution.code == "overlap":
             alarms.append(["WARNING", Advised(finding, caution.advice)])
         else:
@@ -175,11 +176,8 @@ def _cautions(cautions: list[Caution], labels: Labels) -> tuple[list[list[str]],
 
 
 def _notes(splits: Parts[Split], labels: Labels) -> list[str]:
-    def of_split(split: Split) -> list[str]:
-        own = {label_of(split.name(k), labels): [*match_notes(m)] for k, m in split.matches.items()}
-        return notes_of(split.study, labels) + across_subgroups(own)
-
-    notes = [f"Note: {note}" for note in across_copies(splits.map(of_split))]
+    said = across_copies(splits.map(lambda own: own.study.notes + split_notes(own, match_notes)))
+    notes = [f"Note: {worded(note, labels)}" for note in said]
     matches = [match for split in splits.items.values() for match in split.matches.values()]
     if any(match.status != "optimal" for match in matches):
         notes.append(Advised("", "Note: A longer time_limit buys more search and proof."))
@@ -188,18 +186,23 @@ def _notes(splits: Parts[Split], labels: Labels) -> list[str]:
 
 def _match_facts(matches: Parts[Match], digits: int, labels: Labels) -> list[list[str]]:
     """Give each fact once, with ranges for its figures, and names where its words differ."""
-    said: dict[str, dict[str, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
+    said: dict[str, dict[str, Words]] = defaultdict(dict)
     for key, match in matches.items.items():
-        for name, text in design_facts(match, matches.by, digits, labels):
-            said[name][outline(text)][matches.title(key, partial(label_of, labels=labels))] = text
-    facts = []
-    for name, versions in said.items():
-        texts = {", ".join(own): spanned(list(own.values())) for own in versions.values()}
-        if len(texts) > 1:
-            texts = {"": "; ".join(f"in {where}, {text}" for where, text in texts.items())}
-        if not (matches.levels and name in _IN_THE_GRID):
-            facts.append([name, *texts.values()])
-    return facts
+        where = matches.title(key, partial(label_of, labels=labels))
+        for name, words in design_facts(match, matches.by, digits, labels):
+            said[name][where] = Words.of(words)
+    shown = [name for name in said if not (matches.levels and name in _IN_THE_GRID)]
+    return [[name, _once(said[name])] for name in shown]
+
+
+def _once(by_place: dict[str, Words]) -> str:
+    places = defaultdict(list)
+    for place, words in by_place.items():
+        places[words.form].append(place)
+    versions = {", ".join(own): merged([by_place[k] for k in own]) for own in places.values()}
+    if len(versions) == 1:
+        return str(*versions.values())
+    return "; ".join(f"in {where}, {words}" for where, words in versions.items())
 
 
 def _followup_facts(fit: Fit, labels: Labels) -> list[list[str]]:
@@ -213,20 +216,20 @@ def _followup_facts(fit: Fit, labels: Labels) -> list[list[str]]:
         censoring = f"may depend on {terms}; weighted for" if terms else "taken to be independent"
         facts += [
             ["Effect on", f"mean survival time{of} up to {horizon}{chosen}"],
-            ["Events", spanned([event_words(study, name) for study in studies])],
+            ["Events", str(merged([event_words(study, name) for study in studies]))],
             ["Censoring", censoring],
         ]
     return facts
 
 
-def event_words(fit: StudyFit, name: str) -> str:
+def event_words(fit: StudyFit, name: str) -> Words:
     treatment, followup = fit.split.study.treatment, fit.outcomes.followups[name]
     matched = followup.event & (fit.split.gathered(lambda match: match.weights) > 0)
     whole, early = (
         treatment.tally(np.bincount(treatment.codes[rows], minlength=len(treatment.arms)))
         for rows in (followup.event, matched & (followup.time <= followup.horizon))
     )
-    return f"{whole}; among the matched units and up to the horizon, {early}"
+    return whole + "; among the matched units and up to the horizon, " + early
 
 
 def _by_facts(split: Split, labels: Labels) -> list[list[str]]:
@@ -237,11 +240,13 @@ def _by_facts(split: Split, labels: Labels) -> list[list[str]]:
     return [["Subgroups", f"by {label_of(split.study.by, labels)}: {count}"]]
 
 
-def unmatched_words(split: Split) -> str:
+def unmatched_words(split: Split) -> Words:
     n, lost = len(split.study.data), sum(split.rows(level).sum() for level in split.unmatched)
-    return (
-        f"{len(split.unmatched)} had no match, so the estimates leave out {lost:,} of the {n:,} "
-        "units"
+    return say(
+        "{levels} had no match, so the estimates leave out {lost:,} of the {n:,} units",
+        levels=len(split.unmatched),
+        lost=lost,
+        n=n,
     )
 
 
@@ -275,9 +280,9 @@ def _estimator_facts(fit: Fit, labels: Labels) -> list[list[str]]:
     variance = fit.studies.first.variance
     kind = variance.cov_type
     if variance.groups:
-        counts = [f"{study.n_clusters:,}" for study in fit.studies.items.values()]
+        counts = [figure(f"{study.n_clusters:,}") for study in fit.studies.items.values()]
         kind = f"clustered by {label_of(variance.groups, labels)} "
-        kind += f"({spanned(counts)} clusters, jackknife)"
+        kind += f"({merged(counts)} clusters, jackknife)"
     if variance.conditional:
         kind += ", conditional: for the effect in these very units"
     if has_few_events(fit.estimate):

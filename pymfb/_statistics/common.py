@@ -12,13 +12,14 @@ import pandas as pd
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import OptionError
 from pymfb._base.parts import across_copies, across_subgroups
+from pymfb._base.words import Words
 from pymfb._estimate.analyse import analyse
 from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.fits import Analysis, Fit, StudyFit
 from pymfb._estimate.linearised import Statistic
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
-from pymfb._report.labels import finding_of, outcome_position, row_title, side_heads, with_labels
+from pymfb._report.labels import outcome_position, row_title, side_heads, worded
 from pymfb._study.coding import Role
 from pymfb._study.outcomes import Outcomes, read_outcomes
 
@@ -42,7 +43,6 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
     _metadata: ClassVar[list[str]] = [
         "_title",
         "_method",
-        "_variables",
         "_treatment",
         "_levels",
         "cautions",
@@ -52,21 +52,16 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
     def of(
         cls,
         table: pd.DataFrame,
-        title: str,
-        method: str,
+        title: Words,
+        method: Words,
         fit: Fit,
         found: Sequence[Caution] = (),
-        named: Sequence[str] = (),
     ) -> Reported:
-        """Warn of the cautions `found` for this statistic, and keep them beside the fit's.
-
-        The title and method may name the fit's outcomes and treatment, and the columns `named`.
-        """
+        """Warn of the cautions `found` for this statistic, and keep them beside the fit's."""
         new = [each for each in dict.fromkeys(found) if each not in fit.estimate.cautions]
         warn(*new)
         made = cls(table)
         made._title, made._method, made.cautions = title, method, [*fit.estimate.cautions, *new]
-        made._variables = (*fit.estimate.outcomes, fit.estimate.treatment, *named)
         made._treatment = fit.estimate.treatment
         made._levels = fit.studies.first.split.study.treatment.levels
         return made
@@ -81,10 +76,8 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
             tests = [p_value(row["p_value"], 3)] if "p_value" in row else []
             rows.append([row_title(self.index.names, place, labels), *cells, *tests])
         header = [_HEADS.get(name, name.replace("_", " ").capitalize()) for name in self.columns]
-        notes = [Advised(finding_of(c, labels), c.advice) for c in self.cautions]
-        title, method = (
-            with_labels(t, self._variables, labels) for t in (self._title, self._method)
-        )
+        notes = [Advised(worded(c, labels), c.advice) for c in self.cautions]
+        title, method = worded(self._title, labels), worded(self._method, labels)
         sides = side_heads(self._treatment, self._levels, labels)
         table = Table(["", *(sides.get(head, head) for head in header)], rows)
         return Summary(title, [table], [method, *notes])
@@ -104,7 +97,7 @@ def cautions_of(fit: Fit, check: Callable[[Analysis], list[Caution]]) -> list[Ca
     """Check every match, and say in which subgroups and how many imputations a caution arose."""
 
     def of_study(own: StudyFit) -> list[Caution]:
-        found = {own.split.name(level): check(part) for level, part in own.analyses.items()}
+        found = {own.split.title(level): check(part) for level, part in own.analyses.items()}
         return across_subgroups(found)
 
     return across_copies(fit.studies.map(of_study))
@@ -124,7 +117,7 @@ def along(
     """
     if fit.studies.first.variance.adjust:
         raise OptionError(
-            f"Regression adjustment at each {level} need not leave a curve monotone. ArmMeans "
+            f"Regression adjustment at each {level} need not leave a curve monotone. Estimate "
             "again without adjust=True, with a tolerance small enough not to need it."
         )
     tables, cautions, points = [], [], list(dict.fromkeys(points))

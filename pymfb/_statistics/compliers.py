@@ -12,6 +12,7 @@ from scipy import sparse, special
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.options import fraction
+from pymfb._base.words import say, variable
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised, usual
 from pymfb._match.problem.match import Match
@@ -90,18 +91,27 @@ def complier_effect(
     }
     table = replace(estimate.of_outcome(0), outcomes=[name]).by_effect(pd.DataFrame(columns))
     if (strength := np.nan_to_num(bottom**2 / v_bottom, posinf=np.inf).min()) < _STRONG:
-        finding = (
-            f"{estimate.treatment} changes {taken} only weakly, with a first-stage F of "
-            f"{strength:.1f}. The interval allows for that, and the standard error does not."
+        finding = say(
+            "{offer} changes {taken} only weakly, with a first-stage F of "
+            "{strength:.1f}. The interval allows for that, and the standard error does not.",
+            offer=variable(estimate.treatment),
+            taken=variable(taken),
+            strength=strength,
         )
         cautions.append(Caution("weak_instrument", finding, "Report the interval.", (taken,)))
-    method = (
-        f"This is the effect of {estimate.treatment} on {name} over its effect on {taken}. It "
-        f"assumes that {estimate.treatment} acts only through {taken}, and moves it in one "
-        f"direction. The {confidence_level(alpha)} interval is Fieller's."
+    method = say(
+        "This is the effect of {offer} on {name} over its effect on {taken}. It "
+        "assumes that {offer} acts only through {taken}, and moves it in one "
+        "direction. The {level} interval is Fieller's.",
+        offer=variable(estimate.treatment),
+        name=variable(name),
+        taken=variable(taken),
+        level=confidence_level(alpha),
     )
-    title = f"Effect of {taken} on {name} among compliers"
-    return Reported.of(table, title, method, fit, cautions, [taken])
+    title = say(
+        "Effect of {taken} on {name} among compliers", taken=variable(taken), name=variable(name)
+    )
+    return Reported.of(table, title, method, fit, cautions)
 
 
 def _both(outcomes: Outcomes, match: Match) -> Linearised:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pymfb._base.cautions import Caution, warn
+from pymfb._base.cautions import Caution, warn, words_of
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
+from pymfb._base.words import Words, say, variable
 from pymfb._estimate.censored.followed import Followed
 from pymfb._estimate.fits import Fit, StudyFit
 from pymfb._estimate.hidden_bias.e_values import LIMITS, effect_ratios
@@ -71,13 +72,13 @@ def e_value(
     if outcome is not None:
         names = [names[outcome_position(outcome, names)]]
         table = table[table.index.get_level_values(level) == names[0]].copy()
-    notes = [period_words(fit, name) for name in names if name in outcomes.followups]
+    notes = [Words.of(period_words(fit, name)) for name in names if name in outcomes.followups]
     basis: Any
     cautions: list[Caution] = []
     for name in names:
         if name in outcomes.followups:
             hazards = hazard_ratio(fit, outcome=name, alpha=alpha)
-            notes += [each.finding for each in hazards.cautions if each.code == "no_finite_ratio"]
+            notes += [words_of(each) for each in hazards.cautions if each.code == "no_finite_ratio"]
             ratios, is_common = hazards[LIMITS].copy(), _risks(fit, name) > _RARE
             ratios.loc[is_common] = _as_risk_ratios(ratios.to_numpy()[is_common])
             basis = np.where(is_common, "common hazards", "hazards")
@@ -87,7 +88,13 @@ def e_value(
             continue
         elif values[0] == 0:
             ratios, basis = _risk_ratios(fit, name, alpha)[LIMITS], "risks"
-            notes.append(f"A value of {values[1]:g} in {name} was taken as the event.")
+            notes.append(
+                say(
+                    "A value of {value:g} in {name} was taken as the event.",
+                    value=values[1],
+                    name=variable(name),
+                )
+            )
         else:
             cautions += suspicions(Coded(name, values, np.ones(2, dtype=bool), {}), "yes or no")
             continue

@@ -12,6 +12,7 @@ from scipy import sparse
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
+from pymfb._base.words import say, variable
 from pymfb._estimate.censored.cox import log_hazard_ratios, runaway_logs
 from pymfb._estimate.censored.followed import Followed
 from pymfb._estimate.fits import Analysis, Fit
@@ -73,15 +74,17 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     if not is_finite.all():
         table = _at_limits(table, limits.reshape(len(limits), -1))
         scarce = cautions_of(fit, partial(_without_maximum, name)) + scarce
-    method = (
+    method = say(
         "The hazard ratio is from a weighted Cox regression on the arm alone, with Efron's rule "
-        f"for ties. {period_words(fit, name)} Its {confidence_level(alpha)} interval comes from "
-        "the influence function, and allows for the match."
+        "for ties. {period} Its {level} interval comes from "
+        "the influence function, and allows for the match.",
+        period=period_words(fit, name),
+        level=confidence_level(alpha),
     )
     if scarce:
         method += " An arm's effective events are those while another arm was still followed."
     own = [each for each in cautions if each.code != "no_variation"]
-    return Reported.of(table, f"Hazard ratio of {name}", method, fit, own + scarce)
+    return Reported.of(table, "Hazard ratio of " + variable(name), method, fit, own + scarce)
 
 
 def period_words(fit: Fit, name: str) -> str:
@@ -139,9 +142,13 @@ def _without_maximum(name: str, part: Analysis) -> list[Caution]:
         cause = f"no {without} unit had an event while {other} units were still followed"
         if np.isnan(limit):
             cause = f"neither the {arm} nor the {control} arm had an event while both were followed"
-        finding = f"Cox's likelihood for the hazard ratio of {name} has no maximum, since {cause}."
+        finding = say(
+            "Cox's likelihood for the hazard ratio of {name} has no maximum, since {cause}.",
+            name=variable(name),
+            cause=cause,
+        )
         advice = "Report the interval alone, or compare the arms with survival()."
-        cautions.append(Caution("no_finite_ratio", finding, advice, (name,)))
+        cautions.append(Caution("no_finite_ratio", finding, advice))
     return cautions
 
 

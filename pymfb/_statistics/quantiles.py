@@ -12,6 +12,7 @@ from scipy import stats
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import fraction, numbers
+from pymfb._base.words import say, variable
 from pymfb._estimate.fits import Analysis, Fit
 from pymfb._estimate.linearised import Linearised
 from pymfb._match.problem.match import Match
@@ -67,14 +68,15 @@ def quantile_effects(
     shares = [fraction("q", share) for share in numbers("q", q, 0)]
     table, cautions = along(fit, k, "quantile", shares, lambda some: partial(_at, some), alpha)
     cautions += cautions_of(fit, partial(_thin_tails, k, shares))
-    method = (
+    method = say(
         "Each quantile is that of an arm's weighted distribution. The standard errors come from "
         "its influence function, and allow for the match. "
-        f"Intervals are at {confidence_level(alpha)}."
+        "Intervals are at {level}.",
+        level=confidence_level(alpha),
     )
     if fit.estimate.outcomes[k] in fit.studies.first.outcomes.in_days:
         method += " Durations are in days."
-    title = f"Effects on the quantiles of {fit.estimate.outcomes[k]}"
+    title = "Effects on the quantiles of " + variable(fit.estimate.outcomes[k])
     return Reported.of(table[SIDES + INTERVAL], title, method, fit, cautions)
 
 
@@ -138,14 +140,21 @@ def _thin_tails(k: int, shares: list[float], part: Analysis) -> list[Caution]:
         first = int(is_thin.any(axis=0).argmax())
         thin = " and the ".join(np.array(arms)[is_thin[:, first]])
         further = " or further out" if is_thin[:, first + 1 :].any() else ""
-        finding = (
-            f"In the {thin} arm, fewer than {_FEW_BEYOND} effective "
-            f"{'units' if clusters is None else 'units or clusters'} lie {side} the "
-            f"{own[first]:.12g} quantile of {name}, so an estimate there{further} may be biased "
-            "and its interval too short."
+        finding = say(
+            "In the {thin} arm, fewer than {few} effective "
+            "{units} lie {side} the "
+            "{share:.12g} quantile of {name}, so an estimate there{further} may be biased "
+            "and its interval too short.",
+            thin=thin,
+            few=_FEW_BEYOND,
+            units="units" if clusters is None else "units or clusters",
+            side=side,
+            share=own[first],
+            name=variable(name),
+            further=further,
         )
         advice = "Ask for quantiles nearer the median, or use more data."
-        cautions.append(Caution("tail_quantile", finding, advice, (name,)))
+        cautions.append(Caution("tail_quantile", finding, advice))
     return cautions
 
 

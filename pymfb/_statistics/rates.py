@@ -13,6 +13,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
+from pymfb._base.words import say, variable
 from pymfb._estimate.arm_means import ArmMeans, Estimate
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
@@ -69,12 +70,15 @@ def rate_ratio(
         found = between_arms(estimate, logs, slopes)
     table, scarce = ratio_table(estimate, found, name, alpha)
     time = estimate.outcomes[EXPOSURE]
-    method = (
-        f"A rate is an arm's weighted total of {name} over that of {time}. "
-        f"The {confidence_level(alpha)} interval comes from the delta method on the log scale."
+    method = say(
+        "A rate is an arm's weighted total of {name} over that of {time}. "
+        "The {level} interval comes from the delta method on the log scale.",
+        name=variable(name),
+        time=variable(time),
+        level=confidence_level(alpha),
     )
     own = [each for each in cautions if each.code != "no_variation"]
-    return Reported.of(table, f"Rate ratio of {name}", method, fit, own + scarce, [time])
+    return Reported.of(table, "Rate ratio of " + variable(name), method, fit, own + scarce)
 
 
 def _totals(outcomes: Outcomes, match: Match) -> Linearised:
@@ -146,9 +150,12 @@ def ratio_table(
         table.loc[row, ["conf_low", "conf_high", "p_value"]] = low, high, p
     few = Caution(
         "few_events",
-        f"An arm has fewer than {_FEW_EVENTS} effective events of {name}, so the ratio's interval "
-        "was widened to hold the exact one for two Poisson counts.",
+        say(
+            "An arm has fewer than {few} effective events of {name}, so the ratio's interval "
+            "was widened to hold the exact one for two Poisson counts.",
+            few=_FEW_EVENTS,
+            name=variable(name),
+        ),
         "Report the interval, and do not read a large p-value as no effect.",
-        (name,),
     )
     return single.by_effect(table), [few] * is_scarce

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymfb._base.errors import DataError
 from pymfb._base.options import fraction
+from pymfb._base.words import Words, say
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.tables.ratios import ratios
 from pymfb._report.cells import confidence_level
@@ -64,11 +65,14 @@ def _reported(fit: Fit, outcome: str | None, alpha: float, kind: str) -> Reporte
         )
     table = ratios(estimate, alpha, odds=kind == "odds")
     rare = ", or from beta distributions where events are few" * has_few_events(estimate)
-    method = (
-        f"The {kind} ratio is marginal: it compares the arms' weighted risks. Its "
-        f"{confidence_level(alpha)} interval comes from the delta method on the log scale{rare}."
+    method = say(
+        "The {kind} ratio is marginal: it compares the arms' weighted risks. Its "
+        "{level} interval comes from the delta method on the log scale{rare}.",
+        kind=kind,
+        level=confidence_level(alpha),
+        rare=rare,
     )
-    return Reported.of(table, f"{kind.capitalize()} ratio", method, fit)
+    return Reported.of(table, Words.of(kind.capitalize(), " ratio"), method, fit)
 
 
 def _recoding(fit: Fit, name: str) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymfb._base.cautions import Caution
 from pymfb._base.options import fraction
+from pymfb._base.words import say, variable
 from pymfb._estimate.censored.followed import Followed, last_followed, refuse_beyond
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
@@ -60,14 +61,15 @@ def survival(
     table, cautions = curves(fit, k, points, fraction("alpha", alpha))
     table = table[SIDES + INTERVAL].copy()
     table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(-1, 1)
-    method = (
+    method = say(
         "Survival is each arm's weighted Kaplan-Meier estimate. The standard errors come from its "
         "influence function, and allow for the match. "
-        f"Intervals are at {confidence_level(alpha)}."
+        "Intervals are at {level}.",
+        level=confidence_level(alpha),
     )
     if name in fit.studies.first.outcomes.in_days:
         method += " Times are in days."
-    return Reported.of(table, f"Survival in {name}", method, fit, cautions)
+    return Reported.of(table, "Survival in " + variable(name), method, fit, cautions)
 
 
 def curves(

@@ -40,6 +40,10 @@ With ``by=``, the manifest has the whole ``study`` in place of ``design``, the r
 A match on a Dask frame has ``totals`` in place of ``design``: its sizes and its tables of balance,
 as ``without_rows.py`` lists them. With no rows, it can be checked only for consistency.
 
+A note, or a caution's ``finding``, is a list of pieces that are put end to end. Each is text; or a
+``variable``, with how it is ``shown`` if it has no label; or a figure, as its printed ``low`` and
+``high`` ends. A plain sentence may stand in place of the list, and is never changed.
+
 A data frame is its ``index``, its column ``names`` and its ``columns``. Each column has a ``kind``:
 
 - ``array``, ``masked``: NumPy values; for a nullable type, also which are ``missing``.

@@ -1,7 +1,7 @@
 """Bring the manifest of an older format up to today's, one version at a time.
 
 Version 3 has ``one_is_censored`` in each follow-up, in place of the outcomes' ``cautions``. It
-lacks their ``in_days``.
+lacks their ``in_days``. Its notes and findings are finished sentences, which stay as they are.
 
 Version 2 has its cautions as plain sentences, in ``data_notes``, ``match_notes`` and
 ``results.cautions``, and its imputations have no ``names``. With ``by=`` it also holds the

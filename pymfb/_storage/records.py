@@ -12,7 +12,6 @@ from typing import Any, get_args
 import numpy as np
 from scipy import sparse
 
-from pymfb._base.cautions import Caution, Code
 from pymfb._base.matrix import Floats, Ints, Matrix
 from pymfb._base.options import Plan
 from pymfb._estimate.fits import Combined, Fit, StudyFit, Variance
@@ -44,6 +43,7 @@ from pymfb._storage.kinds import (
     row,
 )
 from pymfb._storage.migrations import upgrade
+from pymfb._storage.words import CAUTIONS, WORDS
 from pymfb._study.basis import Basis, Role
 from pymfb._study.followup import Followup
 from pymfb._study.learned import Learning
@@ -122,15 +122,6 @@ def _subgroups(
 
 # The design.
 
-_CAUTIONS = many(
-    record(
-        lambda variables, **words: Caution(**words, variables=tuple(variables)),
-        code=one_of(*get_args(Code)),
-        finding=TEXT,
-        advice=TEXT,
-        variables=many(TEXT),
-    )
-)
 _NO_RESULTS = NOTHING.of(lambda _: None)
 _FRAME = Kind(lambda entry, _: decode_frame(entry), encode_frame)
 _LEVELS = record(Levels, codes=codes("rows", "rows"), labels=many(TEXT)).checked(agreement.levels)
@@ -171,8 +162,8 @@ _STUDY = record(
     variables=many(TEXT),
     engine=one_of("formulaic", "patsy"),
     missing=one_of("drop", "raise", "indicator"),
-    notes=many(TEXT).at("data_notes"),
-    cautions=_CAUTIONS.at("data_cautions"),
+    notes=many(WORDS).at("data_notes"),
+    cautions=CAUTIONS.at("data_cautions"),
     learning=maybe(
         record(
             Learning,
@@ -237,7 +228,7 @@ _MATCH = record(
     ratio=maybe(WHOLE),
     objective=WHOLE,
     bound=WHOLE,
-    cautions=_CAUTIONS.at("match_cautions"),
+    cautions=CAUTIONS.at("match_cautions"),
     seconds=maybe(AMOUNT),
     pairing=maybe(
         record(
@@ -298,7 +289,7 @@ _OUTCOMES = (
         values=floats("rows", "outcomes", also=np.nan),
         followups=named(_FOLLOWUP),
         in_days=many(TEXT),
-        cautions=_CAUTIONS,
+        cautions=CAUTIONS,
     )
     .checked(agreement.outcomes)
     .at("results", "outcomes")
@@ -340,7 +331,7 @@ _SUBGROUPS = record(
     variance=_VARIANCE,
 )
 
-_WITHOUT_ROWS = without_rows.kind(_PLAN, _MOMENTS, _CAUTIONS)
+_WITHOUT_ROWS = without_rows.kind(_PLAN, _MOMENTS)
 
 _MEMBER = Kind(_read, _written).checked(lambda fit: require(isinstance(fit, Fit), "it is a design"))
 

@@ -29,6 +29,7 @@ from pymfb._storage.kinds import (
     record,
     require,
 )
+from pymfb._storage.words import CAUTIONS, WORDS
 from pymfb._study.basis import Basis
 from pymfb._study.largest_ks import KSDistance
 from pymfb._study.outcomes import Outcomes
@@ -118,7 +119,7 @@ def _whole(match: Match, results: dict[str, Any] | None) -> Split | StudyFit:
     return StudyFit.of(Analysis(match, outcomes, variance, estimate, {}))
 
 
-def kind(plan: Kind, moments: Kind, cautions: Kind) -> Kind:
+def kind(plan: Kind, moments: Kind) -> Kind:
     """Build the format from the parts that it shares with the usual one."""
     study = record(
         _study,
@@ -129,8 +130,8 @@ def kind(plan: Kind, moments: Kind, cautions: Kind) -> Kind:
         terms=many(TEXT, "columns").of(lambda own: own.basis.terms),
         variables=many(TEXT),
         missing=one_of("drop", "raise", "indicator"),
-        notes=many(TEXT),
-        cautions=cautions,
+        notes=many(WORDS),
+        cautions=CAUTIONS,
         weights_name=maybe(TEXT),
     )
     problem = record(
@@ -147,7 +148,7 @@ def kind(plan: Kind, moments: Kind, cautions: Kind) -> Kind:
         totals=_TOTALS,
         objective=WHOLE,
         bound=WHOLE,
-        cautions=cautions,
+        cautions=CAUTIONS,
         seconds=maybe(AMOUNT),
     )
     variance = record(
@@ -164,7 +165,7 @@ def kind(plan: Kind, moments: Kind, cautions: Kind) -> Kind:
         "bias": floats("subgroups", "arms", "outcomes"),
         "sizes": floats("subgroups", "arms", "outcomes", least=1e-9, also=np.nan),
         "covariance": floats(None, None, also=np.nan).checked(agreement.symmetric),
-        "cautions": cautions,
+        "cautions": CAUTIONS,
     }
     estimate = {name: each.of(attrgetter(f"estimate.{name}")) for name, each in figures.items()}
     return record(

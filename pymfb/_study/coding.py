@@ -16,6 +16,7 @@ import numpy as np
 
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats, Mask
+from pymfb._base.words import figure, say, variable
 from pymfb._formula.syntax import quote
 
 Role = Literal["event", "length of time", "yes or no"]
@@ -59,18 +60,24 @@ def _censoring_flag(event: Coded) -> Caution | None:
     known = ~np.isnan(event.values)
     for name, flag in event.sources.items():
         if means_no_event(name) and np.array_equal(event.values[known] == 1, flag[known] == 1):
-            finding = f"A 1 in {name} was read as the event, although the name suggests censoring."
+            finding = say(
+                "A 1 in {name} was read as the event, although the name suggests censoring.",
+                name=variable(name),
+            )
             advice = f"If 1 means that no event was seen, write Surv(time, {quote(name)} == 0)."
-            return Caution("event_coding", finding, advice, (name,))
+            return Caution("event_coding", finding, advice)
     return None
 
 
 def _one_is_censored(event: Coded) -> Caution | None:
     if not (event.values == 2).any():
         return None
-    finding = f"The events of {event.name} were coded 1 and 2, and 1 was read as censored."
+    finding = say(
+        "The events of {name} were coded 1 and 2, and 1 was read as censored.",
+        name=variable(event.name),
+    )
     advice = f"If 1 marks the event, write Surv(time, {event.name} == 1)."
-    return Caution("event_coding", finding, advice, (event.name,))
+    return Caution("event_coding", finding, advice)
 
 
 def _one_kind_dropped(event: Coded) -> Caution | None:
@@ -82,16 +89,20 @@ def _one_kind_dropped(event: Coded) -> Caution | None:
     for words, rows in kinds.items():
         n_dropped, n_left = (rows & dropped).sum(), (rows & event.used).sum()
         if n_dropped > _NEARLY_ALL * (n_dropped + n_left) and dropped[~rows].sum() < n_dropped:
-            finding = (
-                f"Of the units that are left, {n_left:,} {words}, and {n_dropped:,} others that "
-                f"were left out may have. That biases survival, if {event.name} or its time is "
-                "recorded for only one kind of unit."
+            finding = say(
+                "Of the units that are left, {left:,} {kind}, and {dropped:,} others that "
+                "were left out may have. That biases survival, if {name} or its time is "
+                "recorded for only one kind of unit.",
+                left=n_left,
+                kind=words,
+                dropped=n_dropped,
+                name=variable(event.name),
             )
             advice = (
                 "Give every censored unit the time at which it was last seen, and 0 as its event, "
                 "as in Surv(days_to_death.fillna(days_followed), cause.fillna(0) > 0)."
             )
-            return Caution("event_coding", finding, advice, (event.name,))
+            return Caution("event_coding", finding, advice)
     return None
 
 
@@ -102,15 +113,17 @@ def _calendar_digits(time: Coded) -> Caution | None:
     digits = {name: each for name, each in digits.items() if _are_digits_of_dates(each)}
     for (end, later), (start, earlier) in permutations(digits.items(), 2):
         if np.ptp(later - earlier) and np.corrcoef(later - earlier, time.seen)[0, 1] > 1 - 1e-9:
-            finding = (
-                f"{end} and {start} look like dates written as digits, whose difference is no "
-                "length of time."
+            finding = say(
+                "{end} and {start} look like dates written as digits, whose difference is no "
+                "length of time.",
+                end=variable(end),
+                start=variable(start),
             )
             advice = (
                 "Convert each with pandas.to_datetime(column.astype(str), format='%Y%m%d'), or "
                 "'%Y%m' for months."
             )
-            return Caution("coding", finding, advice, (end, start))
+            return Caution("coding", finding, advice)
     return None
 
 
@@ -122,12 +135,15 @@ def _date_as_length(time: Coded) -> Caution | None:
     are_day_numbers = _NAMES_A_DATE.search(time.name) and values.min() > _TEN_YEARS
     if not (are_years or are_day_numbers or _are_digits_of_dates(values)):
         return None
-    finding = (
-        f"{time.name} runs from {values.min():.0f} to {values.max():.0f} and looks like a date, "
-        "but was used as a length of time."
+    finding = say(
+        "{name} runs from {low:.0f} to {high:.0f} and looks like a date, "
+        "but was used as a length of time.",
+        name=variable(time.name),
+        low=values.min(),
+        high=values.max(),
     )
     advice = "If it is one, convert it to a date and subtract the start, as in end - start."
-    return Caution("coding", finding, advice, (time.name,))
+    return Caution("coding", finding, advice)
 
 
 def _are_digits_of_dates(values: Floats) -> bool:
@@ -145,15 +161,18 @@ def _two_other_values(answer: Coded) -> Caution | None:
     if len(values) != 2 or values.tolist() == [0, 1]:
         return None
     low, high = (f"{value:g}" for value in values)
-    finding = (
-        f"{answer.name} has only the values {low} and {high}, and was read as an amount and not "
-        "as no and yes."
+    finding = say(
+        "{name} has only the values {low} and {high}, and was read as an amount and not "
+        "as no and yes.",
+        name=variable(answer.name),
+        low=figure(low),
+        high=figure(high),
     )
     advice = (
         f"If it is a yes or a no, write I({answer.name} == {high}) or I({answer.name} == {low}), "
         "whichever value means yes."
     )
-    return Caution("coding", finding, advice, (answer.name,))
+    return Caution("coding", finding, advice)
 
 
 _CHECKS: dict[Role, list[Callable[[Coded], Caution | None]]] = {

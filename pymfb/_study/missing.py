@@ -10,6 +10,7 @@ import pandas as pd
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError
 from pymfb._base.matrix import Mask
+from pymfb._base.words import Words, joined, say, variable
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
 
@@ -34,18 +35,18 @@ def settle_rows(
     arms: Mapping[str, Mask],
     eligible: Mask,
     policy: str,
-) -> tuple[Mask, list[str]]:
+) -> tuple[Mask, list[Words]]:
     """Apply the policy on missing values to the `eligible` rows, and say what it did."""
     n, notes = len(frame), []
     unknown = ~any_gap(arms.values(), n)
     empty = empty_rows(frame, unknown)
     if empty.any():
-        notes.append(f"We skipped {empty.sum():,} wholly empty rows.")
+        notes.append(say("We skipped {n:,} wholly empty rows.", n=empty.sum()))
 
     def by_arm(rows: Mask) -> dict[str, int]:
         return {arm: int((rows & own).sum()) for arm, own in {**arms, "": unknown}.items()}
 
-    def described(rows: Mask) -> str:
+    def described(rows: Mask) -> Words:
         return describe_counts({name: by_arm(gap & rows) for name, gap in gaps.items()})
 
     lost = any_gap((essential if policy == "indicator" else gaps).values(), n) & ~empty & eligible
@@ -64,24 +65,36 @@ def settle_rows(
     return kept, notes + filled_notes(described(kept))
 
 
+def report_weightless(weightless: int, n: int) -> None:
+    if weightless:
+        finding = say(
+            "We left out {some:,} of {n:,} rows whose sampling weight is zero.",
+            some=weightless,
+            n=n,
+        )
+        warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
+
+
 def report_lost(
     lost: Mapping[str, int],
     n: int,
-    detail: str,
+    detail: Words,
     names: tuple[str, ...],
     policy: str,
     essential: list[str],
     frame: pd.DataFrame | None = None,
 ) -> None:
     """Warn of the rows `lost` in each arm, of which one without a name is unknown, or refuse."""
-    what = f"{sum(lost.values()):,} of {n:,} rows"
+    what = say("{lost:,} of {n:,} rows", lost=sum(lost.values()), n=n)
     if policy == "raise":
         raise DataError(
             f"There are missing values in {what}: {detail}. Fill them in, or pass "
             "missing='drop' or missing='indicator'."
         )
-    finding = f"We dropped {what} ({_by_arm(lost)}) that had missing values"
-    finding += f" of {names[0]}." if len(names) == 1 else f": {detail}."
+    finding = say(
+        "We dropped {rows} ({by_arm}) that had missing values", rows=what, by_arm=_by_arm(lost)
+    )
+    finding += " of " + variable(names[0]) + "." if len(names) == 1 else ": " + detail + "."
     advice = "missing='indicator' keeps rows that lack only covariates."
     if policy == "indicator" or set(names) <= set(essential):
         advice = "They lack an outcome or the treatment, so check if they differ from the rest."
@@ -98,10 +111,11 @@ def _any_is_text(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
     return any(kind.kind == "O" for kind in kinds)
 
 
-def filled_notes(detail: str) -> list[str]:
-    note = (
-        f"We kept rows with missing values of covariates: {detail}. We filled missing numbers with "
-        "the median, and balanced the missingness as a further indicator or level."
+def filled_notes(detail: Words) -> list[Words]:
+    note = say(
+        "We kept rows with missing values of covariates: {detail}. We filled missing numbers with "
+        "the median, and balanced the missingness as a further indicator or level.",
+        detail=detail,
     )
     return [note] if detail else []
 
@@ -116,16 +130,24 @@ def empty_rows(frame: pd.DataFrame, suspects: Mask) -> Mask:
     return empty
 
 
-def describe_counts(gaps: Mapping[str, Mapping[str, int]]) -> str:
+def describe_counts(gaps: Mapping[str, Mapping[str, int]]) -> Words:
     """Put into words the numbers of missing values, by column and arm."""
     parts = []
     for name, counts in gaps.items():
         if total := sum(counts.values()):
-            parts.append(f"{total:,} in {name} ({_by_arm(counts)})")
-    return "; ".join(parts)
+            parts.append(
+                say(
+                    "{total:,} in {name} ({by_arm})",
+                    total=total,
+                    name=variable(name),
+                    by_arm=_by_arm(counts),
+                )
+            )
+    return joined(parts, "; ")
 
 
-def _by_arm(counts: Mapping[str, int]) -> str:
+def _by_arm(counts: Mapping[str, int]) -> Words:
     if not any(n for arm, n in counts.items() if arm):
-        return "all of unknown arm"
-    return ", ".join(f"{n:,} {arm or 'of unknown arm'}" for arm, n in counts.items() if arm or n)
+        return say("all of unknown arm")
+    told = {arm or "of unknown arm": n for arm, n in counts.items() if arm or n}
+    return joined(say("{n:,} {arm}", n=n, arm=arm) for arm, n in told.items())

@@ -14,6 +14,7 @@ from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError, FormulaError, OptionError, listing
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import Inference
+from pymfb._base.words import Words, say, variable
 from pymfb._formula import dates
 from pymfb._formula.columns import Levels, clean, find, is_missing, label, native
 from pymfb._formula.evaluate import Evaluator
@@ -237,7 +238,7 @@ def group_columns(groups: Any, frame: pd.DataFrame) -> list[str]:
     return [groups] if is_one else [name.strip(" `") for name in groups.split(":")]
 
 
-def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[str]:
+def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[Words]:
     """Warn of cluster columns that a bundle's ``.`` passed over, or if it is harmless, note it."""
     dotted = [bundle.name for bundle in formula.bundles if has_dot(bundle.name)]
     notes = []
@@ -245,17 +246,17 @@ def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[str
         removed = re.compile(rf"-\s*`?{re.escape(name)}(?!\w)")
         if name in study.variables or all(map(removed.search, dotted)):
             continue
-        finding = f"The cluster column {name} was not among the covariates"
+        finding = say("The cluster column {name} was not among the covariates", name=variable(name))
         clusters = read_groups(name, study)
         if pd.Series(study.treatment.codes).groupby(clusters).nunique().max() == 1:
-            notes.append(f"{finding}, and each of its clusters lies in one arm.")
+            notes.append(finding + ", and each of its clusters lies in one arm.")
             continue
         advice = (
             f"If it could confound, add C({quote(name)}) to the formula. If not, write "
             f"'. - {quote(name)}' inside the brackets."
         )
         finding += ", so differences between its clusters were not balanced."
-        warn(Caution("clusters_left_out", finding, advice, (name,)))
+        warn(Caution("clusters_left_out", finding, advice))
     return notes
 
 

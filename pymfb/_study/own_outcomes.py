@@ -8,6 +8,7 @@ import pandas as pd
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import PymfbError
 from pymfb._base.matrix import Ints
+from pymfb._base.words import say, variable
 from pymfb._formula.columns import find
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Formula, factors_of
@@ -32,9 +33,12 @@ def mind_own_outcomes(formula: Formula, evaluate: Evaluator, treated: Ints) -> s
         if naming and not own:
             lagged.add(name)
         elif own and name not in terms:  # As a term of its own, it is zero by construction.
-            finding = (
-                f"The term {terms[0]} is computed from each unit's own {name}, so balancing it "
-                f"removes part or all of the effect on {outcome.name}."
+            finding = say(
+                "The term {term} is computed from each unit's own {name}, so balancing it "
+                "removes part or all of the effect on {outcome}.",
+                term=variable(terms[0]),
+                name=variable(name),
+                outcome=variable(outcome.name),
             )
             advice = "Unless this is a placebo test, balance only what was known before treatment."
             warn(Caution("outcome_balanced", finding, advice, (outcome.name, terms[0], name)))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pymfb._base import matrix as _matrix
-from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError, OptionError
 from pymfb._base.matrix import MAX_COLUMNS, Floats, Mask
 from pymfb._base.options import Reading
+from pymfb._base.words import Words
 from pymfb._formula.columns import Levels, categories, clean, find, is_missing
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import (
@@ -109,12 +109,10 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
 
 def _rows_used(
     formula: Formula, evaluate: Evaluator, options: Reading, grouping: list[str], weights: Floats
-) -> tuple[Mask, list[str]]:
+) -> tuple[Mask, list[Words]]:
     """Leave out the rows of no weight, and those that the policy on missing values drops."""
     n, eligible = len(weights), weights > 0
-    if n_weightless := np.count_nonzero(weights == 0):
-        finding = f"We left out {n_weightless:,} of {n:,} rows whose sampling weight is zero."
-        warn(Caution("zero_weights", finding, "Check that they are meant to have none."))
+    missing.report_weightless(int(np.count_nonzero(weights == 0)), n)
     essential = missing.find_gaps([*formula.outcomes, formula.treatment], evaluate)
     others = [*factors_of(formula.all_terms), *map(Expression.of_column, grouping)]
     gaps = essential | missing.find_gaps(others, evaluate)

@@ -14,6 +14,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.words import Words
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression, Term, factors_of, parse_terms
@@ -52,7 +53,7 @@ class Study:
     variables: list[str]
     engine: str
     missing: str
-    notes: list[str]
+    notes: list[Words]
     unit_weights: Floats
     weights_name: str | None
     by: str | None

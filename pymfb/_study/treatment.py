@@ -11,6 +11,7 @@ import pandas as pd
 from pymfb._base.errors import DataError, FormulaError, listing
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints, Mask
+from pymfb._base.words import Words, figure, joined
 from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Expression
@@ -78,11 +79,10 @@ class Treatment:
         assert arm is not None
         return (arm,)
 
-    def tally(self, numbers: Iterable[float], last: str = ", ", style: str = ",") -> str:
+    def tally(self, numbers: Iterable[float], last: str = ", ", style: str = ",") -> Words:
         """Write a number for each arm, as in "120 treated, 480 control"."""
         pairs = zip(numbers, self.arm_words, strict=True)
-        *first, final = (f"{n:{style}} {arm}" for n, arm in pairs)
-        return ", ".join(first) + last + final
+        return joined((figure(format(n, style)) + f" {arm}" for n, arm in pairs), last=last)
 
 
 def code_treatment(

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.words import say, variable
 from pymfb._formula.syntax import quote
 from pymfb._learning.regression import ArmFit
 from pymfb._match.problem.match import Match
@@ -45,12 +46,13 @@ def _are_fitted(match: Match, outcomes: Floats, rows: Ints) -> Mask:
 
 
 def zero_by_construction(name: str) -> Caution:
-    finding = (
-        f"{name} is a combination of terms that the match balanced, so the effect on it is zero "
-        "by construction. It has no p-value, and is no evidence for the design."
+    finding = say(
+        "{name} is a combination of terms that the match balanced, so the effect on it is zero "
+        "by construction. It has no p-value, and is no evidence for the design.",
+        name=variable(name),
     )
     advice = "To test it, leave those terms out of the formula."
-    return Caution("outcome_balanced", finding, advice, (name,))
+    return Caution("outcome_balanced", finding, advice)
 
 
 def follows_a_term(study: Study, name: str, y: Floats) -> Caution | None:
@@ -63,15 +65,17 @@ def follows_a_term(study: Study, name: str, y: Floats) -> Caution | None:
         is_telling = all(np.count_nonzero(v != np.median(v)) >= _TELLING_ROWS for v in pair)
         if is_telling and _are_in_step(pair[0], pair[1][:, None])[0]:
             term = basis.terms[k]
-            finding = (
-                f"The outcome {name} and the term {term}, which the match balanced, are functions "
-                "of one another, so the match removes part or all of the effect."
+            finding = say(
+                "The outcome {name} and the term {term}, which the match balanced, are functions "
+                "of one another, so the match removes part or all of the effect.",
+                name=variable(name),
+                term=variable(term),
             )
             advice = (
                 "Unless this is a placebo test, take it out of the covariates and match again; "
                 f"with '.', write '. - {term}'."
             )
-            return Caution("outcome_balanced", finding, advice, (name, term))
+            return Caution("outcome_balanced", finding, advice)
     return None
 
 
@@ -100,16 +104,18 @@ def baseline_cautions(study: Study, outcomes: Outcomes) -> Iterator[Caution]:
     """Look for an outcome that is a change, beside a term that is its earlier level."""
     for name, y in zip(outcomes.names, outcomes.values.T, strict=True):
         if name not in outcomes.followups and (term := _baseline(study, name, y)):
-            finding = (
-                f"{name} is a change, and the match balanced its earlier level, {term}. That "
+            finding = say(
+                "{name} is a change, and the match balanced its earlier level, {term}. That "
                 "abandons parallel trends, and assumes that units at one level would have fared "
-                "alike. Regression to the mean can then pass for an effect."
+                "alike. Regression to the mean can then pass for an effect.",
+                name=variable(name),
+                term=variable(term),
             )
             advice = (
                 "For a difference in differences, balance earlier changes and not levels. If the "
                 "two answers differ, report both."
             )
-            yield Caution("baseline_level", finding, advice, (name, term))
+            yield Caution("baseline_level", finding, advice)
 
 
 def _baseline(study: Study, name: str, y: Floats) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import listing
 from pymfb._base.matrix import Floats, Ints
+from pymfb._base.words import quoted, say, variable
 from pymfb._estimate.checks.balanced_outcomes import follows_a_term
 from pymfb._estimate.estimator import Estimator
 from pymfb._estimate.events import effective_events
@@ -67,12 +68,16 @@ def _of_influence(analysis: Analysis, scores: Floats, aids: Sequence[str]) -> It
         sizes /= errors[:, None]
         if (share := sizes.max() ** 2) > _ONE_UNITS_SHARE:
             row = listing([analysis.match.study.data.index[sizes.max(axis=0).argmax()]])
-            finding = f"One unit supplies {share:.0%} of the variance of the effect on {name}."
+            finding = say(
+                "One unit supplies {share:.0%} of the variance of the effect on {name}.",
+                share=share,
+                name=variable(name),
+            )
             advice = (
                 f"Look at the row labelled {row}, for an outlying outcome or a rare value of a "
                 "covariate. Merging rare values, or a logarithm, may help."
             )
-            yield Caution("influential_unit", finding, advice, (name,))
+            yield Caution("influential_unit", finding, advice)
 
 
 def _of_followups(analysis: Analysis) -> Iterator[Caution]:
@@ -93,10 +98,14 @@ def _of_followups(analysis: Analysis) -> Iterator[Caution]:
         ]:
             yield Caution(
                 "few_events",
-                f"{name} has fewer than {_FEW_EVENTS} effective events before the horizon in the "
-                f"{' and the '.join(scarce)} arm, so its tests have little power.",
+                say(
+                    "{name} has fewer than {few} effective events before the horizon in the "
+                    "{arms} arm, so its tests have little power.",
+                    name=variable(name),
+                    few=_FEW_EVENTS,
+                    arms=" and the ".join(scarce),
+                ),
                 "Report the interval, and do not read a large p-value as no effect.",
-                (name,),
             )
 
 
@@ -114,8 +123,12 @@ def _of_curvature(
     if biased:
         yield Caution(
             "curvature",
-            f"The basis does not capture how {listing(biased, 4)} depends on the covariates, which "
-            f"may bias the effect by up to {max(biased.values()):.1f} standard errors.",
+            say(
+                "The basis does not capture how {names} depends on the covariates, which "
+                "may bias the effect by up to {most:.1f} standard errors.",
+                names=quoted(biased, 4),
+                most=max(biased.values()),
+            ),
             "Balance the covariates' whole distributions, by putting them inside flexible().",
             tuple(biased),
         )
@@ -130,19 +143,25 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
         if (share := own.allowed_for("learners").max()) > _LARGE_DISAGREEMENT:
             yield Caution(
                 "learners_disagree",
-                f"The effect on {name} moves with the learner, or with the rows that it is trained "
-                f"on, so the outcome may not be fully learned. That makes up {share**2:.0%} of the "
-                "variance, and some bias may remain.",
+                say(
+                    "The effect on {name} moves with the learner, or with the rows that it is "
+                    "trained on, so the outcome may not be fully learned. That makes up "
+                    "{share:.0%} of the variance, and some bias may remain.",
+                    name=variable(name),
+                    share=share**2,
+                ),
                 "Write beside learned() any terms that you know to matter.",
-                (name,),
             )
         if (share := own.allowed_for("seed").max()) > _LARGE_SEED_SHARE:
             yield Caution(
                 "seed",
-                f"Another seed would move the effect on {name} by about {share:.2f} standard "
-                "errors, for which the interval allows.",
+                say(
+                    "Another seed would move the effect on {name} by about {share:.2f} standard "
+                    "errors, for which the interval allows.",
+                    name=variable(name),
+                    share=share,
+                ),
                 f"Average more splits, as with repeats={min(4 * learning.n_splits, 1000)}.",
-                (name,),
             )
     read = learning.reads(outcomes.values, outcomes.censored)
     if others := [
@@ -150,8 +169,12 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
     ]:
         yield Caution(
             "not_learned",
-            f"This design's scores were learned for {listing(learning.outcomes)}, and may miss "
-            f"what confounds {listing(others)}.",
+            say(
+                "This design's scores were learned for {learned}, and may miss "
+                "what confounds {others}.",
+                learned=quoted(learning.outcomes),
+                others=quoted(others),
+            ),
             "Put every outcome in the formula and fit again. For a statistic other than the mean, "
             "add flexible() of the covariates that matter most.",
             (*learning.outcomes, *others),
@@ -173,14 +196,20 @@ def unit_cautions(match: Match, fitted_parameters: Sequence[int | None]) -> Iter
         parameters = fit or 1
         lacking = kept[k] <= parameters
         if lacking or size < max(_FEW_UNITS, 2 * parameters):
-            fitted = f" for {parameters} fitted parameters" if fit else ""
+            fitted = say(" for {n} fitted parameters", n=parameters) if fit else ""
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
             # The match itself, and not the want of rows, has left so few.
             is_strained = size < _STRAINED * match.study.treatment.sizes[k] and _has_focus(match)
             is_strained &= size < _ENOUGH_FOR_FEWER_TERMS
             yield Caution(
                 "few_units",
-                f"The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}.",
+                say(
+                    "The {arm} arm has too few effective units, {size:.1f}{fitted}, so {upshot}.",
+                    arm=arm,
+                    size=size,
+                    fitted=fitted,
+                    upshot=upshot,
+                ),
                 next_step(match.method) if is_strained else "Use fewer terms, or more data.",
             )
 
@@ -189,10 +218,16 @@ def cluster_cautions(match: Match, total: int, by_arm: Ints) -> Iterator[Caution
     if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
         yield Caution(
             "few_clusters",
-            f"There are few clusters: {total} in the match, and by arm "
-            f"{match.study.treatment.tally(by_arm)}. The standard error is unreliable "
-            f"with fewer than {_FEW_CLUSTERS}, or {_FEW_CLUSTERS_IN_ARM} in an arm, and undefined "
-            "with one.",
+            say(
+                "There are few clusters: {total} in the match, and by arm "
+                "{by_arm}. The standard error is unreliable "
+                "with fewer than {few}, or {few_in_arm} in an arm, and undefined "
+                "with one.",
+                total=total,
+                by_arm=match.study.treatment.tally(by_arm),
+                few=_FEW_CLUSTERS,
+                few_in_arm=_FEW_CLUSTERS_IN_ARM,
+            ),
             "Treat a p-value near your threshold as undecided.",
         )
 
@@ -219,12 +254,12 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
     name, errors = estimate.outcomes[0], estimate.effects.errors
     is_risk = not np.isnan(estimate.sizes).any()
     if is_risk and any(np.allclose(estimate.means, end, rtol=0, atol=1e-12) for end in (0, 1)):
-        finding = f"{name} is the same for every matched unit."
-        yield Caution("no_variation", finding, "Check that it varies.", (name,))
+        finding = say("{name} is the same for every matched unit.", name=variable(name))
+        yield Caution("no_variation", finding, "Check that it varies.")
         return
     if (errors <= 1e-12 * np.abs(estimate.means).max()).any():
-        finding = f"{name} has a standard error of zero."
-        yield Caution("no_variation", finding, "Check that it varies.", (name,))
+        finding = say("{name} has a standard error of zero.", name=variable(name))
+        yield Caution("no_variation", finding, "Check that it varies.")
         return
     if len(y) and (caution := follows_a_term(analysis.match.study, name, y)):
         if not any(said.code == caution.code for said in analysis.match.study.cautions):
@@ -239,19 +274,27 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
     if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
         yield Caution(
             "few_events",
-            f"The risk of {name} rests on fewer than {_FEW_EVENTS} effective events or non-events "
-            f"in the {' and the '.join(scarce)} arm, so its tests have little power.",
+            say(
+                "The risk of {name} rests on fewer than {few} effective events or non-events "
+                "in the {arms} arm, so its tests have little power.",
+                name=variable(name),
+                few=_FEW_EVENTS,
+                arms=" and the ".join(scarce),
+            ),
             "Report the interval, and do not read a large p-value as no effect.",
-            (name,),
         )
     for bias, error in zip(estimate.differences(estimate.bias), errors, strict=True):
         if not analysis.variance.adjust and abs(bias) > error / 2:
             yield Caution(
                 "bias",
-                f"The remaining imbalance may bias the effect on {name} by {bias:.3g}, which is "
-                f"{abs(bias) / error:.1f} standard errors, so the interval may not cover.",
+                say(
+                    "The remaining imbalance may bias the effect on {name} by {bias:.3g}, which is "
+                    "{errors:.1f} standard errors, so the interval may not cover.",
+                    name=variable(name),
+                    bias=bias,
+                    errors=abs(bias) / error,
+                ),
                 _advice_on_bias(analysis.match),
-                (name,),
             )
 
 

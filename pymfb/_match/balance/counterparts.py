@@ -9,6 +9,7 @@ import numpy as np
 
 from pymfb._base.matrix import Mask
 from pymfb._base.monitor import Monitor
+from pymfb._base.words import Words, figure, joined, say, variable
 from pymfb._formula.columns import Levels
 from pymfb._match.finding.overlap import IF_SEPARATED, is_separated
 from pymfb._match.finding.weighting import sides_of
@@ -22,7 +23,7 @@ _MOST_VARIABLES = 3
 _TELLING_GAP = 0.5  # in standard deviations
 
 
-def without_counterparts(method: Method) -> tuple[str, tuple[str, ...]]:
+def without_counterparts(method: Method) -> tuple[Words, tuple[str, ...]]:
     """Describe the largest group of units that lie beyond all of a pool that must match them.
 
     Also give the variables that are named. The text is empty if there are no such units.
@@ -36,24 +37,30 @@ def without_counterparts(method: Method) -> tuple[str, tuple[str, ...]]:
             if share and (worst is None or share > worst[0]):
                 worst = share, alone, arm, pool.arm
     if worst is None:
-        return "", ()
+        return Words(), ()
     _, alone, arm, other = worst
-    gaps = sorted(_differences(study, alone, treatment.members(other)), reverse=True)
+    gaps = sorted(
+        _differences(study, alone, treatment.members(other)), key=lambda gap: gap[:2], reverse=True
+    )
     told = gaps[:1] + [gap for gap in gaps[1:_MOST_VARIABLES] if gap[0] > _TELLING_GAP]
     arms = treatment.arm_words
-    text = (
-        f"By their propensity scores, {alone.sum():,} of the {treatment.sizes[arm]:,} "
-        f"{arms[arm]} units have no counterpart among the {arms[other]} units."
+    text = say(
+        "By their propensity scores, {alone:,} of the {n:,} "
+        "{arm} units have no counterpart among the {other} units.",
+        alone=alone.sum(),
+        n=treatment.sizes[arm],
+        arm=arms[arm],
+        other=arms[other],
     )
     if told:
-        text += f" They differ from those most in {', '.join(words for *_, words in told)}."
+        text += " They differ from those most in " + joined(words for *_, words in told) + "."
     return text, tuple(name for _, name, _ in told)
 
 
-def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float, str, str]]:
+def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float, str, Words]]:
     """Give each variable's gap between these units and the pool, its name, and the gap in words."""
-    for variable in own_variables(study):
-        name, values = variable.name, variable.values
+    for own in own_variables(study):
+        name, values = own.name, own.values
         if isinstance(values, Levels):
             shares = [
                 np.bincount(values.codes[rows], minlength=len(values.labels)) / rows.sum()
@@ -64,11 +71,12 @@ def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float,
         known = ~np.isnan(values)
         if (alone & known).any() and (pool & known).any() and (sd := values[known].std()):
             means = [values[rows & known].mean() for rows in (alone, pool)]
-            words = "{:.0%} against {:.0%}".format(*means)
+            words = joined((figure(f"{mean:.0%}") for mean in means), " against ")
             if not np.isin(values[known], (0, 1)).all():
                 decimals = max(0, 1 - int(np.floor(np.log10(sd))))
-                words = f"a mean of {means[0]:,.{decimals}f} against {means[1]:,.{decimals}f}"
-            yield abs(means[0] - means[1]) / sd, variable.name, f"{name} ({words})"
+                printed = (figure(f"{mean:,.{decimals}f}") for mean in means)
+                words = "a mean of " + joined(printed, " against ")
+            yield abs(means[0] - means[1]) / sd, own.name, variable(name) + " (" + words + ")"
 
 
 def next_step(method: Method) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Ints
+from pymfb._base.words import say, variable
 from pymfb._formula.syntax import quote
 from pymfb._study.panel import Panel, is_named_as_id
 from pymfb._study.study import Study
@@ -30,14 +31,19 @@ def panel_cautions(study: Study) -> Iterator[Caution]:
 
 
 def panel_caution(study: Study, panel: Panel) -> Caution:
-    finding = (
-        f"The data follow each {panel.unit} over {panel.time}, but were matched as a "
+    finding = say(
+        "The data follow each {unit} over {time}, but were matched as a "
         "cross-section. That is no difference in differences, and lasting differences between "
-        "units can pass for an effect."
+        "units can pass for an effect.",
+        unit=variable(panel.unit),
+        time=variable(panel.time),
     )
     if panel.unit in _plain_numbers(study):
-        finding += f" Only the mean of {panel.unit} was balanced, which is no fixed effect."
-    return Caution("panel", finding, f"{_OUR_BAR} {_DIFFERENCES}", (panel.unit, panel.time))
+        finding += say(
+            " Only the mean of {unit} was balanced, which is no fixed effect.",
+            unit=variable(panel.unit),
+        )
+    return Caution("panel", finding, f"{_OUR_BAR} {_DIFFERENCES}")
 
 
 def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None) -> list[Caution]:
@@ -47,14 +53,16 @@ def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None
     said = [panel.unit, panel.time] if panel else []
     found = [_id_as_number(name) for name in ids if name not in said and not is_named_as_id(name)]
     if panel and not _holds_units(clusters, panel.units):
-        finding = (
-            f"Each {panel.unit} is repeated over {panel.time}, and the standard error takes its "
-            "rows to be independent, so it may be far too small."
+        finding = say(
+            "Each {unit} is repeated over {time}, and the standard error takes its "
+            "rows to be independent, so it may be far too small.",
+            unit=variable(panel.unit),
+            time=variable(panel.time),
         )
         level = panel.unit.removeprefix("index level ")
         given = repr(level) if level == panel.unit else f"data.index.get_level_values({level})"
         advice = f"Cluster the panel by its units, with cov_type='cluster' and groups={given}."
-        found.append(Caution("panel", finding, advice, (panel.unit, panel.time)))
+        found.append(Caution("panel", finding, advice))
     return found
 
 
@@ -89,8 +97,9 @@ def _holds_units(clusters: Ints | None, units: Ints) -> bool:
 
 
 def _id_as_number(name: str) -> Caution:
-    finding = (
-        f"{name} names groups of units, but only its mean was balanced, as if it were an amount."
+    finding = say(
+        "{name} names groups of units, but only its mean was balanced, as if it were an amount.",
+        name=variable(name),
     )
     advice = f"{_OUR_BAR} To compare within its groups, take it out and pass fine={name!r}."
-    return Caution("formula", finding, advice, (name,))
+    return Caution("formula", finding, advice)

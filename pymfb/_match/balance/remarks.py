@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.errors import listing
 from pymfb._base.matrix import Floats, Mask
 from pymfb._base.parts import across_subgroups
+from pymfb._base.words import Words, quoted, say, variable
 from pymfb._match.balance.counterparts import next_step, without_counterparts
 from pymfb._match.balance.panels import panel_cautions
 from pymfb._match.problem.match import Match
@@ -29,14 +30,11 @@ def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Cauti
     """Gather the cautions of the data, of the subgroups without a match, and each one's `own`."""
     unmatched = [
         Caution(
-            "no_match",
-            f"{split.name(level)} has no match, so the estimates leave it out.",
-            why,
-            (split.name(level),),
+            "no_match", split.title(level) + " has no match, so the estimates leave it out.", why
         )
         for level, why in split.unmatched.items()
     ]
-    named = {split.name(level): cautions for level, cautions in own.items()}
+    named = {split.title(level): cautions for level, cautions in own.items()}
     of_data = [*split.study.cautions, *panel_cautions(split.study)]
     return [*of_data, *unmatched, *across_subgroups(named)]
 
@@ -55,31 +53,47 @@ def match_cautions(match: Match) -> list[Caution]:
     return [caution for caution in found if caution]
 
 
-def match_notes(match: Match) -> Iterator[str]:
+def split_notes(split: Split, notes: Callable[[Match], Iterable[Words]]) -> list[Words]:
+    """Gather some notes of every subgroup's match."""
+    return across_subgroups({split.title(k): [*notes(m)] for k, m in split.matches.items()})
+
+
+def paper_notes(match: Match) -> list[Words]:
+    """Give the notes that bear on what the estimate means, and so belong under a paper's table."""
+    return [*match.method.footnotes(match.size), *tie_notes(match)]
+
+
+def match_notes(match: Match) -> Iterator[Words]:
+    """Give those notes, and the ones on our own workings, which only the full summary shows."""
     problem, n = match.problem, match.n_units
     varies = problem.moments.sd > 0
     if not varies.all():
-        yield f"Constant in the rows used: {listing(np.array(match.study.basis.names)[~varies])}."
+        constant = quoted(compress(match.study.basis.names, ~varies))
+        yield say("Constant in the rows used: {names}.", names=constant)
     if match.totals and match.rows is None:
-        yield "This match was made on a Dask frame, and saved without its rows."
-    yield from match.method.footnotes(match.size)
-    yield from tie_notes(match)
+        yield say("This match was made on a Dask frame, and saved without its rows.")
+    yield from paper_notes(match)
     k = _free_columns(match, varies & (problem.penalty == 0))
     if k * k > n:
-        yield (
-            f"The basis has K = {k:,} columns, more than sqrt(n) = {n**0.5:.1f}. The large-sample "
-            "theory needs K well below that, or soft balance."
+        yield say(
+            "The basis has K = {k:,} columns, more than sqrt(n) = {root:.1f}. The large-sample "
+            "theory needs K well below that, or soft balance.",
+            k=k,
+            root=n**0.5,
         )
 
 
-def tie_notes(match: Match) -> list[str]:
+def tie_notes(match: Match) -> list[Words]:
     """Say that the seed picks a subset, unless reuse or a distance settles which units are in."""
     plan = match.problem.plan
     if plan.replace or (match.pairing and match.pairing.bound is not None):
         return []
     return [
-        f"Where several matches of this size are balanced, the seed ({plan.seed}) chooses one, so "
-        "another seed can move the estimate by much of a standard error."
+        say(
+            "Where several matches of this size are balanced, the seed ({seed}) chooses one, "
+            "so another seed can move the estimate by much of a standard error.",
+            seed=plan.seed,
+        )
     ]
 
 
@@ -104,10 +118,13 @@ def _distribution_caution(match: Match) -> Caution | None:
         remedy += ", or use ratio='efficient': the largest M can leave whole ranges unused"
     return Caution(
         "distribution",
-        f"The matched arms' distributions of {ks.name} differ, with a Kolmogorov-Smirnov "
-        f"distance of {ks.distance:.2f}.",
+        say(
+            "The matched arms' distributions of {name} differ, with a Kolmogorov-Smirnov "
+            "distance of {distance:.2f}.",
+            name=variable(ks.name),
+            distance=ks.distance,
+        ),
         f"{remedy}.",
-        (ks.name,),
     )
 
 
@@ -126,18 +143,20 @@ def _overlap_caution(match: Match) -> Caution | None:
         return None
     worst = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps > _POOR_OVERLAP)]
     names = np.array(basis.names)[worst].tolist()
-    finding = (
-        f"The arms do not overlap enough for this estimand. Soft balance left {listing(names, 4)} "
-        f"up to {gaps.max():.2f} standard deviations from the goal, so the estimate extrapolates "
-        "and its interval cannot be trusted."
+    finding = say(
+        "The arms do not overlap enough for this estimand. Soft balance left {names} "
+        "up to {gap:.2f} standard deviations from the goal, so the estimate extrapolates "
+        "and its interval cannot be trusted.",
+        names=quoted(names, 4),
+        gap=gaps.max(),
     )
-    who, variables = ("", ()) if match.totals else without_counterparts(match.method)
+    who, variables = (Words(), ()) if match.totals else without_counterparts(match.method)
+    if who:
+        finding += " " + who
     advice = next_step(match.method)
     if match.method.estimand == "ATO":
         advice = "Write those variables as terms of their own, which the ATO balances exactly."
-    return Caution(
-        "overlap", f"{finding} {who}".strip(), advice, tuple(dict.fromkeys([*names, *variables]))
-    )
+    return Caution("overlap", finding, advice, tuple(dict.fromkeys([*names, *variables])))
 
 
 def _gaps(match: Match) -> Floats:

@@ -11,6 +11,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import InfeasibleError, SolverError, at_least
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
+from pymfb._base.words import figure, say
 from pymfb._match.finding.infeasible import check_counts, explain
 from pymfb._match.finding.passes.held import match_by_passes
 from pymfb._match.finding.programs import Side
@@ -131,9 +132,11 @@ def widening_cautions(first: Problem, last: Problem) -> list[Caution]:
     usual, used = (problem.tol[problem.penalty == 0].max(initial=0) for problem in (first, last))
     if used == usual:
         return []
-    finding = (
-        f"The automatic tolerance is {at_least(used)}, not the usual {usual:.3g}, which is finer "
-        "than whole units of this sample can meet."
+    finding = say(
+        "The automatic tolerance is {used}, not the usual {usual:.3g}, which is finer "
+        "than whole units of this sample can meet.",
+        used=figure(at_least(used)),
+        usual=usual,
     )
     return [Caution("wider_tolerance", finding, "Pass tol= to fix it yourself.")]
 

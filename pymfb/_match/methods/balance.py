@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.errors import OptionError, listing
+from pymfb._base.errors import OptionError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.words import Words, figure, joined, quoted, say, variable
 from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
 
 _FEW_MATCHES = 2  # With more, rounding to whole counts hardly moves an estimate.
@@ -131,9 +132,13 @@ class Balance(Method):
             changes.append({"replace": True, "ratio": "max"})
         return changes
 
-    def footnotes(self, size: Size) -> list[str]:
+    def footnotes(self, size: Size) -> list[Words]:
         return [
-            f"M can be no larger than the number of {arm} units in {listing(names)}."
+            say(
+                "M can be no larger than the number of {arm} units in {strata}.",
+                arm=arm,
+                strata=quoted(names),
+            )
             for arm, names in self._limiting_strata(size).items()
         ]
 
@@ -141,10 +146,12 @@ class Balance(Method):
         if size.objective > _FEW_MATCHES or not self._limiting_strata(size):
             return []
         exact = tuple(self.study.exact)
-        finding = (
-            f"The smallest strata of {' and '.join(exact)} hold the number of matches to "
-            f"{size.objective} for each unit, so chance decides which units are used, and another "
-            "seed would give another estimate."
+        finding = say(
+            "The smallest strata of {names} hold the number of matches to "
+            "{n} for each unit, so chance decides which units are used, and another "
+            "seed would give another estimate.",
+            names=joined(map(variable, exact), " and "),
+            n=size.objective,
         )
         advice = "Merge small strata, or pass fine= in place of exact=, which has no such limit."
         return [Caution("seed", finding, advice, exact)]
@@ -161,9 +168,9 @@ class Balance(Method):
                 found[self.treatment.arm_words[pool.arm]] = np.array(strata.labels)[limiting]
         return found
 
-    def facts(self, size: Size, proof: str) -> list[list[str]]:
+    def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         if self.plan.ratio != "max" and size.objective == size.bound:
-            proof = "as requested" if self.fixed_size else "chosen for least variance"
+            proof = Words.of("as requested" if self.fixed_size else "chosen for least variance")
         replacement = "with replacement" if self.plan.replace else "without replacement"
         if not self.plan.replace and self.estimand == "ATE":
             pools = sorted(self.pools, key=lambda pool: pool.reused)
@@ -171,9 +178,12 @@ class Balance(Method):
             replacement += (
                 f" for the larger arm ({once}) only; an ATE must reuse the {reused} units"
             )
-        return [["Matches per unit", f"M = {size.ratio:,}, {proof}"], ["Matching", replacement]]
+        return [
+            ("Matches per unit", "M = " + figure(f"{size.ratio:,}") + ", " + proof),
+            ("Matching", Words.of(replacement)),
+        ]
 
-    def sentence(self, size: Size) -> str:
+    def sentence(self, size: Size) -> Words:
         arms, who = self.treatment.arm_words, "unit"
         how = "With replacement" if self.plan.replace else "Without replacement"
         if self.estimand != "ATE":
@@ -181,8 +191,15 @@ class Balance(Method):
         elif not self.plan.replace:
             how += " in the larger arm"
         is_chosen = self.plan.ratio != "max" and size.objective == size.bound
-        end = "." if is_chosen else self.how_near_best(size)
+        end: Words | str = "." if is_chosen else self.how_near_best(size)
         if is_chosen and not self.fixed_size:
             end = ", the number that gave the least variance."
         others = "the other arm" if len(arms) == 2 else "each other arm"
-        return f"{how}, each {who} was matched to {size.ratio:,} of {others}'s units{end}"
+        return say(
+            "{how}, each {who} was matched to {n} of {others}'s units{end}",
+            how=how,
+            who=who,
+            n=figure(f"{size.ratio:,}"),
+            others=others,
+            end=end,
+        )

@@ -14,6 +14,7 @@ from pymfb._base.errors import OptionError, listing
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import Plan
+from pymfb._base.words import Words, say
 from pymfb._study.study import Study
 from pymfb._study.treatment import Arms
 
@@ -291,14 +292,14 @@ class Method(ABC):
         return []
 
     @abstractmethod
-    def facts(self, size: Size, proof: str) -> list[list[str]]:
+    def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         """Give the summary's rows on the size. `proof` says if it is optimal."""
 
-    def footnotes(self, size: Size) -> list[str]:
+    def footnotes(self, size: Size) -> list[Words]:
         return []
 
     @abstractmethod
-    def sentence(self, size: Size) -> str:
+    def sentence(self, size: Size) -> Words:
         """Describe the match for a methods paragraph."""
 
     @property
@@ -306,7 +307,7 @@ class Method(ABC):
         """The `sources` that bear on this study."""
         return self.sources
 
-    def how_near_best(self, size: Size) -> str:
+    def how_near_best(self, size: Size) -> Words:
         """End a sentence on the size. Name any constraint beyond those that were asked for."""
         under = ""
         if self.study.is_weighted and not self.maximises_weight:
@@ -314,5 +315,5 @@ class Method(ABC):
         elif self.study.deviations and self.share_of_deviation < 1:
             under = " with each arm allowed half of the difference in counts"
         if size.objective == size.bound:
-            return f", the most possible{under}."
-        return f", of at most {size.bound:,} possible{under}."
+            return say(", the most possible{under}.", under=under)
+        return say(", of at most {bound:,} possible{under}.", bound=size.bound, under=under)

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.errors import listing
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.words import Words, quoted, say
 from pymfb._match.methods.base import Choices, Method, Pool, Promise, Size
 
 
@@ -100,29 +100,43 @@ class Cardinality(Method):
                 members = self.treatment.members(pool.arm)
                 lone |= np.bincount(factor.codes, members, len(lone)) < pool.per_size
             if lone.any():
-                finding = (
-                    f"We left out {listing(np.array(factor.labels)[lone], 3)}, where one arm has "
-                    f"too few units to match. That cost {lone[factor.codes].sum():,} of the "
-                    f"{len(factor.codes):,} units."
+                finding = say(
+                    "We left out {levels}, where one arm has "
+                    "too few units to match. That cost {lost:,} of the "
+                    "{n:,} units.",
+                    levels=quoted(np.array(factor.labels)[lone], 3),
+                    lost=lone[factor.codes].sum(),
+                    n=len(factor.codes),
                 )
                 cautions.append(Caution("units_left_out", finding, "Merge levels to keep them."))
         return cautions
 
-    def facts(self, size: Size, proof: str) -> list[list[str]]:
+    def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         title = "Treated kept" if len(size.kept) == 2 else "Sets kept"
-        return [[title, f"{size.objective:,} at {self._shape()}, {proof}"]]
+        return [
+            (
+                title,
+                say(
+                    "{n:,} at {shape}, {proof}", n=size.objective, shape=self._shape(), proof=proof
+                ),
+            )
+        ]
 
-    def footnotes(self, size: Size) -> list[str]:
+    def footnotes(self, size: Size) -> list[Words]:
         arm, n = self.treatment.arm_words[self._focal], self.treatment.sizes[self._focal]
-        note = f"{n - size.objective:,} of {n:,} {arm} units were left out. "
+        note = say(
+            "{lost:,} of {n:,} {arm} units were left out. ", lost=n - size.objective, n=n, arm=arm
+        )
         note += "The effect is the matched sample's"
         if size.objective < n:
             note += f", which may differ from the effect on all the {arm}"
-        return [f"{note}."]
+        return [note + "."]
 
-    def sentence(self, size: Size) -> str:
-        kept = f"{size.objective:,} {self.treatment.arm_words[self._focal]} units"
-        return f"Matching {self._shape()} without replacement kept {kept}{self.how_near_best(size)}"
+    def sentence(self, size: Size) -> Words:
+        kept = say("{n:,} {arm} units", n=size.objective, arm=self.treatment.arm_words[self._focal])
+        return (
+            f"Matching {self._shape()} without replacement kept " + kept + self.how_near_best(size)
+        )
 
     def _shape(self) -> str:
         shape = ":".join(str(pool.per_size) for pool in self.pools)

@@ -10,6 +10,7 @@ import numpy as np
 from pymfb._base.errors import OptionError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.words import Words, say
 from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
 
 _NO_SETS = "it has no focal units, and so forms no matched sets"
@@ -96,16 +97,20 @@ class Overlap(Method):
     def remedies(self, blocked: list[int]) -> list[str]:
         return []
 
-    def facts(self, size: Size, proof: str) -> list[list[str]]:
+    def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         return [
-            ["Population", f"weighted for overlap, by {self._model}"],
-            ["Matching", f"with replacement, {size.objective:,} counts in each arm; no pairs"],
+            ("Population", Words.of("weighted for overlap, by ", self._model)),
+            (
+                "Matching",
+                say("with replacement, {n:,} counts in each arm; no pairs", n=size.objective),
+            ),
         ]
 
-    def sentence(self, size: Size) -> str:
-        return (
-            f"The overlap population was defined by the propensity score from {self._model}. Its "
-            "weights were made whole numbers, and the standard error allows for estimating them."
+    def sentence(self, size: Size) -> Words:
+        return say(
+            "The overlap population was defined by the propensity score from {model}. Its "
+            "weights were made whole numbers, and the standard error allows for estimating them.",
+            model=self._model,
         )
 
     @property

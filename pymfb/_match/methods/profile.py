@@ -9,6 +9,7 @@ import numpy as np
 
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
+from pymfb._base.words import Words, say
 from pymfb._match.methods.base import WEIGHT_ROUND_OFF, Choices, Method, Pool, Promise, Size
 
 
@@ -76,14 +77,16 @@ class Profile(Method):
     def weights(self, counts: Ints, ratio: int | None) -> Floats:
         return counts.astype(np.float64) + self.own_weight
 
-    def facts(self, size: Size, proof: str) -> list[list[str]]:
+    def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         if self.maximises_weight:
-            return [["Pool weight kept", f"that of {size.objective:,} average units, {proof}"]]
-        return [["Pool units kept", f"{size.objective:,}, {proof}"]]
+            return [
+                ("Pool weight kept", say("that of {n:,} average units, ", n=size.objective) + proof)
+            ]
+        return [("Pool units kept", say("{n:,}, ", n=size.objective) + proof)]
 
-    def sentence(self, size: Size) -> str:
+    def sentence(self, size: Size) -> Words:
         kept = self.treatment.tally(size.kept, " and ")
-        chosen = f"{size.objective:,} units chosen"
+        chosen = say("{n:,} units chosen", n=size.objective)
         if self.maximises_weight:
-            chosen = f"the sampling weight of {size.objective:,} average units chosen"
-        return f"The match kept {kept} units, with {chosen}{self.how_near_best(size)}"
+            chosen = say("the sampling weight of {n:,} average units chosen", n=size.objective)
+        return "The match kept " + kept + " units, with " + chosen + self.how_near_best(size)

@@ -11,6 +11,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import InfeasibleError, OptionError, SolverError
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.monitor import Monitor
+from pymfb._base.words import say
 from pymfb._match.finding.find import find_automatic, find_match
 from pymfb._match.finding.overlap import find_overlap
 from pymfb._match.finding.programs import Builder, Side
@@ -188,7 +189,7 @@ def _check_partners(
             partners[rows] = allowed.sum(axis=1)
             wanted[columns] |= allowed.any(axis=0)
         lacking, arm = int((partners < needed).sum()), treatment.arm_words[pool.focal[0]]
-        few = "no partner" if needed == 1 else f"fewer than {needed} partners"
+        few = "no partner" if needed == 1 else say("fewer than {n} partners", n=needed)
         if lacking == len(focal) or (lacking and method.keeps_every_focal_unit):
             words = f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper"
             wider = _widened(spaces, calipers, needed, method.keeps_every_focal_unit)
@@ -201,9 +202,14 @@ def _check_partners(
                 pool=treatment.arms[pool.arm],
             )
         if not method.keeps_every_focal_unit and (lacking or not wanted.all()):
-            finding = (
-                f"The caliper left out {lacking:,} {arm} and {(~wanted).sum():,} "
-                f"{treatment.arm_words[pool.arm]} units, which had {few}."
+            finding = say(
+                "The caliper left out {lacking:,} {arm} and {unwanted:,} "
+                "{pool} units, which had {few}.",
+                lacking=lacking,
+                arm=arm,
+                unwanted=(~wanted).sum(),
+                pool=treatment.arm_words[pool.arm],
+                few=few,
             )
             cautions.append(Caution("units_left_out", finding, "A wider caliper keeps more."))
     return cautions

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.errors import OptionError, listing, suggestion
+from pymfb._base.errors import OptionError, suggestion
 from pymfb._base.matrix import Floats, Matrix
 from pymfb._base.options import Plan
+from pymfb._base.words import quoted, say
 from pymfb._formula.syntax import spelling
 from pymfb._match.methods.base import Method
 from pymfb._study.basis import Basis
@@ -87,8 +88,11 @@ class Moments:
         own = np.array(names)[borrowed].tolist()
         return Caution(
             "borrowed_scale",
-            f"The {scale} SD of {listing(own)} is zero, so the whole sample's SD is the scale "
-            "there.",
+            say(
+                "The {scale} SD of {names} is zero, so the whole sample's SD is the scale there.",
+                scale=scale,
+                names=quoted(own),
+            ),
             "With scale='sample', every column has one kind of scale.",
             tuple(own),
         )

@@ -12,6 +12,7 @@ from pymfb._base.errors import DataError, InfeasibleError, SolverError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Mask
 from pymfb._base.parts import Parts
+from pymfb._base.words import Words, variable
 from pymfb._match.problem.match import Match
 from pymfb._study.study import Study
 from pymfb._study.treatment import check_arms
@@ -56,6 +57,10 @@ class Split:
 
     def name(self, level: str) -> str:
         return f"{self.study.by}[{level}]"
+
+    def title(self, level: str) -> Words:
+        """Name a subgroup in a sentence."""
+        return variable(self.name(level))
 
     def gathered(self, get: Callable[[Match], np.ndarray]) -> np.ndarray:
         """Lay the matches' values for each unit out over the whole study, with 0 if unmatched."""
