@@ -27,8 +27,8 @@ from pymfb._report.cells import (
 )
 from pymfb._report.facts import SCALES, uncounted_words
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, outcome_position, relabel, worded
-from pymfb._report.summaries import effect_names, effects_grid, has_few_events
+from pymfb._report.labels import Labels, outcome_position, relabel, shown, worded
+from pymfb._report.summaries import effect_names, effects_grid, has_few_events, labels_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,6 +76,8 @@ def compare(
     >>> latex = table.as_latex(caption="Two estimands")
     """
     fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
+    for fit in fits.values():
+        labels = labels_for(fit, labels)
     outcomes = [relabel(fit.estimate.outcomes, labels) for fit in fits.values()]
     with_outcome = any(len(own) > 1 for own in outcomes)
     share_one = len({name for fit in fits.values() for name in fit.estimate.outcomes}) == 1
@@ -91,7 +93,7 @@ def compare(
         titles = [name, Indented("Std error"), Indented(f"{confidence_level(alpha)} CI")]
         cells = [own.get(name, [Number("")] * 3) for own in effects]
         rows += map(list, zip(titles, *cells, strict=True))
-    for facts in zip(*(_facts(fit, digits) for fit in fits.values()), strict=True):
+    for facts in zip(*(_facts(fit, digits, labels) for fit in fits.values()), strict=True):
         for name in dict.fromkeys(name for own in facts for name in own):
             row = [own.get(name, "") for own in facts]
             rows += [[name, *row]] if any(row) else []
@@ -157,7 +159,7 @@ def _effects(
     }
 
 
-def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
+def _facts(fit: Fit, digits: int, labels: Labels) -> list[dict[str, str]]:
     """Describe a result's match, in groups of rows that every result has in the same order.
 
     Sizes are over all subgroups, and averaged over imputations.
@@ -175,7 +177,7 @@ def _facts(fit: Fit, digits: int) -> list[dict[str, str]]:
     facts.append({"Units": fixed(fit.n_units, 0)})
     for what, sizes in zip(("Matched", "Effective size"), np.mean(sizes_of, axis=0), strict=True):
         by_arm = zip(fit.estimate.arms, sizes, strict=True)
-        facts.append({f"{what}, {arm}": fixed(size, 0) for arm, size in by_arm})
+        facts.append({f"{what}, {shown(arm, labels)}": fixed(size, 0) for arm, size in by_arm})
     worst = max(largest_differences(part.match)[1].max() for part in fit.parts.items.values())
     unit = SCALES[first.match.problem.plan.scale]
     facts.append({f"Worst imbalance ({unit})": significant(round(worst, 10), max(digits - 2, 1))})

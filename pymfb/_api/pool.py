@@ -167,7 +167,7 @@ def _target_cautions(fits: list[StudyFit]) -> list[Caution]:
     finding = say(
         "The imputations were balanced to targets that differ in {names}, so "
         "the pooled effect is an average over different populations.",
-        names=quoted(sorted(differing)),
+        names=quoted(sorted(differing), show=first.study.shown),
     )
     advice = "Unless the target was itself imputed, give every fit the same target=."
     return [Caution("different_targets", finding, advice, tuple(sorted(differing)))]

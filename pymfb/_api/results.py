@@ -255,7 +255,10 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         [2.12, 0.11]
         """
         digits = read_digits(digits)
-        note = table_note(self._fit, digits, labels)
+        # The note is written only if compact() is called, when the user's dict may have changed.
+        note = partial(
+            table_note, self._fit, digits, dict(labels) if isinstance(labels, Mapping) else labels
+        )
         return results_summary(self._fit, fraction("alpha", alpha), digits, labels, note)
 
     def tidy(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -431,7 +434,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         """
         path = self.tolerance_path(tols, outcome=outcome, alpha=alpha)
         name = self._one(outcome).first.outcomes.names[0]
-        return plots.tolerance_path(self._matches.first, path, name, labels, ax)
+        return plots.tolerance_path(self._matches.first, path, self._keys, name, labels, ax)
 
     def sensitivity(
         self,
@@ -482,7 +485,9 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         grid = None if gammas is None else numbers("gammas", gammas, 1)
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
         found, name = bound_effects(parts, grid, model, alpha), parts.first.outcomes.names[0]
-        return Sensitivity(found.model, name, found.table, found.breakdown, alpha, found.note)
+        return Sensitivity(
+            found.model, name, found.table, found.breakdown, alpha, found.note, self._keys
+        )
 
     def robustness(
         self,
@@ -550,7 +555,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         names, multiples = column_names("benchmark", benchmark), numbers("times", times, 0)
         parts, alpha = self._one(outcome), fraction("alpha", alpha)
         found = confounding(parts, names, multiples, alpha)
-        return Robustness(parts.first.outcomes.names[0], names, alpha, *found)
+        return Robustness(parts.first.outcomes.names[0], names, alpha, *found, self._keys)
 
     def save(self, path: PathLike) -> None:
         """Write the result, its design and the rows used to a file that `pymfb.load` opens.

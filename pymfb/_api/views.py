@@ -21,6 +21,7 @@ from pymfb._match.problem.totals import needing_rows, rows_needed
 from pymfb._report import overlap, plots
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Printed, Summary
+from pymfb._report.labels import Keys
 from pymfb._report.table_one import (
     check_medians,
     read_columns,
@@ -161,7 +162,9 @@ class BalanceViews(Printed):
         check_medians(ranked, table, chosen)
         matches = self._matches
         table = matches.average(table)
-        return table_one(matches.first, table, chosen, scale, digits, labels, matches.outer)
+        return table_one(
+            matches.first, self._keys, table, chosen, scale, digits, labels, matches.outer
+        )
 
     def plot_balance(
         self,
@@ -231,6 +234,10 @@ class BalanceViews(Printed):
         'Propensity score for treat'
         """
         return overlap.of_matches(self._splits, labels, ax)
+
+    @property
+    def _keys(self) -> Keys:
+        return Keys.of(self._splits[0].study)
 
     def _described(
         self,

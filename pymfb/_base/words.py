@@ -87,6 +87,18 @@ class Words:
         return Words.of(other, self)
 
 
+class Phrase(str):
+    """A name that we made for a column, as "the median of y" is. Only its `words` take labels."""
+
+    words: Words
+
+    @classmethod
+    def of(cls, *parts: Words | str) -> Phrase:
+        made = cls(words := Words.of(*parts))
+        made.words = words
+        return made
+
+
 def say(template: str, /, **values: Words | str | float) -> Words:
     """Fill a template, which must be a literal: all that comes from a user goes in the values.
 
@@ -112,6 +124,8 @@ def _parsed(template: str) -> list[tuple[str, str | None, str]]:
 
 def variable(name: str, shown: str | None = None) -> Words:
     """Mark a name that a label may replace."""
+    if isinstance(name, Phrase):
+        return name.words
     return Words((Mention(str(name), str(name) if shown is None else shown),))
 
 
@@ -128,9 +142,12 @@ def joined(items: Iterable[Words | str], between: str = ", ", last: str | None =
     return Words.of(*parts)
 
 
-def quoted(names: Iterable[str], most: int = 8) -> Words:
+def quoted(names: Iterable[str], most: int = 8, show: Label = str) -> Words:
     """List the first few variables, in quotation marks unless they have labels."""
-    each = [variable(name, repr(str(name))) for name in names]
+    each = [
+        "'" + x.words + "'" if isinstance(x, Phrase) else variable(x, repr(show(str(x))))
+        for x in names
+    ]
     more = say(" and {n:,} more", n=len(each) - most) if len(each) > most else ""
     return joined(each[:most]) + more
 

@@ -12,7 +12,7 @@ from pymfb._base.words import Words
 from pymfb._estimate.hidden_bias.e_values import e_values
 from pymfb._report.cells import Advised, Interval, Table, confidence_level, fixed
 from pymfb._report.formats import Summary
-from pymfb._report.labels import row_title, worded
+from pymfb._report.labels import Keys, row_title, shortening, worded
 
 _MEANING = (
     "A missed confounder could explain the estimate away if, given the covariates, its risk ratios "
@@ -41,25 +41,31 @@ _SOURCES = {
 class EValues(pd.DataFrame):  # type: ignore[misc]
     """A data frame of E-values that can also be printed for a paper."""
 
-    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha", "_notes", "cautions"]
+    _metadata: ClassVar[list[str]] = ["_ratios", "_alpha", "_notes", "_keys", "cautions"]
 
     @classmethod
     def of(
-        cls, ratios: pd.DataFrame, alpha: float, notes: list[Words], cautions: list[Caution]
+        cls,
+        ratios: pd.DataFrame,
+        alpha: float,
+        notes: list[Words],
+        cautions: list[Caution],
+        keys: Keys,
     ) -> EValues:
         made = cls(e_values(ratios))
         made._ratios, made._alpha, made._notes = ratios, alpha, notes
-        made.cautions = cautions
+        made.cautions, made._keys = cautions, keys
         return made
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the ratios and their E-values, with a sentence on what these mean."""
+        labels = shortening(labels, self._keys.numerals)
         table = pd.concat([self._ratios, e_values(self._ratios).add_prefix("e_")], axis=1)
         used = [source for source in _SOURCES if source in set(table.get("source", []))]
         marks = dict(zip(used, "†‡§¶", strict=False))
         rows: list[list[str]] = []
         for place, row in zip(table.index, table.to_dict("records"), strict=True):
-            name = row_title(table.index.names, place, labels)
+            name = row_title(table.index.names, place, self._keys, labels)
             ratio, low, high, *values = (
                 fixed(row[key], 2)
                 for key in ("estimate", "conf_low", "conf_high", "e_estimate", "e_limit")

@@ -12,7 +12,7 @@ from pymfb._match.balance.balance import largest_differences
 from pymfb._match.pairs.geometry import PROPENSITY
 from pymfb._match.problem.match import Match, Pairing
 from pymfb._report.cells import brief, fixed
-from pymfb._report.labels import Labels, level_label, readable, relabel
+from pymfb._report.labels import Labels, level_label, readable, relabel, shown
 from pymfb._study.learned import Learning
 from pymfb._study.study import Study
 
@@ -38,7 +38,7 @@ SCALES = {
 def estimand_words(match: Match, by: str | None) -> str:
     treatment, words = match.study.treatment, ESTIMANDS[match.method.estimand]
     if match.method.estimand == "ATT" and len(treatment.levels) > 2:
-        words += f" ({treatment.levels[treatment.group_of('ATT')[0]]})"
+        words += f" ({treatment.shown_levels[treatment.group_of('ATT')[0]]})"
     return f"{words.removesuffix(' in the whole sample')} in each subgroup" if by else words
 
 
@@ -73,7 +73,7 @@ def fit_words(learning: Learning, labels: Labels) -> list[Words]:
         for arm, values in zip(learning.arms, by_learner.T, strict=True):
             pairs = zip(learning.learners, values, strict=True)
             fits = (f"{name} " + (figure(fixed(r2, 2)) or "undefined") for name, r2 in pairs)
-            phrases.append(f"{outcome} in the {arm} arm: " + joined(fits))
+            phrases.append(f"{outcome} in the {shown(arm, labels)} arm: " + joined(fits))
     return phrases
 
 
@@ -89,7 +89,7 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
     worst = np.array(study.basis.names)[study.basis.shown][before.argmax()].item()
     # A polynomial's first column is its variable, in other units.
     worst = re.sub(r"^poly\((\w+), \d+\)\[1\]$", r"\1", worst)
-    worst = readable(worst, 1, labels) if labels else worst
+    worst = readable(worst, 1, labels) if labels else shown(worst, labels)
     precision = max(digits - 1, 1)
 
     def largest(values: np.ndarray) -> Words:
@@ -191,8 +191,11 @@ def closeness_words(pairing: Pairing, precision: int) -> Words:
 def caliper_words(pairing: Pairing, labels: Labels) -> list[Words]:
     return [
         figure(f"{c.width:g}")
-        + (" SDs of " if c.name == PROPENSITY else " in ")
-        + relabel([c.name], labels)[0]
+        + (
+            f" SDs of {PROPENSITY}"
+            if c.name == PROPENSITY
+            else f" in {relabel([c.name], labels)[0]}"
+        )
         for c in pairing.calipers
     ]
 

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pymfb._base.numerals import short_numerals
 from pymfb._estimate.arm_means import ArmMeans
-from pymfb._report.labels import Labels, label_of, relabel
+from pymfb._report.labels import Labels, label_of, relabel, shortening
 from pymfb._report.plots import GREY, INK, axes, plain
 from pymfb._report.summaries import effect_names
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 def lines(estimate: ArmMeans, alpha: float, labels: Labels) -> pd.DataFrame:
     """Give a named row for each effect on one outcome, and mark the overall ones."""
+    labels = shortening(labels, short_numerals(estimate.arms, estimate.subgroups))
     names = effect_names(estimate, labels)
     if estimate.by and len(estimate.arms) == 2:
         names = [*relabel([f"{estimate.by}[{k}]" for k in estimate.subgroups], labels), "Overall"]

@@ -9,8 +9,11 @@ import os
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from functools import partial
 from itertools import zip_longest
+from typing import Any
 from unicodedata import normalize
 
 import pandas as pd
@@ -35,7 +38,7 @@ class Summary:
         title: str,
         tables: Sequence[Table],
         notes: Sequence[str],
-        compact: Summary | None = None,
+        compact: Callable[[], Summary] | None = None,
     ) -> None:
         self._title, self._whole, self._compact = title, list(tables), compact
         self._tables = [table.printed() for table in tables]
@@ -45,6 +48,12 @@ class Summary:
         return self.as_text()
 
     __repr__ = __str__
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Finish the compact form, so that a pickle holds words and none of the user's rows."""
+        if self._compact is None:
+            return vars(self)
+        return vars(self) | {"_compact": partial(copy, self._compact())}
 
     def _repr_html_(self) -> str:
         tables = [
@@ -126,7 +135,7 @@ class Summary:
         >>> res.summary().compact().to_frame().iloc[0, :2].astype(float).round(2).tolist()
         [2.12, 0.11]
         """
-        return self if self._compact is None else self._compact
+        return self if self._compact is None else self._compact()
 
     def as_markdown(self) -> str:
         """Return GitHub-flavoured Markdown.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,64 @@ import pandas as pd
 
 from pymfb._base.cautions import Caution, words_of
 from pymfb._base.errors import OptionError, suggestion
+from pymfb._base.numerals import Numerals, shortened, united
 from pymfb._base.words import Words
 from pymfb._formula.syntax import spelling
 from pymfb._report.cells import Wrapped
 from pymfb._study.basis import MISSING_LEVEL
+from pymfb._study.study import Study
 
 Labels = Mapping[str, str] | None
 _HEADING_WIDTH = 10
 _COLON = r":(?![^(\[]*[)\]])"  # between the factors of an interaction
+
+
+class _Shortening(dict[str, str]):
+    """The user's labels, if any, and short forms for the `numerals` of levels that have none."""
+
+    numerals: Numerals
+
+
+def shortening(labels: Labels, *numerals: Numerals) -> Labels:
+    """Give labels with which every function here also shortens these numerals."""
+    if not any(numerals):
+        return labels
+    relabel([], labels)  # It refuses what is no mapping.
+    made = _Shortening(labels or {})
+    made.numerals = united([_numerals(labels), *numerals])
+    return made
+
+
+def shown(name: str, labels: Labels) -> str:
+    """Write a level, or a name that holds one, as it appears when it has no label."""
+    return shortened(name, _numerals(labels))
+
+
+def _numerals(labels: Labels) -> Numerals:
+    return labels.numerals if isinstance(labels, _Shortening) else {}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """What the index of a study's table may hold: arms of the `treatment`, and levels of `by`.
+
+    Its other levels, such as "imputation" and "quantile", have names of ours, and take no label.
+    """
+
+    treatment: str
+    by: str | None
+    numerals: Numerals
+
+    @classmethod
+    def of(cls, study: Study) -> Keys:
+        return cls(study.treatment.name, study.by, study.numerals)
+
+    def owners(self, levels: Sequence[str]) -> list[str | None]:
+        """Name the variable whose values each level holds. Subgroups come before arms."""
+        owners: list[str | None] = [self.treatment if x == "arm" else None for x in levels]
+        if self.by in levels:
+            owners[levels.index(self.by)] = self.by
+        return owners
 
 
 def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]:
@@ -33,16 +84,17 @@ def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]
     by_spelling = {spelling(key): str(text) for key, text in labels.items()}
 
     def within(found: re.Match[str]) -> str:
-        return by_spelling.get(spelling(found[0]), found[0])
+        return by_spelling.get(spelling(found[0]), shown(found[0], labels))
 
     def one(name: str) -> str:
-        if spelling(name) in by_spelling:
-            return by_spelling[spelling(name)]
+        for key in map(spelling, dict.fromkeys([name, shown(name, labels)])):
+            if key in by_spelling:
+                return by_spelling[key]
         term, colon, subgroup = name.partition(":")
-        if colon and subgroup.endswith("]") and spelling(subgroup) in by_spelling:
+        if colon and subgroup.endswith("]") and _own_label(subgroup, labels) is not None:
             return f"{one(term)}:{one(subgroup)}"
         if level := re.fullmatch(r"([^\[\]]+)(\[[^\[\]]*\])", name):
-            return f"{one(level[1])}{level[2]}"
+            return f"{one(level[1])}{shown(level[2], labels)}"
         return re.sub(r"\[[^\]]*\]|`[^`]*`|'[^']*'|[^\W\d][\w.]*+(?!\()", within, name)
 
     return [one(name) for name in names]
@@ -110,12 +162,14 @@ def product_words(term: str, variables: Sequence[str], labels: Labels) -> str:
 def level_label(name: str, level: str, labels: Labels) -> str:
     spellings = [level, {"0": "False", "1": "True"}.get(level, level)]
     own = (_own_label(f"{t}[{x}]", labels) for x in spellings for t in (name, f"C({name})"))
-    return next((label for label in own if label is not None), level)
+    return next((label for label in own if label is not None), shown(level, labels))
 
 
 def _own_label(name: str, labels: Labels) -> str | None:
-    found = (text for key, text in (labels or {}).items() if spelling(key) == spelling(name))
-    return next(map(str, found), None)
+    if not labels:
+        return None
+    spellings = {spelling(each) for each in {name, shown(name, labels)}}
+    return next((str(text) for key, text in labels.items() if spelling(key) in spellings), None)
 
 
 def _raised(power: int | str) -> str:
@@ -142,33 +196,41 @@ def side_heads(treatment: str, levels: Sequence[str], labels: Labels) -> dict[st
     heads = {}
     for usual, level in zip(["Treated", "Control"], levels, strict=False):
         own = level_label(treatment, level, labels)
-        if len(levels) == 2 and own != level:
+        if len(levels) == 2 and own != shown(level, labels):
             heads[usual] = Wrapped.of(own, _HEADING_WIDTH)
     return heads
 
 
-def blocks(table: pd.DataFrame, labels: Labels = None, sign: str = " ") -> dict[str, pd.DataFrame]:
+def blocks(
+    table: pd.DataFrame, keys: Keys, labels: Labels, sign: str = " "
+) -> dict[str, pd.DataFrame]:
     """Split a table by its imputations, subgroups and arms, and give each part a title."""
     outer = table.index.names[:-1]
     if not outer:
         return {"": table}
+    labels = shortening(labels, keys.numerals)
 
-    def title(name: str, key: object) -> str:
-        return f"{readable(name, 1, labels)}{sign}{level_label(name, str(key), labels)}"
+    def title(name: str, owner: str | None, key: object) -> str:
+        head = readable(name, 1, labels) if name == owner else name
+        return f"{head}{sign}{level_label(owner, str(key), labels) if owner else key}"
 
-    places = list(range(len(outer)))
+    places, owners = list(range(len(outer))), keys.owners(outer)
     groups = table.groupby([table.index.get_level_values(k) for k in places], sort=False)
-    return {", ".join(map(title, outer, keys)): part.droplevel(places) for keys, part in groups}
+    return {", ".join(map(title, outer, owners, at)): part.droplevel(places) for at, part in groups}
 
 
-def row_title(levels: Sequence[str], place: Any, labels: Labels) -> str:
-    """Name a row of a table by its keys."""
-    words = []
-    for level, key in zip(levels, place if isinstance(place, tuple) else [place], strict=True):
-        text = f"{key:g}" if isinstance(key, float) else level_label(level, str(key), labels)
-        sign = "" if isinstance(key, float) or text == str(key) else "= "  # between two labels
-        name = f"{label_of(level, labels)} {sign}{text}"
-        words.append(label_of(key, labels) if level == "outcome" else name)
+def row_title(levels: Sequence[str], place: Any, keys: Keys, labels: Labels) -> str:
+    """Name a row of a table by its `place` in the index."""
+    words, entries = [], place if isinstance(place, tuple) else [place]
+    for level, owner, key in zip(levels, keys.owners(levels), entries, strict=True):
+        if owner is not None:
+            text = level_label(owner, str(key), labels)
+            sign = "" if text == shown(str(key), labels) else "= "  # between two labels
+            words.append(f"{label_of(level, labels) if level == owner else level} {sign}{text}")
+        elif level == "outcome":
+            words.append(label_of(key, labels))
+        else:
+            words.append(f"{level} {key:g}" if isinstance(key, float) else f"{level} {key}")
     return ", ".join(words)
 
 

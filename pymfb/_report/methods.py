@@ -43,6 +43,7 @@ from pymfb._report.summaries import (
     has_few_events,
     is_of_risks,
     labelled,
+    labels_for,
     unmatched_words,
 )
 
@@ -52,6 +53,7 @@ _MOST_REPEATED = 3
 
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
+    labels = labels_for(fit, labels)
     said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
     sentences = [worded(each, labels) for each in said] + estimate_sentences(fit, labels)
     references = fit.parts.first.match.method.references.values()

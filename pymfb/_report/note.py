@@ -12,12 +12,13 @@ from pymfb._report import methods
 from pymfb._report.cells import alike
 from pymfb._report.facts import caliper_words, estimand_words
 from pymfb._report.labels import Labels, label_of, level_label, listed, worded
-from pymfb._report.summaries import is_of_risks
+from pymfb._report.summaries import is_of_risks, labels_for
 
 _MOST_OUTCOMES = 3  # whose means are given
 
 
 def table_note(fit: Fit, digits: int, labels: Labels) -> str:
+    labels = labels_for(fit, labels)
     said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
     sentences = [worded(each, labels) for each in said] + methods.estimate_sentences(fit, labels)
     return " ".join(sentences + _mean_sentences(fit, digits, labels))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymfb._base.matrix import Floats
 from pymfb._match.problem.split import Split
-from pymfb._report.labels import Labels, label_of, level_label
+from pymfb._report.labels import Labels, label_of, level_label, shortening, shown
 from pymfb._report.plots import GREY, INK, PALE, axes, plain
 from pymfb._study.study import Study
 
@@ -49,13 +49,13 @@ def _draw(
     study: Study, before: Floats, after: Floats | None, labels: Labels, ax: Axes | None
 ) -> Axes:
     """Draw the control arm downwards, on a root scale so that thin tails show."""
-    ax, treatment = axes(ax), study.treatment
+    ax, treatment, labels = axes(ax), study.treatment, shortening(labels, study.numerals)
     for arm, (name, level) in enumerate(zip(treatment.arms, treatment.levels, strict=True)):
         sign, own = (
             -1 if arm == treatment.control else 1,
             level_label(treatment.name, level, labels),
         )
-        name = plain(name.capitalize() if own == level != name else own)
+        name = plain(name.capitalize() if level != name and own == shown(level, labels) else own)
         dash = _DASHES[arm % len(_DASHES)]
         look = {"fill": True, "color": _SHADES[sign < 0], "alpha": 0.8}
         if sign > 0 and len(before) > 2:

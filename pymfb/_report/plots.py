@@ -8,16 +8,26 @@ import numpy as np
 import pandas as pd
 
 from pymfb._base.errors import PymfbError
+from pymfb._base.numerals import short_numerals
 from pymfb._formula.columns import Levels
 from pymfb._match.balance.describe import borrowed_rows
 from pymfb._match.problem.match import Match
 from pymfb._match.problem.split import Split
 from pymfb._report.cells import rounded_up
 from pymfb._report.facts import SCALES
-from pymfb._report.labels import Labels, blocks, label_of, level_label, readable
-from pymfb._report.table_one import row_name
+from pymfb._report.labels import (
+    Keys,
+    Labels,
+    blocks,
+    label_of,
+    level_label,
+    readable,
+    shortening,
+    shown,
+)
+from pymfb._report.table_one import numerals_of, row_name
 from pymfb._study.basis import with_missing_level
-from pymfb._study.treatment import Treatment
+from pymfb._study.study import Study
 from pymfb._study.variables import Variable, one_variable
 
 if TYPE_CHECKING:
@@ -35,6 +45,7 @@ _LONGEST_TICK = 38
 def love(
     match: Match, table: pd.DataFrame, statistic: str, scale: str, labels: Labels, ax: Axes | None
 ) -> Axes:
+    labels = shortening(labels, match.study.numerals, numerals_of(table))
     parts, table = table.index.names[:-1], table[table["kind"] != "size"]
     keys = table.index.get_level_values(-1)
     names = {
@@ -46,12 +57,12 @@ def love(
     sizes = sizes.dropna(how="all")
     before, after = sizes.to_numpy().T
     worst = np.argsort(-np.maximum(before, after), kind="stable")[:_MOST_LOVE_ROWS]
-    shown = worst[np.argsort(before[worst], kind="stable")]
-    rows = np.arange(len(shown))
-    ax = axes(ax, height=max(2.6, 1.1 + 0.21 * len(shown)))
-    ax.hlines(rows, after[shown], before[shown], color=PALE, linewidth=1, zorder=1)
-    ax.plot(before[shown], rows, "o", color=INK, markerfacecolor="white", label="Before")
-    ax.plot(after[shown], rows, "o", color=INK, markersize=4.5, label="After", clip_on=False)
+    drawn = worst[np.argsort(before[worst], kind="stable")]
+    rows = np.arange(len(drawn))
+    ax = axes(ax, height=max(2.6, 1.1 + 0.21 * len(drawn)))
+    ax.hlines(rows, after[drawn], before[drawn], color=PALE, linewidth=1, zorder=1)
+    ax.plot(before[drawn], rows, "o", color=INK, markerfacecolor="white", label="Before")
+    ax.plot(after[drawn], rows, "o", color=INK, markersize=4.5, label="After", clip_on=False)
 
     tol = np.unique(match.problem.tol[match.study.basis.shown])
     is_common = len(tol) == 1 and np.isfinite(tol[0]) and not parts
@@ -62,7 +73,7 @@ def love(
         ax.axvline(limit, color=GREY, linestyle="--", label=f"{name} ({rounded_up(limit)})")
     if statistic == "ks" or scale != "raw":
         ax.axvline(_CUSTOMARY, color=INK, linestyle=":", linewidth=1, label="Customary limit (0.1)")
-    ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[shown]])
+    ax.set_yticks(rows, [plain(names[key]) for key in sizes.index[drawn]])
     ax.set_ylim(-0.7, len(rows) - 0.3)
     ax.set_xlim(left=-0.03 * ax.get_xlim()[1])
     unit = SCALES[scale]
@@ -73,8 +84,8 @@ def love(
         ax.set_xlabel("Kolmogorov-Smirnov distance")
     if parts:
         ax.set_title(f"The worst of any {' and '.join(parts)}", fontsize="medium")
-    if len(shown) < len(sizes):
-        ax.set_title(f"The {len(shown)} least balanced of {len(sizes):,} rows", fontsize="medium")
+    if len(drawn) < len(sizes):
+        ax.set_title(f"The {len(drawn)} least balanced of {len(sizes):,} rows", fontsize="medium")
     ax.legend(loc="lower right", framealpha=0.9, edgecolor="none")
     return ax
 
@@ -93,12 +104,13 @@ def distribution(splits: list[Split], covariate: str, labels: Labels, ax: Axes |
         ]
     ) / len(splits)
     cases = [(when, arm) for when in ("before", "after") for arm in study.treatment.all_arms]
-    arms = _arm_names(study.treatment, labels)
+    arms = _arm_names(study, labels)
     names = [plain(f"{arms[arm]}, {when}") for when, arm in cases]
     title = plain(readable(variable.name, variable.power, labels))
     if not isinstance(values, Levels) and (variable.is_binary or np.isnan(values).all()):
         values = with_missing_level(pd.Categorical(values), np.isnan(values))
     if isinstance(values, Levels):
+        labels = shortening(labels, short_numerals(values.labels))
         places, width = np.arange(len(values.labels)), 0.8 / len(cases)
         ax = axes(ax, height=min(1.6 + 0.15 * len(cases) * len(places), 16))
         for k, (when, arm) in enumerate(cases):
@@ -130,7 +142,7 @@ def weights(splits: list[Split], labels: Labels, ax: Axes | None) -> Axes:
     codes = np.concatenate([split.study.treatment.codes for split in splits])
     effective = np.mean([1 / np.square(split.arm_weights).sum(axis=1) for split in splits], axis=0)
     edges = np.linspace(0, 1.04 * everyone.max(), 41).tolist()
-    for arm, name in enumerate(_arm_names(treatment, labels)):
+    for arm, name in enumerate(_arm_names(splits[0].study, labels)):
         own = everyone[codes == arm]
         used = own[own > 0]
         label = f"{plain(name)}: {share * len(used):,.0f} of {share * len(own):,.0f} "
@@ -157,20 +169,27 @@ def line_look(k: int) -> dict[str, Any]:
     return {"marker": _MARKERS[k % len(_MARKERS)], "linestyle": _DASHES[k % len(_DASHES)]}
 
 
-def _arm_names(treatment: Treatment, labels: Labels) -> list[str]:
-    """Name each arm by the label of its level, as in ``treat[1]``, or else by its role."""
-    names = []
+def _arm_names(study: Study, labels: Labels) -> list[str]:
+    """Name each arm by the label of its level, as in ``treat[1]``, or else by its role.
+
+    A label for the role itself counts too, unless it is meant for a column of that name.
+    """
+    treatment, labels, names = study.treatment, shortening(labels, study.numerals), []
+    columns = {treatment.name, *study.variables, *study.data.columns}
     for arm, level in zip(treatment.arms, treatment.levels, strict=True):
-        usual, own = label_of(arm, labels), level_label(treatment.name, level, labels)
-        names.append(usual[:1].upper() + usual[1:] if own == level else own)
+        usual = shown(arm, labels)
+        if labels and arm not in columns:
+            usual = str(labels.get(arm, usual))
+        own = level_label(treatment.name, level, labels)
+        names.append(usual[:1].upper() + usual[1:] if own == shown(level, labels) else own)
     return names
 
 
 def tolerance_path(
-    match: Match, paths: pd.DataFrame, outcome: str, labels: Labels, ax: Axes | None
+    match: Match, paths: pd.DataFrame, keys: Keys, outcome: str, labels: Labels, ax: Axes | None
 ) -> Axes:
     outcome = label_of(outcome, labels)
-    ax, each = axes(ax), blocks(paths, labels)
+    ax, each = axes(ax), blocks(paths, keys, labels)
     for k, (title, path) in enumerate(each.items()):
         found = path[path["estimate"].notna()].sort_index()
         tols = found.index * 1.3 ** ((k - (len(each) - 1) / 2) / len(each))  # Side by side.
@@ -203,11 +222,11 @@ def tolerance_path(
 
 
 def sensitivity(
-    tables: pd.DataFrame, breakdown: Any, outcome: str, labels: Labels, ax: Axes | None
+    tables: pd.DataFrame, keys: Keys, breakdown: Any, outcome: str, labels: Labels, ax: Axes | None
 ) -> Axes:
     """Draw one effect's range and limits, or the limits alone of several."""
     outcome = label_of(outcome, labels)
-    ax, each = axes(ax), blocks(tables, labels)
+    ax, each = axes(ax), blocks(tables, keys, labels)
     for k, (title, table) in enumerate(each.items()):
         table = table.sort_index()
         look: dict[str, Any] = line_look(k) if title else {"linestyle": "--"}

@@ -12,7 +12,7 @@ import pandas as pd
 from pymfb._estimate.hidden_bias.partial_r2 import bias
 from pymfb._report.cells import Interval, Number, Table, alike, brief, confidence_level, fixed
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.labels import Labels, blocks, label_of, listed
+from pymfb._report.labels import Keys, Labels, blocks, label_of, listed, shortening
 from pymfb._report.plots import GREY, INK, axes, line_look, plain
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ class Robustness(Printed):
     table: pd.DataFrame
     _effects: pd.DataFrame
     _has_scores: bool
+    _keys: Keys
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the bounds, and the robustness value in a sentence, to print or export.
@@ -153,11 +154,14 @@ class Robustness(Printed):
     def _named(self, labels: Labels) -> str:
         if not self.benchmark:
             return ""
+        labels = shortening(labels, self._keys.numerals)
         return listed(labels, self.benchmark) + " together" * (len(self.benchmark) > 1)
 
     def _each(self, labels: Labels) -> Iterator[tuple[str, pd.Series, pd.DataFrame, float, float]]:
         """Give each effect's title, its own figures, its bounds, its value and its limit."""
-        bounds, effects = blocks(self.table, labels, " = "), blocks(self._effects, labels, " = ")
+        bounds, effects = (
+            blocks(each, self._keys, labels, " = ") for each in (self.table, self._effects)
+        )
         values = np.column_stack([self.value, self.limit])
         for (title, effect), own in zip(effects.items(), values, strict=True):
             yield title, effect.iloc[0], bounds.get(title, self.table), own[0], own[1]

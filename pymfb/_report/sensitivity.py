@@ -14,7 +14,7 @@ from pymfb._estimate.hidden_bias.sensitivity import MODELS
 from pymfb._report import plots
 from pymfb._report.cells import Table, alike, confidence_level, fixed, p_value
 from pymfb._report.formats import Printed, Summary
-from pymfb._report.labels import blocks, label_of
+from pymfb._report.labels import Keys, blocks, label_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,7 @@ class Sensitivity(Printed):
     breakdown: Any
     alpha: float
     _note: str
+    _keys: Keys
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the bounds and the breakdown point as a table to print or export.
@@ -58,7 +59,9 @@ class Sensitivity(Printed):
         level, grids, verdicts = confidence_level(self.alpha), [], []
         header = ["Effect\nfrom", "Effect\nto", f"{level} CI\nfrom", f"{level} CI\nto"]
         for (title, table), breakdown in zip(
-            blocks(self.table, labels, " = ").items(), np.atleast_1d(self.breakdown), strict=True
+            blocks(self.table, self._keys, labels, " = ").items(),
+            np.atleast_1d(self.breakdown),
+            strict=True,
         ):
             limits = table.drop(columns="p_value").to_numpy()
             cells = np.array(alike(limits.ravel().tolist(), 4), dtype=object).reshape(limits.shape)
@@ -91,4 +94,4 @@ class Sensitivity(Printed):
         >>> res.sensitivity([1, 2, 4]).plot().get_ylabel()
         'Effect on y'
         """
-        return plots.sensitivity(self.table, self.breakdown, self.outcome, labels, ax)
+        return plots.sensitivity(self.table, self._keys, self.breakdown, self.outcome, labels, ax)

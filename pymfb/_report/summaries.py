@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -33,7 +34,7 @@ from pymfb._report.cells import (
 )
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, label_of, relabel, worded
+from pymfb._report.labels import Labels, label_of, relabel, shortening, worded
 
 _QUESTION = (
     "WARNING",
@@ -51,6 +52,7 @@ _ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' own e
 
 
 def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
+    labels = shortening(labels, split.study.numerals)
     alarms, warnings = _cautions(design_cautions(split), labels)
     facts = [*alarms, *_match_facts(split.parts, digits, labels), *_by_facts(split, labels)]
     tables = [Table(None, facts), *_matches_grid(split.parts, digits, labels)]
@@ -61,8 +63,11 @@ def design_summary(split: Split, digits: int, labels: Labels) -> Summary:
     )
 
 
-def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels, note: str) -> Summary:
+def results_summary(
+    fit: Fit, alpha: float, digits: int, labels: Labels, note: Callable[[], str]
+) -> Summary:
     """Make the whole summary, and the compact one, which has only the effects and this `note`."""
+    labels = labels_for(fit, labels)
     estimate, splits = labelled(fit.estimate, labels), fit.studies.map(lambda study: study.split)
     matches = fit.parts.map(lambda part: part.match)
     alarms, warnings = _cautions(estimate.cautions, labels)
@@ -93,8 +98,17 @@ def results_summary(fit: Fit, alpha: float, digits: int, labels: Labels, note: s
         Table(None, [row for row in facts if row[0] not in _QUESTION]),
         *_matches_grid(matches, digits, labels),
     ]
-    compact = Summary(title, [_for_a_paper(effects, alpha)], [note])
+    compact = partial(_compact, title, effects, alpha, note)
     return Summary(title, tables, notes + _grid_notes(matches), compact)
+
+
+def _compact(title: str, effects: Table, alpha: float, note: Callable[[], str]) -> Summary:
+    return Summary(title, [_for_a_paper(effects, alpha)], [note()])
+
+
+def labels_for(fit: Fit, labels: Labels) -> Labels:
+    """Add to the user's labels the short forms of a result's levels."""
+    return shortening(labels, *(own.split.study.numerals for own in fit.studies.items.values()))
 
 
 def labelled(estimate: ArmMeans, labels: Labels) -> ArmMeans:

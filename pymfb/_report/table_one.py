@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from pymfb._base.errors import OptionError, suggestion
+from pymfb._base.numerals import Numerals, short_numerals
 from pymfb._base.options import choice, column_names
 from pymfb._formula.syntax import spelling
 from pymfb._match.balance.describe import WHEN, borrowed_rows
@@ -16,7 +18,7 @@ from pymfb._match.problem.match import Match
 from pymfb._report.cells import FLAG, Advised, Indented, Number, Table, fixed
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, blocks, level_label, readable, side_heads
+from pymfb._report.labels import Keys, Labels, blocks, level_label, readable, shortening, side_heads
 from pymfb._study.basis import MISSING_LEVEL
 from pymfb._study.variables import transformed_only
 
@@ -63,7 +65,7 @@ def without_first_of_two(table: pd.DataFrame) -> pd.DataFrame:
     table = table.assign(alone=False)
     if "level" not in table:
         return table
-    n_parts = len(blocks(table))
+    n_parts = len(table.index.droplevel(-1).unique()) if table.index.nlevels > 1 else 1
     for name, own in table.dropna(subset="level").groupby("name")["level"]:
         levels = own.value_counts(sort=False)
         # A subgroup that lacks one of the levels would otherwise be left with no row.
@@ -92,6 +94,7 @@ def without_most_strata(table: pd.DataFrame, match: Match) -> pd.DataFrame:
 
 def table_one(
     match: Match,
+    keys: Keys,
     table: pd.DataFrame,
     columns: list[tuple[str, str]],
     scale: str,
@@ -99,6 +102,7 @@ def table_one(
     labels: Labels,
     averaged_over: Sequence[str],
 ) -> Summary:
+    labels = shortening(labels, keys.numerals, numerals_of(table))
     heads = {
         f"{key}_{when}": (head, f"{when.capitalize()} matching")
         for c, when in columns
@@ -112,7 +116,7 @@ def table_one(
     unprinted = tuple(k for k, key in enumerate(heads, 1) if key in blank)
     grids, treatment = [], match.study.treatment
     sides = side_heads(treatment.name, treatment.levels, labels)
-    for title, part in blocks(table, labels).items():
+    for title, part in blocks(table, keys, labels).items():
         header = [title, *(sides.get(head, head) for head, _ in heads.values())]
         spans = ["", *(span for _, span in heads.values())]
         rows = _rows(part, list(heads), digits, labels)
@@ -137,6 +141,15 @@ def table_one(
     ]
     notes += [f"Each entry is an average over the {level}s." for level in averaged_over]
     return Summary("Balance before and after matching", grids, notes)
+
+
+def numerals_of(table: pd.DataFrame) -> Numerals:
+    """Shorten the levels of the described variables, some of which may be outside the formula."""
+    by_name = defaultdict(list)
+    for name, level in zip(table["name"], table.get("level", []), strict=False):
+        if isinstance(level, str):
+            by_name[name].append(level)
+    return short_numerals(*by_name.values())
 
 
 def row_name(row: Mapping[str, Any], labels: Labels) -> str:

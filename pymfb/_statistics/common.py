@@ -19,7 +19,7 @@ from pymfb._estimate.fits import Analysis, Fit, StudyFit
 from pymfb._estimate.linearised import Statistic
 from pymfb._report.cells import Advised, Table, alike, p_value
 from pymfb._report.formats import Summary
-from pymfb._report.labels import outcome_position, row_title, side_heads, worded
+from pymfb._report.labels import Keys, outcome_position, row_title, shortening, side_heads, worded
 from pymfb._study.coding import Role
 from pymfb._study.outcomes import Outcomes, read_outcomes
 
@@ -43,7 +43,7 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
     _metadata: ClassVar[list[str]] = [
         "_title",
         "_method",
-        "_treatment",
+        "_keys",
         "_levels",
         "cautions",
     ]
@@ -62,23 +62,24 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
         warn(*new)
         made = cls(table)
         made._title, made._method, made.cautions = title, method, [*fit.estimate.cautions, *new]
-        made._treatment = fit.estimate.treatment
+        made._keys = Keys.of(fit.studies.first.split.study)
         made._levels = fit.studies.first.split.study.treatment.levels
         return made
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Summary:
         """Return the table, with its method in words and its cautions."""
+        labels = shortening(labels, self._keys.numerals)
         numbers = [name for name in self.columns if name != "p_value"]
         rows: list[list[str]] = []
         grid = np.array(alike(self[numbers].to_numpy().ravel().tolist(), 4), dtype=object)
         records, grid = self.to_dict("records"), grid.reshape(len(self), -1)
         for place, row, cells in zip(self.index, records, grid, strict=True):
             tests = [p_value(row["p_value"], 3)] if "p_value" in row else []
-            rows.append([row_title(self.index.names, place, labels), *cells, *tests])
+            rows.append([row_title(self.index.names, place, self._keys, labels), *cells, *tests])
         header = [_HEADS.get(name, name.replace("_", " ").capitalize()) for name in self.columns]
         notes = [Advised(worded(c, labels), c.advice) for c in self.cautions]
         title, method = worded(self._title, labels), worded(self._method, labels)
-        sides = side_heads(self._treatment, self._levels, labels)
+        sides = side_heads(self._keys.treatment, self._levels, labels)
         table = Table(["", *(sides.get(head, head) for head in header)], rows)
         return Summary(title, [table], [method, *notes])
 

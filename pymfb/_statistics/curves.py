@@ -11,8 +11,9 @@ from scipy import special
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
 from pymfb._estimate.fits import Fit
-from pymfb._report.labels import Labels, label_of, level_label
+from pymfb._report.labels import Labels, label_of, level_label, shown
 from pymfb._report.plots import GREY, INK, axes, plain
+from pymfb._report.summaries import labels_for
 from pymfb._statistics.common import outcome_of
 from pymfb._statistics.quantiles import DECILES, quantile_effects
 from pymfb._statistics.survival import curves
@@ -93,9 +94,9 @@ def plot_survival(
 
 def _name(fit: Fit, group: int, arm: int, labels: Labels) -> str:
     estimate, treatment = fit.estimate, fit.studies.first.split.study.treatment
-    name, level = estimate.arms[arm], treatment.levels[arm]
+    name, level, labels = estimate.arms[arm], treatment.levels[arm], labels_for(fit, labels)
     own = level_label(treatment.name, level, labels)
-    name = name.capitalize() if own == level != name else own
+    name = name.capitalize() if level != name and own == shown(level, labels) else own
     if estimate.by:
         level = level_label(estimate.by, estimate.subgroups[group], labels)
         name += f", {label_of(estimate.by, labels)} {level}"

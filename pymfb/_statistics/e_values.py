@@ -17,7 +17,7 @@ from pymfb._estimate.hidden_bias.sensitivity import outcome_variances
 from pymfb._estimate.linearised import usual
 from pymfb._estimate.tables.ratios import ratios as risk_ratios
 from pymfb._report.e_values import EValues
-from pymfb._report.labels import outcome_position
+from pymfb._report.labels import Keys, outcome_position
 from pymfb._statistics.common import restated
 from pymfb._statistics.hazards import hazard_ratio, period_words
 from pymfb._statistics.rates import rate_ratio
@@ -101,7 +101,8 @@ def e_value(
         rows = table.index.get_level_values(level) == name
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
     warn(*cautions)
-    return EValues.of(table, alpha, list(dict.fromkeys(notes)), cautions)
+    keys = Keys.of(fit.studies.first.split.study)
+    return EValues.of(table, alpha, list(dict.fromkeys(notes)), cautions, keys)
 
 
 def _values(fit: Fit, name: str) -> Floats:

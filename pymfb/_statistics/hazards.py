@@ -12,7 +12,7 @@ from scipy import sparse
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
-from pymfb._base.words import say, variable
+from pymfb._base.words import Phrase, say, variable
 from pymfb._estimate.censored.cox import log_hazard_ratios, runaway_logs
 from pymfb._estimate.censored.followed import Followed
 from pymfb._estimate.fits import Analysis, Fit
@@ -154,7 +154,7 @@ def _without_maximum(name: str, part: Analysis) -> list[Caution]:
 
 def _cox(outcomes: Outcomes, match: Match) -> Linearised:
     ((name, followup),) = outcomes.followups.items()
-    arms = match.study.treatment.arms
+    arms = match.study.treatment.shown_levels
     each = _followed(followup, match)
     totals = np.bincount(match.study.treatment.codes, match.weights)
     values = np.full((len(followup.time), _FIRST + len(arms) - 1), np.nan)
@@ -186,8 +186,9 @@ def _cox(outcomes: Outcomes, match: Match) -> Linearised:
                 values[each[arm].units, _FIRST + fitted[j]] = each[arm].linearised(
                     own_value, slopes
                 )
-    ratios = [f"the log hazard ratio of {name}{f' for {a}' * (len(arms) > 2)}" for a in arms[:-1]]
-    names = ["events", "time at risk", "any event", *ratios]
+    ratio = "the log hazard ratio of " + variable(name)
+    ratios = [Phrase.of(ratio, f" for {arm}" * (len(arms) > 2)) for arm in arms[:-1]]
+    names: list[str] = [*map(Phrase.of, ["events", "time at risk", "any event"]), *ratios]
     return Linearised(
         Outcomes(names, values), None, tuple(ratios), (names[ANY_EVENT],), tuple(names[:_FIRST])
     )

@@ -12,7 +12,7 @@ from scipy import stats
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import fraction, numbers
-from pymfb._base.words import say, variable
+from pymfb._base.words import Phrase, say, variable
 from pymfb._estimate.fits import Analysis, Fit
 from pymfb._estimate.linearised import Linearised
 from pymfb._match.problem.match import Match
@@ -90,7 +90,8 @@ def _at(shares: list[float], outcomes: Outcomes, match: Match) -> Linearised:
         for k, share in enumerate(shares):
             values[units, k], added[arm, k] = _linearised(y[units], weights[units], share)
         exact[arm] = _quantile(y[units], np.cumsum(weights[units]), np.array(shares))
-    names = [f"the {share:.12g} quantile of {outcomes.names[0]}" for share in shares]
+    name = variable(outcomes.names[0])
+    names: list[str] = [Phrase.of(f"the {share:.12g} quantile of ", name) for share in shares]
     return Linearised(Outcomes(names, values), added, tuple(names), risks=(), exact=exact)
 
 

@@ -13,7 +13,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
-from pymfb._base.words import say, variable
+from pymfb._base.words import Phrase, say, variable
 from pymfb._estimate.arm_means import ArmMeans, Estimate
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
@@ -91,7 +91,7 @@ def _totals(outcomes: Outcomes, match: Match) -> Linearised:
     if not (match.arm_weights @ np.nan_to_num(outcomes.values[:, EXPOSURE]) > 0).all():
         raise DataError(f"{outcomes.names[1]} is 0 throughout an arm, which then has no rate.")
     values = np.column_stack([outcomes.values, outcomes.values[:, COUNT] > 0])
-    names = [*outcomes.names, f"any {outcomes.names[0]}"]
+    names = [*outcomes.names, Phrase.of("any ", variable(outcomes.names[0]))]
     return Linearised(
         Outcomes(names, values), None, (names[0],), (names[ANY_EVENT],), tuple(names[1:])
     )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymfb._base.cautions import Caution
 from pymfb._base.options import fraction
-from pymfb._base.words import say, variable
+from pymfb._base.words import Phrase, say, variable
 from pymfb._estimate.censored.followed import Followed, last_followed, refuse_beyond
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
@@ -98,5 +98,5 @@ def _at(times: list[float], latest: float, outcomes: Outcomes, match: Match) -> 
             exact[arm, k], derivatives = followed.curve.at(time)
             values[followed.units, k] = followed.linearised(exact[arm, k], derivatives)
             added[arm, k] = followed.for_few_events(time)
-    names = [f"survival at {time:.12g} in {name}" for time in times]
+    names: list[str] = [Phrase.of(f"survival at {time:.12g} in ", variable(name)) for time in times]
     return Linearised(Outcomes(names, values), added, tuple(names), risks=(), exact=exact)

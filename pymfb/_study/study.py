@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +14,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.numerals import Numerals, short_numerals, shortened
 from pymfb._base.words import Words
 from pymfb._formula.columns import Levels
 from pymfb._formula.evaluate import Evaluator
@@ -85,6 +86,20 @@ class Study:
         sizes = Counter(basis.roles)
         ridge = np.array([_SHRINKAGE[role] * sizes[role] for role in basis.roles])
         return Propensity.fit(basis.matrix, self.treatment.codes, self.unit_weights, ridge)
+
+    @lazy
+    def numerals(self) -> Numerals:
+        """Short forms of the long numerals in the levels of the arms, the terms and the groups."""
+        by_term = defaultdict(list)
+        for name, term in zip(self.basis.names, self.basis.terms, strict=True):
+            by_term[term].append(name.removeprefix(term))
+        groups = (self.subgroups, self.strata, *self.fine.values())
+        levels = [factor.labels for factor in groups if factor]
+        return short_numerals(self.treatment.levels, *by_term.values(), *levels)
+
+    def shown(self, name: str) -> str:
+        """Write a level, or a name that holds one, for a reader."""
+        return shortened(name, self.numerals)
 
     def only(self, rows: Mask) -> Study:
         """Give the study of some rows, on the basis as it was fitted to all."""

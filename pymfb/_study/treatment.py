@@ -11,6 +11,7 @@ import pandas as pd
 from pymfb._base.errors import DataError, FormulaError, listing
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints, Mask
+from pymfb._base.numerals import short_numerals, shortened
 from pymfb._base.words import Words, figure, joined
 from pymfb._formula.columns import Levels, categories, label
 from pymfb._formula.evaluate import Evaluator
@@ -54,12 +55,19 @@ class Treatment:
         """What to call the arms. Two are called after their roles."""
         return ["treated", "control"] if len(self.levels) == 2 else self.levels
 
+    @lazy
+    def shown_levels(self) -> list[str]:
+        """The levels, without any round-off in their numbers."""
+        numerals = short_numerals(self.levels)
+        return [shortened(level, numerals) for level in self.levels]
+
     @property
     def arm_words(self) -> list[str]:
         """What a sentence calls them. A bare number there would be read as a count."""
-        if all(arm[:1].isalpha() for arm in self.arms):
-            return self.arms
-        return [f"{self.name if self.name.isidentifier() else 'level'}[{arm}]" for arm in self.arms]
+        arms = self.arms if len(self.levels) == 2 else self.shown_levels
+        if all(arm[:1].isalpha() for arm in arms):
+            return arms
+        return [f"{self.name if self.name.isidentifier() else 'level'}[{arm}]" for arm in arms]
 
     @lazy
     def sizes(self) -> list[int]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from pymfb._base.cautions import warn
 from pymfb._base.errors import OptionError
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
+from pymfb._base.numerals import short_numerals, shortened
 from pymfb._base.parts import by_arm
 from pymfb._match.finding.weighting import sides_in_weight, sides_of
 from pymfb._match.problem.match import Match
@@ -50,7 +53,8 @@ def _one_arm(match: Match, arm: int, extra: Basis | None) -> pd.DataFrame:
     if extra is None:
         return table
     moments = Moments.of(extra.matrix, match.study)
-    if not arm and (borrowed := moments.borrowed_scale(problem.plan.scale, extra.names)):
+    show = partial(shortened, numerals=short_numerals(extra.names))
+    if not arm and (borrowed := moments.borrowed_scale(problem.plan.scale, extra.names, show)):
         warn(borrowed)
     more = _statistics(match, arm, extra, moments.unit(problem.plan.scale))
     return pd.concat([table, more[~more.index.isin(basis.names)]])

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymfb._base.matrix import Mask
 from pymfb._base.monitor import Monitor
+from pymfb._base.numerals import short_numerals, shortened
 from pymfb._base.words import Words, figure, joined, say, variable
 from pymfb._formula.columns import Levels
 from pymfb._match.finding.overlap import IF_SEPARATED, is_separated
@@ -60,14 +61,16 @@ def without_counterparts(method: Method) -> tuple[Words, tuple[str, ...]]:
 def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float, str, Words]]:
     """Give each variable's gap between these units and the pool, its name, and the gap in words."""
     for own in own_variables(study):
-        name, values = own.name, own.values
+        name, values = variable(own.name), own.values
         if isinstance(values, Levels):
             shares = [
                 np.bincount(values.codes[rows], minlength=len(values.labels)) / rows.sum()
                 for rows in (alone, pool)
             ]
             level = int(np.argmax(shares[0] - shares[1]))
-            name, values = f"{name}[{values.labels[level]}]", 1.0 * (values.codes == level)
+            column = f"{own.name}[{values.labels[level]}]"
+            name = variable(column, shortened(column, short_numerals(values.labels)))
+            values = 1.0 * (values.codes == level)
         known = ~np.isnan(values)
         if (alone & known).any() and (pool & known).any() and (sd := values[known].std()):
             means = [values[rows & known].mean() for rows in (alone, pool)]
@@ -76,7 +79,7 @@ def _differences(study: Study, alone: Mask, pool: Mask) -> Iterator[tuple[float,
                 decimals = max(0, 1 - int(np.floor(np.log10(sd))))
                 printed = (figure(f"{mean:,.{decimals}f}") for mean in means)
                 words = "a mean of " + joined(printed, " against ")
-            yield abs(means[0] - means[1]) / sd, own.name, variable(name) + " (" + words + ")"
+            yield abs(means[0] - means[1]) / sd, own.name, name + " (" + words + ")"
 
 
 def next_step(method: Method) -> str:

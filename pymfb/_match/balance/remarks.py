@@ -30,7 +30,9 @@ def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Cauti
     """Gather the cautions of the data, of the subgroups without a match, and each one's `own`."""
     unmatched = [
         Caution(
-            "no_match", split.title(level) + " has no match, so the estimates leave it out.", why
+            "no_match",
+            split.title(level) + " has no match, so the estimates leave it out.",
+            split.study.shown(why),
         )
         for level, why in split.unmatched.items()
     ]
@@ -45,7 +47,9 @@ def match_cautions(match: Match) -> list[Caution]:
     found = [
         overlap,
         *match.cautions,
-        problem.moments.borrowed_scale(problem.plan.scale, match.study.basis.names),
+        problem.moments.borrowed_scale(
+            problem.plan.scale, match.study.basis.names, match.study.shown
+        ),
         *match.method.cautions(),
         *(match.method.size_cautions(match.size) if match.study.exact else []),
         None if overlap else _distribution_caution(match),
@@ -68,7 +72,7 @@ def match_notes(match: Match) -> Iterator[Words]:
     problem, n = match.problem, match.n_units
     varies = problem.moments.sd > 0
     if not varies.all():
-        constant = quoted(compress(match.study.basis.names, ~varies))
+        constant = quoted(compress(match.study.basis.names, ~varies), show=match.study.shown)
         yield say("Constant in the rows used: {names}.", names=constant)
     if match.totals and match.rows is None:
         yield say("This match was made on a Dask frame, and saved without its rows.")
@@ -147,7 +151,7 @@ def _overlap_caution(match: Match) -> Caution | None:
         "The arms do not overlap enough for this estimand. Soft balance left {names} "
         "up to {gap:.2f} standard deviations from the goal, so the estimate extrapolates "
         "and its interval cannot be trusted.",
-        names=quoted(names, 4),
+        names=quoted(names, 4, match.study.shown),
         gap=gaps.max(),
     )
     who, variables = (Words(), ()) if match.totals else without_counterparts(match.method)

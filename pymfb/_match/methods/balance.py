@@ -137,7 +137,7 @@ class Balance(Method):
             say(
                 "M can be no larger than the number of {arm} units in {strata}.",
                 arm=arm,
-                strata=quoted(names),
+                strata=quoted(names, show=self.study.shown),
             )
             for arm, names in self._limiting_strata(size).items()
         ]

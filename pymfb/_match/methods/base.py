@@ -281,8 +281,8 @@ class Method(ABC):
         return [
             Caution(
                 "unused_option",
-                f"The {self.treatment.levels[treated]} arm was named as the treated one, which has "
-                f"no bearing on this estimand ({self.estimand}).",
+                f"The {self.treatment.shown_levels[treated]} arm was named as the treated one, "
+                f"which has no bearing on this estimand ({self.estimand}).",
                 "For the effect on that arm's units pass estimand='ATT', or else drop treated=.",
             )
         ]

@@ -104,7 +104,7 @@ class Cardinality(Method):
                     "We left out {levels}, where one arm has "
                     "too few units to match. That cost {lost:,} of the "
                     "{n:,} units.",
-                    levels=quoted(np.array(factor.labels)[lone], 3),
+                    levels=quoted(np.array(factor.labels)[lone], 3, self.study.shown),
                     lost=lone[factor.codes].sum(),
                     n=len(factor.codes),
                 )

@@ -10,7 +10,7 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError, suggestion
 from pymfb._base.matrix import Floats, Matrix
 from pymfb._base.options import Plan
-from pymfb._base.words import quoted, say
+from pymfb._base.words import Label, quoted, say
 from pymfb._formula.syntax import spelling
 from pymfb._match.methods.base import Method
 from pymfb._study.basis import Basis
@@ -80,7 +80,7 @@ class Moments:
         own = self.own_scale(scale)
         return np.where(own > 0, own, np.where(self.sd > 0, self.sd, 1.0))
 
-    def borrowed_scale(self, scale: str, names: list[str]) -> Caution | None:
+    def borrowed_scale(self, scale: str, names: list[str], show: Label) -> Caution | None:
         """Say which columns vary, but not on the chosen scale."""
         borrowed = (self.own_scale(scale) == 0) & (self.sd > 0)
         if not borrowed.any():
@@ -91,7 +91,7 @@ class Moments:
             say(
                 "The {scale} SD of {names} is zero, so the whole sample's SD is the scale there.",
                 scale=scale,
-                names=quoted(own),
+                names=quoted(own, show=show),
             ),
             "With scale='sample', every column has one kind of scale.",
             tuple(own),

@@ -60,7 +60,7 @@ class Split:
 
     def title(self, level: str) -> Words:
         """Name a subgroup in a sentence."""
-        return variable(self.name(level))
+        return variable(self.name(level), self.study.shown(self.name(level)))
 
     def gathered(self, get: Callable[[Match], np.ndarray]) -> np.ndarray:
         """Lay the matches' values for each unit out over the whole study, with 0 if unmatched."""
