@@ -22,6 +22,8 @@ from pymfb._study.study import Study
 Labels = Mapping[str, str] | None
 _HEADING_WIDTH = 10
 _COLON = r":(?![^(\[]*[)\]])"  # between the factors of an interaction
+# A name and its level in brackets, which may be an interval with brackets of its own.
+_WITH_LEVEL = re.compile(r"([^\[\]]+)(\[(?:[^\[\]]*|[(\[][^\[\]]*[)\]])\])")
 
 
 class _Shortening(dict[str, str]):
@@ -32,9 +34,9 @@ class _Shortening(dict[str, str]):
 
 def shortening(labels: Labels, *numerals: Numerals) -> Labels:
     """Give labels with which every function here also shortens these numerals."""
+    relabel([], labels)  # It refuses what is no mapping.
     if not any(numerals):
         return labels
-    relabel([], labels)  # It refuses what is no mapping.
     made = _Shortening(labels or {})
     made.numerals = united([_numerals(labels), *numerals])
     return made
@@ -93,8 +95,10 @@ def relabel(names: Iterable[str], labels: Mapping[str, str] | None) -> list[str]
         term, colon, subgroup = name.partition(":")
         if colon and subgroup.endswith("]") and _own_label(subgroup, labels) is not None:
             return f"{one(term)}:{one(subgroup)}"
-        if level := re.fullmatch(r"([^\[\]]+)(\[[^\[\]]*\])", name):
+        if level := _WITH_LEVEL.fullmatch(name):
             return f"{one(level[1])}{shown(level[2], labels)}"
+        if len(factors := re.split(_COLON, name)) > 1 and not re.search("[`']", name):
+            return ":".join(map(one, factors))
         return re.sub(r"\[[^\]]*\]|`[^`]*`|'[^']*'|[^\W\d][\w.]*+(?!\()", within, name)
 
     return [one(name) for name in names]

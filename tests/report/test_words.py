@@ -157,6 +157,17 @@ def test_a_level_takes_its_label_by_either_name(data, edge):
     assert summary.compact().to_frame().index[0] == "treat:Poor"
 
 
+@pytest.mark.parametrize("by", ["{x}", "%s", "12", "income group", "arm"])
+def test_subgroups_take_their_label_whatever_their_column_is_called(data, by):
+    res = mfb("y ~ treat | x1", data.rename(columns={"v_bin": by}), by=by)
+    usual = mfb("y ~ treat | x1", data, by="v_bin")
+    own, wanted = (
+        printed(each, {name: "Income"}, [each.e_value()])
+        for each, name in [(res, by), (usual, "v_bin")]
+    )
+    assert own == wanted
+
+
 def test_levels_that_differ_only_by_round_off_keep_their_own_rows(data):
     res = mfb("y ~ treat | x1", data.assign(g=np.where(data.x3 > 0, 0.3, 0.1 + 0.2)), by="g")
     assert list(res.summary().compact().to_frame().index[:2]) == list(res.params.index)
