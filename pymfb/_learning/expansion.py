@@ -10,11 +10,11 @@ from pymfb._learning.pieces import Piece, Product, bends
 from pymfb._learning.selection import MOST_ROWS, select
 from pymfb._learning.spread import unit_of
 
-_MOST_KNOTS = 7
-_ROWS_PER_KNOT = 60
+_MOST_KNOTS = 7  # for each covariate, since each adds columns to balance (found by trial)
+_ROWS_PER_KNOT = 60  # so that a small study gets no bends that rest on a few rows
 _MOST_BENDS = 600  # The solver's work grows with the square of the number of columns.
-_MOST_PAIRS = 150
-_ROWS_PER_PAIR = 10
+_MOST_PAIRS = 150  # squares and products, whose number would grow as the covariates' square
+_ROWS_PER_PAIR = 10  # so that a small study gets far fewer of them than it has rows
 
 
 @one_thread()

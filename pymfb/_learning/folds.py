@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pymfb._base.matrix import Floats, Ints
 
-N_FOLDS = 5
+N_FOLDS = 5  # customary: each fit sees four fifths of the rows, and more folds cost more fits
 
 
 def shuffled(covariates: Floats, arms: Ints, lottery: NDArray[Any], seed: list[int]) -> Ints:

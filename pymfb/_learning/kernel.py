@@ -23,14 +23,15 @@ from pymfb._learning.ridge import least_gcv
 from pymfb._learning.selection import MOST_ROWS
 from pymfb._learning.spread import unit_of
 
-_ROUNDS = 4
+_ROUNDS = 4  # the most metrics that are tried, each of which costs a fit in every arm
 # The fit is a sum of kernels at a third of the rows, but within these numbers of them.
 _FEWEST_LANDMARKS, _MOST_LANDMARKS = 80, 150
-_WORTH_A_ROUND = 0.98  # of the error before it
-_LENGTH = 2.0  # of the kernel, where the root mean square distance from the centre is one
-_FARTHEST = 4.0  # in standard deviations
+_WORTH_A_ROUND = 0.98  # of the error before it. A smaller gain may be chance, and is not kept.
+# The kernel's length, over the root mean square distance from the centre (found by trial).
+_LENGTH = 2.0
+_FARTHEST = 4.0  # standard deviations, at which values are clipped so that outliers set no scale
 _PENALTIES = np.logspace(-9, 1, 31)  # as shares of the greatest eigenvalue
-_CAUTION = 1.4
+_CAUTION = 1.4  # Each degree of freedom counts this often, since plain GCV undersmooths.
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from pymfb._base.matrix import Floats, blocks
 from pymfb._learning.selection import MOST_ROWS
 from pymfb._learning.spread import unit_of
 
-_ROUNDS = 2
-_TAIL = 0.002  # the share of a covariate's values that is clipped at each end
+_ROUNDS = 2  # The first fit shrinks all slopes alike, and the second spares the large ones.
+_TAIL = 0.002  # the share clipped at each end of a covariate, so that outliers set no slope
 _PENALTIES = np.logspace(-8, 0, 33)  # as shares of the greatest eigenvalue
 _ARM_SCALE = 30.0  # so large that the arms' own levels are hardly shrunk
-_MOST_PRODUCTS = 500  # of a covariate and an arm
+_MOST_PRODUCTS = 500  # of a covariate and an arm. The fit's time grows as the cube of its columns.
 
 
 def least_gcv(

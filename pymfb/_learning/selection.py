@@ -20,14 +20,17 @@ from pymfb._learning.pieces import FEWEST_ROWS, Piece, Product, bends, evaluate
 Singles = NDArray[np.float32]
 
 MOST_ROWS = 20_000  # More would cost much memory, and change the choice little.
-_KNOTS = 23
-_MOST_TERMS = 100
-_MOST_PIECES = 3  # in one product
-_TERMS_PER_ROUND = 10
+# The search's budgets were found by trial. They trade time against the terms that may be missed.
+_KNOTS = 23  # for each covariate. Every piece is held as a column, so they cost memory.
+_MOST_TERMS = 100  # ends the search where an outcome has so little noise that terms keep entering
+_MOST_PIECES = 3  # in one product. Longer ones of hinges would rest on very few rows.
+_TERMS_PER_ROUND = 10  # from one shortlist, which goes stale as the residual changes
 _SHORTLIST = 50  # products that a round scores exactly, with half as many single pieces
-_FIRST_PARENTS = 10
-_SUSPECTS = 8  # further parents in each round
-_INDEPENDENT = 1e-4  # the share of its variance that a term must have outside the chosen ones
+_FIRST_PARENTS = 10  # covariates that products may start from, before any term is chosen
+_SUSPECTS = 8  # further parents in each round, along which the residuals spread out
+# The share of its variance that a term must have outside the chosen ones. With less, its gain would
+# be mostly single precision's error.
+_INDEPENDENT = 1e-4
 _TIED = 2e-3  # a share of the evidence, well above single precision's error in it
 
 

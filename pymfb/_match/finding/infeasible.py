@@ -17,7 +17,9 @@ from pymfb._solve.relaxed.relaxation import Relaxation
 from pymfb._solve.whole.exhaustive import least_whole_imbalance
 
 _ANY_IMBALANCE = 1e4  # in standard deviations: no mean of up to 10**8 rows is further off
+# Branch and bound on more would delay a refusal only to advise a tolerance.
 _MOST_ROWS_FOR_WHOLE = 200
+# Each size that is tried for that advice costs a search of every program.
 _MOST_SIZES_FOR_WHOLE = 12
 
 

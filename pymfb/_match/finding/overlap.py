@@ -39,9 +39,11 @@ from pymfb._match.problem.match import Match, Problem
 from pymfb._study.study import Study
 
 _LEAST_MASS = 0.25  # A unit on the wrong side of a separating line has an overlap weight over 0.5.
-_STEPS, _MOST_SHRINKAGE = 60, 0.1  # of the tilting, and of one weight in one step
+# The most steps of the tilting, which may never settle, and the share of a weight that one step
+# must leave, so that none turns negative.
+_STEPS, _MOST_SHRINKAGE = 60, 0.1
 _NEAR_ENOUGH = 0.05  # of the tolerance. The rest is left for rounding.
-_MOST_SUSPECTS = 10
+_MOST_SUSPECTS = 10  # columns of widest gap that are read in full, to name what separates the arms
 IF_SEPARATED = (
     "Leave out any term that is a copy or a consequence of the treatment. If there is none, no "
     "treated row has a like untreated one, and the effect needs another design."

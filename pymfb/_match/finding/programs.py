@@ -23,7 +23,7 @@ from pymfb._match.problem.match import Problem
 from pymfb._solve.merging import Merged, merge, sort_keys
 from pymfb._solve.program import Program
 
-_WIDEST_BAND = 0.25
+_WIDEST_BAND = 0.25  # of a mean weight, so that very unequal weights cannot leave it all but free
 
 
 @dataclass(frozen=True)

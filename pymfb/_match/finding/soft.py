@@ -43,14 +43,14 @@ from pymfb._solve.whole.attempts import make_whole
 from pymfb._study.basis import Basis
 from pymfb._study.study import Study
 
-_WIDEST_ROOM = 1.0  # in standard deviations
+_WIDEST_ROOM = 1.0  # in standard deviations. Widening stops here, where little balance is left.
 _ROOM_TRIED = (1, 2, 4, 8, 16)  # multiples of the usual room, before a full search
-_ROUNDING_STEPS = 200
+_ROUNDING_STEPS = 200  # swaps at each room. It is short, since more room is the next resort.
 # The variance of the outcome that soft balance expects from all columns of a role together, as a
 # multiple of the noise's. Scores are expected to explain nearly everything, so they come out tight.
 _SIGNAL = {"term": 10.0, "covariate": 10.0, "bend": 10.0, "product": 3.0, "score": 100.0}
 _SIGNAL_BESIDE_SCORES = 0.2  # Little is left for the covariates of learned() to explain.
-_LEAST_MERIT = 1e-3
+_LEAST_MERIT = 1e-3  # A penalty is divided by a merit, which for a poor learner is all but zero.
 
 
 def penalties(plan: Plan, study: Study) -> Floats:

@@ -9,6 +9,8 @@ import numpy as np
 from pymfb._base.matrix import Floats, Ints, Mask, Matrix, blocks
 from pymfb._match.problem.match import Problem
 
+# A column of integers keeps its own unit, so that its limits can be rounded inward. One with a
+# wider SD gains little by that and would be badly scaled, so it is standardised.
 _WIDEST_WHOLE_SD = 50
 
 

@@ -37,7 +37,7 @@ from pymfb._solve.whole.heaviest import heaviest
 
 Fractions = Callable[[Side, Relaxation, float], Spread]
 
-_MOST_PASSES = 4
+_MOST_PASSES = 4  # at a mean weight that may not settle, each of which costs a relaxation
 _NEAR_LIMIT = 1 - 1e-5  # The tie-break needs a little spare size.
 _SETTLED = 0.1  # over the root of n: a relative change that is lost in the standard error
 _NOTHING = 1e-3  # A bound below this means that the arms cannot be balanced at all.

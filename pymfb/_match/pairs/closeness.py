@@ -25,9 +25,10 @@ from pymfb._solve.pairs.closest import Closest, Paired
 from pymfb._solve.pairs.neighbours import Space, Units
 from pymfb._solve.pairs.pairwise import Pairwise
 
+# Every round of pricing measures them all, so this bounds time.
 MOST_POSSIBLE_PAIRS = 2_500_000_000
-MOST_PAIRS = 50_000
-MOST_CELLS = 25_000_000
+MOST_PAIRS = 50_000  # to choose. The linear program has a constraint for each of their units.
+MOST_CELLS = 25_000_000  # of the matrix of distances, which then takes 200 MB
 
 
 def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:

@@ -15,7 +15,7 @@ from pymfb._match.problem.verify import verified
 from pymfb._solve.pairs.transport import closest_pairs
 from pymfb._study.basis import Basis
 
-MAX_PAIRS = 2_000_000
+MAX_PAIRS = 2_000_000  # Every pair is listed, and a large ratio could make enough to fill memory.
 
 
 def rematch(

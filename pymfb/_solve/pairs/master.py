@@ -14,7 +14,7 @@ from pymfb._solve.pairs.neighbours import Edges, check_time
 from pymfb._solve.pairs.pairwise import Pairwise
 
 _PRIMAL, _DUAL = 4, 1  # HiGHS's names for its simplex methods
-_NO_SLACK = 1e-6
+_NO_SLACK = 1e-6  # Less in the slack columns is the simplex method's error, and no broken limit.
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pymfb._solve.pairs.warming import warm_up
 from pymfb._solve.program import Cut
 
 # These values are empirical, and bear only on speed.
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 60  # of adding pairs: a backstop, in case each round gains almost nothing
 _MANY_PAIRS = 600  # from which a first-order method goes first
 _NEAR_ENOUGH = 1e-3  # the relative gap to the bound at which generation stops
 _PENALTY, _PENALTY_GROWTH, _PENALTY_RISES = 5.0, 20, 3  # in typical distances, for a broken limit

@@ -18,11 +18,11 @@ from pymfb._solve.pairs.pairwise import Pairwise
 
 _STEP = 0.95  # of the longest that is stable
 # These values are empirical, and bear only on speed.
-_ROUNDS, _RESTARTS = 40, 2
-_FEWEST_STEPS, _MOST_STEPS = 15, 150
+_ROUNDS, _RESTARTS = 40, 2  # the most rounds of adding pairs, and the runs of steps in each
+_FEWEST_STEPS, _MOST_STEPS = 15, 150  # in a run. Long ones are wasted while many pairs are lacking.
 _GROWTH = 1.7  # of the dual steps, while the prices are too low to meet the limits
 _RIDGE = 0.02  # in the prices' metric, since columns may be collinear
-_INNER_STEPS, _INNER_PULL = 12, 0.2
+_INNER_STEPS, _INNER_PULL = 12, 0.2  # of the prices' inner solve, and its pull to their last values
 _SPARE_PAIRS = 2  # that a focal unit keeps although they are unused
 _BEYOND = 0.05  # the highest reduced cost of a new pair, in typical distances
 

@@ -25,7 +25,7 @@ _TRACE = 1e-7
 _COUNT_PRECISION, _COARSEST_PRECISION = 0.01, 1e-8
 # Ten times a converged solve's error, so that a size that is whole is not rounded down.
 _SIZE_ALLOWANCE = 1e-6
-_SLACK_ROUNDS = 6
+_SLACK_ROUNDS = 6  # Each costs a solve. Stopping early leaves a bound that is looser, but true.
 # A subsample's bound is good to a few per cent from this size, and this many of its rows a column.
 _LEAST_ROUGH, _ROUGH_ROWS = 100, 25
 

@@ -16,9 +16,9 @@ from pymfb._solve.program import Program
 from pymfb._solve.relaxed.relaxation import Relaxation
 
 # These values are empirical. They trade time against the gap that may be left.
-_ROWS, _NODES = 30, 500
+_ROWS, _NODES = 30, 500  # the rows and nodes of the branch and bound that always runs
 _SMALL_ROWS, _SMALL_NODES = 200, 2_000  # where one unit is much of the weight, all rows get a turn
-_TIMED_ROWS, _TIMED_NODES = 2_000, 10**9
+_TIMED_ROWS, _TIMED_NODES = 2_000, 10**9  # under a time limit, the clock ends it and not the nodes
 _DECIMALS = 8  # so that the round-off of rescaled weights cannot send the search another way
 _NARROWING = 1e-6  # of each width, so that what HiGHS accepts `Program.accepts` does too
 

@@ -11,10 +11,7 @@ from pymfb._solve.relaxed.relaxation import Spread
 from pymfb._solve.whole.tabu import TabuSearch, cheapest
 
 # These values are empirical. They bear on which counts are found, never on their validity.
-_WORKING_ROWS = (
-    400,
-    2_000,
-)  # the range of the rows that one search may change, which bounds its cost
+_WORKING_ROWS = 400, 2_000  # the range of the rows that a search may change, which bounds its cost
 _ROWS_PER_LIMIT = 5  # so that each level of a large factor has rows that can gain and lose a count
 _STEPS_PER_CHECK = 64  # between looks at the clock
 # What the distance from the fractional counts weighs beside the violation, in choosing a swap.

@@ -15,7 +15,7 @@ from pymfb._base.monitor import Monitor
 
 Keys = np.typing.NDArray[np.uint64]
 
-SAMPLE_ROWS = 100_000
+SAMPLE_ROWS = 100_000  # about the most rows of a sample, which must be cheap to hold in memory
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,10 @@ from pymfb._match.finding.passes.blocks import (
 from pymfb._solve.relaxed.convex import FINEST_PRECISION, Convex
 from pymfb._solve.relaxed.interior import Point, solve_interior
 
-CORE_ROWS = 60_000
+CORE_ROWS = 60_000  # about what a pass fetches of a pool, which bounds a solve's memory and time
 _TRACE = 1e-7  # of curvature in the largest size, as in the solver
+# A pass divides the band's rows by at most the first, since rough prices would miss a narrower
+# band. A miss multiplies its width by the second. Both were found by trial.
 _NARROWING, _WIDENING = 16, 8
 TIED = 1e-5  # Scores nearer to a bound than this differ only by the trace of curvature.
 _MANY_TIED = 0.01  # of a pool. By chance alone, about a share of TIED are.

@@ -19,10 +19,14 @@ from pymfb._match.finding.passes.blocks import (
 from pymfb._match.finding.passes.cores import Core, PoolRows, Question, Request
 from pymfb._solve.relaxed.interior import Point
 
-_MOST_PASSES = 12
-_SETTLED_STEP = 1e-6  # of a mean count
-_SETTLED_SIZE = 0.02  # of one match for each focal unit
+_MOST_PASSES = 12  # Each reads all the rows, so prices that do not settle must not go on for ever.
+_SETTLED_STEP = 1e-6  # of a mean count. A shorter step of the prices is not worth another pass.
+_SETTLED_SIZE = 0.02  # of one match for each focal unit. So small a gap seldom changes the whole M.
+# A pool that offers this many times the least size will not limit it, even at rough prices (found
+# by trial).
 _PLAINLY_MORE = 1.1
+# A core with a greater share of free rows is too narrow to start a tie-break from, since rows
+# outside it would move too (found by trial).
 _MOSTLY_FIXED = 0.3
 
 

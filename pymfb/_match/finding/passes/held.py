@@ -17,7 +17,7 @@ from pymfb._match.problem.match import Match, Problem
 from pymfb._match.problem.verify import fault
 from pymfb._study.study import Study
 
-_BLOCK_CELLS = 1_600_000
+_BLOCK_CELLS = 1_600_000  # 13 MB of doubles, so that a block's working copies stay small
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,10 @@ from pymfb._match.finding.passes.fractions import Refinement, refine
 from pymfb._match.problem.match import Problem
 from pymfb._match.problem.scales import Moments
 
-_ROUGH_STEP = 3e-3
-_NO_CAP = 1e6  # in mean counts
-_SIZE_ALLOWANCE = 1e-6
+_ROUGH_STEP = 3e-3  # of a mean count. It saves passes where whole counts will make up the error.
+_NO_CAP = 1e6  # in mean counts. It stands for no cap, since the interior-point method needs one.
+_SIZE_ALLOWANCE = 1e-6  # so that a solve's error does not round a whole size down
+# How far below M to look for whole counts. The strides grow, since each try costs a search.
 _SMALLER_SIZES = (0, 1, 2, 4, 16, 64)
 
 
