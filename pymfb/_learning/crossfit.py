@@ -56,7 +56,9 @@ class _Job:
             return self._predict(), True
 
     def _predict(self) -> Floats:
-        train, test, codes = ~self.held, self.inputs[self.held], self.rows.arm
+        train = ~self.held
+        test = self.inputs[self.held]
+        codes = self.rows.arm
         if self.arms is None:
             return self._fit_predict(self.inputs, train, test)[:, None]
         if not self.learner.pooled:
@@ -64,13 +66,15 @@ class _Job:
             return self._fit_predict(self.inputs, train & (codes == arm), test)[:, None]
         indicator = np.eye(codes.max() + 1)[:, :-1]
         inputs = np.column_stack([self.inputs, indicator[codes]])
-        tests = [np.column_stack([test, indicator[[arm] * len(test)]]) for arm in self.arms]
+        tests = [np.column_stack([test, indicator[np.full(len(test), arm)]]) for arm in self.arms]
         return self._fit_predict(inputs, train, np.vstack(tests)).reshape(len(self.arms), -1).T
 
     def _fit_predict(self, inputs: Floats, train: Mask, test: Floats) -> Floats:
         from sklearn.base import clone
 
-        estimator, name, y = self.learner.estimator, self.learner.name, self.y[train]
+        estimator = self.learner.estimator
+        name = self.learner.name
+        y = self.y[train]
         if np.ptp(y) == 0:
             return np.full(len(test), y[0])
         weights = None if self.rows.weights is None else self.rows.weights[train]

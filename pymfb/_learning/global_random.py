@@ -16,7 +16,9 @@ class _Loan:
     """The threads of a process share one state. The first job seeds it and the last restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._running, self._started = threading.Lock(), 0, 0
+        self._lock = threading.Lock()
+        self._running = 0
+        self._started = 0
 
     def __call__(self, job: Callable[[], R], seed: int) -> tuple[R, bool]:
         """Run a job, and say if it is repeatable: either it ran alone, or nothing was drawn."""

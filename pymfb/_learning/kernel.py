@@ -83,7 +83,8 @@ class KernelRidge:
         return self
 
     def predict(self, inputs: Floats) -> Floats:
-        (covariates, members), out = self._parted(inputs), np.empty(len(inputs))
+        covariates, members = self._parted(inputs)
+        out = np.empty(len(inputs))
         for rows, best, limits in zip(members, self._best, self._limits, strict=True):
             out[rows] = np.clip(best.predict(self._standardised(covariates[rows])), *limits)
         return out
@@ -111,14 +112,16 @@ def _fit(
     landmarks = points[: np.clip(len(y) // 3, _FEWEST_LANDMARKS, _MOST_LANDMARKS)]
     kernel, decay = _matern(points, landmarks)
     roughness = kernel[: len(landmarks)] + 1e-8 * np.eye(len(landmarks))
-    means, level = weights @ kernel / weights.sum(), np.average(y, weights=weights)
+    means = weights @ kernel / weights.sum()
+    level = np.average(y, weights=weights)
     kernel -= means
     kernel *= np.sqrt(weights)[:, None]
     centred = (y - level) * np.sqrt(weights)
 
     # One decomposition gives the residual sum of squares at every penalty.
     values, vectors = linalg.eigh(kernel.T @ kernel, roughness, check_finite=False)
-    along, total = vectors.T @ (centred @ kernel), float(centred @ centred)
+    along = vectors.T @ (centred @ kernel)
+    total = float(centred @ centred)
     cautious, error = least_gcv(values, along, total, len(y), _PENALTIES, _CAUTION)
     slopes = vectors @ cautious
 

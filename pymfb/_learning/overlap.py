@@ -74,12 +74,17 @@ class Propensity:
         chances = np.exp(self.log_chances).T[1:]
 
         def block(a: int, b: int) -> Floats:
-            weights = self.weights * chances[a] * (1 - chances[a] if a == b else chances[b])
+            other = 1 - chances[a] if a == b else chances[b]
+            weights = self.weights * chances[a] * other
             sums = self.columns.total(weights)[:, None]
-            gram = self.columns.gram(weights) + (a == b) * np.eye(len(sums))
-            return (1 if a == b else -1) * np.block([[weights.sum(), sums.T], [sums, gram]])
+            products = np.block([[weights.sum(), sums.T], [sums, self.columns.gram(weights)]])
+            if a != b:
+                return -products
+            products[1:, 1:] += np.eye(len(sums))  # the ridge, which spares the intercept
+            return products
 
         arms = range(len(chances))
         information = np.block([[block(a, b) for b in arms] for a in arms])
-        unit = np.outer(*[np.diag(information) ** -0.5] * 2)
+        scale = np.diag(information) ** -0.5
+        unit = np.outer(scale, scale)
         return np.linalg.pinv(information * unit, 1e-13, hermitian=True) * unit

@@ -55,15 +55,19 @@ class Ridge:
 
         self._level = np.average(y, weights=weights)
         width = self._columns(inputs[:1]).shape[1]
-        gram, pull, sums = np.zeros((width, width)), np.zeros(width), np.zeros(width)
+        gram = np.zeros((width, width))
+        pull = np.zeros(width)
+        sums = np.zeros(width)
         for rows in blocks(len(y), width):
             columns = self._columns(inputs[rows])
             weighted = columns.T * weights[rows]
-            gram, sums = gram + weighted @ columns, sums + weighted.sum(axis=1)
+            gram = gram + weighted @ columns
+            sums = sums + weighted.sum(axis=1)
             pull += weighted @ (y[rows] - self._level)
         means = sums / weights.sum()
         gram -= np.outer(sums, means)
-        total, scale = float(weights @ (y - self._level) ** 2), np.ones(len(means))
+        total = float(weights @ (y - self._level) ** 2)
+        scale = np.ones(len(means))
         for _ in range(_ROUNDS):
             values, axes = np.linalg.eigh(gram * np.outer(scale, scale))
             along = least_gcv(values, axes.T @ (pull * scale), total, len(y), _PENALTIES, 1.1)[0]

@@ -130,7 +130,8 @@ class _Search:
         gram = (columns.T @ columns - along.T @ along).astype(np.float64)
         pull = (self.residual.astype(np.float32) @ columns).astype(np.float64)
         thresholds = np.array([self.threshold(term) for term in terms])
-        rss, freedom = float(self.residual @ self.residual), len(self.y) - self.axes.shape[1]
+        rss = float(self.residual @ self.residual)
+        freedom = len(self.y) - self.axes.shape[1]
         added: list[int] = []
         while len(added) < min(_TERMS_PER_ROUND, self.most - len(self.chosen)) and rss > self.floor:
             left = np.diag(gram)

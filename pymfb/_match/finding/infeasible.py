@@ -65,7 +65,8 @@ def _check_pool(problem: Problem, pool: Pool) -> None:
         have = np.bincount(factor.codes[members], minlength=len(factor.labels))
         want = np.bincount(factor.codes[focal], minlength=len(factor.labels))
         distinct = ratio if factor is study.strata or not plan.replace else 1
-        short = have < (ratio * want if each_once else distinct * (want > 0))
+        enough = ratio * want if each_once else np.where(want > 0, distinct, 0)
+        short = have < enough
         if short.any() and (keeps_all or short[want > 0].all()):
             whose = " and ".join(treatment.arm_words[other] for other in pool.focal)
             raise InfeasibleError(

@@ -59,7 +59,9 @@ def is_separated(study: Study) -> bool:
 def _separation(problem: Problem) -> InfeasibleError:
     """Name the terms that each separate the arms alone, or else all of them."""
     study, moments = problem.study, problem.moments
-    basis, codes, alone = study.basis, study.treatment.codes, []
+    basis = study.basis
+    codes = study.treatment.codes
+    alone = []
     gaps = np.ptp(moments.arm_means, axis=0) / moments.unit("sample") * basis.shown
     for k in np.argsort(-gaps)[:_MOST_SUSPECTS]:
         column = basis.matrix.column(k)
@@ -83,7 +85,8 @@ def find_overlap(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     if is_separated(study):
         raise _separation(problem)
     shares = tilted(problem, weights, problem.penalty, monitor)
-    first, widest = problem, WIDEST_AUTOMATIC * problem.one_sd
+    first = problem
+    widest = WIDEST_AUTOMATIC * problem.one_sd
     while not (match := rounded_shares(problem, shares, monitor)):
         wider = np.where(problem.penalty > 0, problem.tol, np.minimum(2 * problem.tol, widest))
         if not widen or (wider <= problem.tol).all():
@@ -102,9 +105,12 @@ def firmly_tilted(problem: Problem, start: Floats, monitor: Monitor) -> Floats:
 
 def tilted(problem: Problem, start: Floats, penalty: Floats, monitor: Monitor) -> Floats:
     """Multiply each arm's weights by a linear function that takes its means to the goal."""
-    study, goal, firm = problem.study, problem.target_means, penalty == 0
+    study = problem.study
+    goal = problem.target_means
+    firm = penalty == 0
     assert goal is not None
-    basis, penalty = study.basis.matrix, np.where(np.isinf(problem.tol), _FREE, penalty)
+    basis = study.basis.matrix
+    penalty = np.where(np.isinf(problem.tol), _FREE, penalty)
     room = _NEAR_ENOUGH * problem.tol * problem.scale + 1e-10 * problem.moments.sd
     room += 1e-14 * np.abs(goal)
     shares = study.by_arm(start * (study.propensity.overlap_weights > 0) * study.unit_weights)

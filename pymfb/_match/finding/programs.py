@@ -252,7 +252,9 @@ class Builder:
         """Lay out the columns in the order that the module's docstring gives."""
         examples, weighing = merged.examples, self.weighing
         members = [self.treatment.codes[examples] == pool.arm for pool in pools]
-        parts, sizes, weight = [], [], None
+        parts = []
+        sizes = []
+        weight = None
         if weighing is None or weighing.band is not None:
             parts += [Columns.totals(pool.arm, np.array([pool.per_size])) for pool in pools]
             sizes += [own.astype(np.float64) for own in members]

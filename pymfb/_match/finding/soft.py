@@ -166,7 +166,9 @@ def _rounded(
     They already have the least variance for the balance that they attain. So where M is not
     maximised there is nothing to search for, and the efficient M is the largest that fits the caps.
     """
-    monitor.stage, size, stretch = "finding whole counts", problem.method.fixed_size, 1
+    monitor.stage = "finding whole counts"
+    size = problem.method.fixed_size
+    stretch = 1
     if size is None:
         fullest = max(
             (s.counts / side.program.capacity).max() for side, s in zip(sides, spreads, strict=True)
@@ -174,7 +176,8 @@ def _rounded(
         size = stretch = max(1, int((1 + 1e-6) / fullest))
     counts = np.zeros(len(problem.study.data), dtype=np.int64)
     for side, spread in zip(sides, spreads, strict=True):
-        program, rng = side.at(problem.tol).program, np.random.default_rng(problem.plan.seed)
+        program = side.at(problem.tol).program
+        rng = np.random.default_rng(problem.plan.seed)
         fractions = np.minimum(stretch * spread.counts, program.capacity)
         scaled = replace(spread, counts=fractions, wanted=stretch * spread.wanted)
         found = make_whole(program, size, scaled, _ROUNDING_STEPS, rng, monitor)

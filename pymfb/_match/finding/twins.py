@@ -32,7 +32,9 @@ def constrained_columns(problem: Problem) -> Constrained:
     basis, moments = problem.study.basis.matrix, problem.moments
     columns, stand_in = _without_twins(problem)
     mean, sd = moments.mean[columns], moments.sd[columns]
-    shift, unit, whole = mean.copy(), sd.copy(), np.zeros(len(columns), dtype=bool)
+    shift = mean.copy()
+    unit = sd.copy()
+    whole = np.zeros(len(columns), dtype=bool)
 
     dense = np.flatnonzero(columns < basis.n_dense)
     head = basis.dense[:50, columns[dense]]
@@ -50,7 +52,9 @@ def constrained_columns(problem: Problem) -> Constrained:
     if basis.sparse is not None:
         tail = slice(len(dense), None)
         other = np.bincount(basis.sparse.indices[basis.sparse.data != 1], minlength=basis.n_columns)
-        shift[tail], unit[tail], whole[tail] = 0, 1, other[columns[tail] - basis.n_dense] == 0
+        shift[tail] = 0
+        unit[tail] = 1
+        whole[tail] = other[columns[tail] - basis.n_dense] == 0
     return Constrained(columns, shift, unit, whole, stand_in)
 
 

@@ -38,7 +38,9 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     """
     if problem.plan.distance is None:
         return _largest(problem, monitor, widen)
-    study, method, distance = problem.study, problem.method, str(problem.plan.distance)
+    study = problem.study
+    method = problem.method
+    distance = str(problem.plan.distance)
     pools = [pool for pool in method.pools if pool.focal]
     _check_work(problem, pools)
     points, calipers = points_of(study, distance), problem.calipers
@@ -47,9 +49,13 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
     with monitor.portion(0.5):  # The rest of any time limit is for the pairs.
         start = _largest(replace(problem, plan=replace(problem.plan, caliper=None)), monitor, widen)
     start = replace(start, problem=replace(start.problem, plan=problem.plan))
-    monitor.stage, monitor.best, monitor.bound = "choosing close pairs", None, None
+    monitor.stage = "choosing close pairs"
+    monitor.best = None
+    monitor.bound = None
     sides = Builder(start.problem, monitor).sides()
-    counts, found, ends = np.zeros(len(points), dtype=np.int64), [], []
+    counts = np.zeros(len(points), dtype=np.int64)
+    found = []
+    ends = []
     for done, (pool, side) in enumerate(zip(pools, sides, strict=True)):
         focal, members = _units_of(problem, pool, side)
         space = _space(problem, points, calipers, focal, members, monitor)
@@ -71,7 +77,8 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
         bound=min(sum(paired.distance_bound for paired in found), float(lengths[order].sum())),
         calipers=calipers,
     )
-    size, bound = found[0].size, found[0].size_bound if calipers else start.bound
+    size = found[0].size
+    bound = found[0].size_bound if calipers else start.bound
     if any(paired.is_cut_short for paired in found):
         finding = "The search for close pairs was stopped before its end, so closer ones may exist."
         cautions.append(Caution("out_of_time", finding, "Give a longer time_limit."))
@@ -177,7 +184,9 @@ def _check_partners(
     problem: Problem, pools: list[Pool], points: Floats, calipers: list[Caliper], monitor: Monitor
 ) -> list[Caution]:
     """Count the units that have too few partners. To leave out focal ones may be an error."""
-    treatment, method, cautions = problem.study.treatment, problem.method, []
+    treatment = problem.study.treatment
+    method = problem.method
+    cautions = []
     needed = method.ratio_at(method.fixed_size or 1) or 1
     if not calipers:
         return []
@@ -189,7 +198,8 @@ def _check_partners(
             allowed = space.allowed(rows, columns)
             partners[rows] = allowed.sum(axis=1)
             wanted[columns] |= allowed.any(axis=0)
-        lacking, arm = int((partners < needed).sum()), treatment.arm_words[pool.focal[0]]
+        lacking = int((partners < needed).sum())
+        arm = treatment.arm_words[pool.focal[0]]
         few = "no partner" if needed == 1 else say("fewer than {n} partners", n=needed)
         if lacking == len(focal) or (lacking and method.keeps_every_focal_unit):
             words = f"{lacking:,} of {len(focal):,} {arm} units have {few} within the caliper"

@@ -51,7 +51,9 @@ class Closest:
     """The search for pairs at each size, and the sizes that it has ruled out."""
 
     def __init__(self, problem: Pairwise) -> None:
-        self.problem, self.program, self.monitor = problem, problem.program, problem.space.monitor
+        self.problem = problem
+        self.program = problem.program
+        self.monitor = problem.space.monitor
         self.pricing = Pricing(problem)
         self._cuts: list[Cut] = []
         self._impossible: set[int] = set()
@@ -223,7 +225,9 @@ class Closest:
     @lazy
     def _everything(self) -> Edges | None:
         """All the pairs that are allowed, if they are few."""
-        space, parts, n = self.problem.space, [], 0
+        space = self.problem.space
+        parts = []
+        n = 0
         for rows, columns in space.all_blocks():
             i, j = np.nonzero(space.allowed(rows, columns))
             if (n := n + len(i)) > _ALL_PAIRS:

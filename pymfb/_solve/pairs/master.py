@@ -134,7 +134,9 @@ class Master:
         self._solver.addRows(n, np.zeros(n), np.zeros(n), 0, np.zeros(n, np.int32), none, none)
 
     def _add_columns(self, cost: Floats, cap: Floats | Ints, matrix: sparse.sparray) -> Ints:
-        n, first, by_column = len(cost), self._solver.getNumCol(), sparse.csc_array(matrix)
+        n = len(cost)
+        first = self._solver.getNumCol()
+        by_column = sparse.csc_array(matrix)
         entries = by_column.nnz, by_column.indptr[:-1], by_column.indices, by_column.data
         self._solver.addCols(n, cost, np.zeros(n), 1.0 * cap, *entries)
         return first + np.arange(n)

@@ -116,7 +116,9 @@ class Space:
         left = _lifted(self.focal.points, ceiling, first=True)
         right = _lifted(self.pool.points, prices, first=False)
         focal, pool = focal[np.argsort(-ceiling[focal])], pool[np.argsort(-prices[pool])]
-        found, last, gathered = [], None, right
+        found = []
+        last = None
+        gathered = right
         for rows, columns in self.blocks(focal, pool):
             if columns is not last:
                 last, gathered = columns, right[columns]

@@ -36,9 +36,14 @@ class FlowIterate(NamedTuple):
 
 def warm_up(problem: Pairwise, limits: tuple[Floats, Floats]) -> tuple[Edges, Floats, float]:
     """Give the pairs to start from, the prices, and the best bound that was proved on the way."""
-    edges, n, n_units = problem.nearest(), problem.n_focal, len(problem.cap)
-    flows, (counts, duals) = np.zeros(len(edges.focal)), np.zeros((2, n_units))
-    prices, bound, steps = np.zeros(len(limits[0])), -np.inf, _FEWEST_STEPS
+    edges = problem.nearest()
+    n = problem.n_focal
+    n_units = len(problem.cap)
+    flows = np.zeros(len(edges.focal))
+    counts, duals = np.zeros((2, n_units))
+    prices = np.zeros(len(limits[0]))
+    bound = -np.inf
+    steps = _FEWEST_STEPS
     weight = min(float(edges.distance.mean()), 1) + 1e-6
     beyond = _BEYOND * weight
     for _ in range(_ROUNDS):
@@ -49,7 +54,8 @@ def warm_up(problem: Pairwise, limits: tuple[Floats, Floats]) -> tuple[Edges, Fl
         prices, counts[method.units] = at.prices, at.counts
         duals = problem.rows.dot(prices) / problem.degrees
         duals[method.units] = np.minimum(duals[method.units], at.duals)
-        proof, value = problem.prove(duals, prices, limits, beyond), at.flows @ edges.distance
+        proof = problem.prove(duals, prices, limits, beyond)
+        value = at.flows @ edges.distance
         bound = max(bound, proof.bound)
 
         order = np.lexsort((problem.reduced(edges, duals), -at.flows, edges.focal))
@@ -66,7 +72,8 @@ def warm_up(problem: Pairwise, limits: tuple[Floats, Floats]) -> tuple[Edges, Fl
             new.append(problem.cheapest_back(duals, beyond))
         steps = 2 * steps if proof.bound > 0.9 * value else steps // 2
         steps = int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
-        weight *= _GROWTH if proof.bound > value else 1
+        if proof.bound > value:
+            weight *= _GROWTH
         added = Edges.joined(new).without(edges)
         # A unit that is new to the program starts at the dual that just pays for its best pair.
         fresh = added.take(~np.isin(n + added.pool, method.units))
@@ -80,16 +87,20 @@ class _FirstOrder:
 
     def __init__(self, problem: Pairwise, edges: Edges, limits: tuple[Floats, Floats]) -> None:
         self.units, self.by_edge = edges.incidence(problem.n_focal)
-        self.distance, self.limits, self.monitor = edges.distance, limits, problem.space.monitor
+        self.distance = edges.distance
+        self.limits = limits
+        self.monitor = problem.space.monitor
         self.rows, self.cap = problem.rows.take(self.units), problem.cap[self.units]
-        self.degree, n = 1.0 * problem.degrees[self.units], len(self.units)
+        self.degree = 1.0 * problem.degrees[self.units]
+        n = len(self.units)
         self.by_unit = sparse.csr_array(self.by_edge.T)
         # Each step is one over the sum of its row or column (Pock and Chambolle 2011).
         self.count_step = 1 / (self.degree + 1)
         self.dual_step = 1 / (self.by_edge.sum(axis=0) + self.degree)
         gram = self.rows.gram(np.ones(n))
         diagonal = np.maximum(np.diag(gram), n * problem.program.magnitude**2)
-        self.metric, self.pull = gram + np.diag(_RIDGE * diagonal), _INNER_PULL * diagonal
+        self.metric = gram + np.diag(_RIDGE * diagonal)
+        self.pull = _INNER_PULL * diagonal
         self.inverse = np.linalg.inv(self.metric + np.diag(self.pull))
 
     def run(self, start: FlowIterate, weight: float, steps: int) -> FlowIterate:

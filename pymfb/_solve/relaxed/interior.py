@@ -64,7 +64,9 @@ def solve_interior(p: Convex, monitor: Monitor) -> Point:
     central = pair_mass.mean() / pair_mass  # what slack * dual is proportional to on the path
     at = starting_point(p, central, total_mass)
     best, best_error = Point(at.slack[:n].copy(), at.t, at.prices, False), np.inf
-    acceptable, stalls, best_step = max(_ACCEPTABLE, p.precision), 0, 0
+    acceptable = max(_ACCEPTABLE, p.precision)
+    stalls = 0
+    best_step = 0
 
     for n_steps in range(_MAX_STEPS):
         monitor.check()

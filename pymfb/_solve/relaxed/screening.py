@@ -77,7 +77,9 @@ def solve_screened(
     uncertainty = row_length
     if isinstance(p.curvature, np.ndarray):
         uncertainty = row_length / p.curvature
-    prices, damping, last_t = guess, 0.0, np.inf
+    prices = guess
+    damping = 0.0
+    last_t = np.inf
     unclipped = p.rows.dot(prices) / p.curvature
     for _ in range(_MAX_ROUNDS):
         # Solve for the rows nearest to a bound, on the assumption that no other changes sides.

@@ -114,7 +114,8 @@ class Request:
     def gather(self, block: Block) -> dict[str, Any]:
         pool, question = self.pool, self.question
         members, rows = pool.rows(block)
-        scores, mass = rows @ self.prices, block.weights[members] / pool.weight
+        scores = rows @ self.prices
+        mass = block.weights[members] / pool.weight
         y, distances = question.y(scores), question.distance(scores)
         near = pool.within(self.band, distances, rows)
         free = ~near & (y > 0) & (y < question.cap)
@@ -149,35 +150,46 @@ class Core:
         self.keys, amounts, values = found["rows"].merged()
         self.chance, self.rows = values[:, 0], np.ascontiguousarray(values[:, 1:])
         self.copies, mass = amounts.T
-        self.mass, self.hessian = mass / self.chance, found["hessian"]
+        self.mass = mass / self.chance
+        self.hessian = found["hessian"]
         self.y = self.question.y(self.rows @ request.prices)
         self.outside = found["total"] - (self.mass * self.y) @ self.rows
-        self.units, self.n_free, self.top = found["units"], found["n_free"], found["top"].value
+        self.units = found["units"]
+        self.n_free = found["n_free"]
+        self.top = found["top"].value
         prices = request.prices
         demand = prices[0] - np.abs(prices) @ self.question.width
         self.bound = min(found["supply"] / demand * (1 + 1e-11), 1.0) if demand > 0 else 1.0
 
     def solve(self, monitor: Monitor, question: Question | None = None) -> Point:
         """Solve the pass's own question, or another, for which the rows outside stay at a bound."""
-        own, question = question is None, question or self.question
-        first, outside = np.eye(len(self.pool.gram))[0], self.outside
-        if not own:
+        is_own = question is None
+        question = question or self.question
+        outside = self.outside
+        if not is_own:
             outside = outside * question.cap / self.question.cap
+        # The first column sums y. That sum is t for the largest size, and otherwise is held at 1.
+        first = np.eye(len(self.pool.gram))[0]
+        zeros = np.zeros(len(first))
+        if question.is_largest:
+            goal, slope, cost = zeros, first, -1.0
+        else:
+            goal, slope, cost = first, zeros, 0.0
         precision = 0 if self.request.tied_rate else min(1e-9, 1e-4 / self.pool.n) * self.mass.sum()
         problem = Convex(
             rows=Matrix(self.rows),
             mass=self.mass,
             cap=np.full(len(self.mass), question.cap),
             curvature=question.curvature,
-            base=first * (not question.is_largest) - outside,
-            slope=first * question.is_largest,
+            base=goal - outside,
+            slope=slope,
             width=question.width,
-            cost=-1.0 * question.is_largest,
+            cost=cost,
             magnitude=np.sqrt(np.diag(self.pool.gram)).clip(1e-3),
             precision=max(precision, FINEST_PRECISION),
             ridge=question.ridge,
         )
-        if own and self.request.prices.any():
+        if is_own and self.request.prices.any():
             hessian = self.hessian if self.hessian.any() else None
             problem = replace(problem, start=self.request.prices, hessian=hessian)
         return solve_interior(problem, monitor)
@@ -194,7 +206,8 @@ class Core:
     def narrowed(self, question: Question, prices: Floats, least_band: float = 0) -> Request:
         """Ask next for the rows nearest to a bound at these prices."""
         distances, counts = self.distances(question, prices), 1 / self.chance
-        n_tied, tied_rate = counts[distances < TIED].sum(), None
+        n_tied = counts[distances < TIED].sum()
+        tied_rate = None
         if question.is_largest and n_tied > _MANY_TIED * self.pool.n:
             distances, counts = distances[distances >= TIED], counts[distances >= TIED]
             tied_rate = CORE_ROWS / n_tied
@@ -206,7 +219,8 @@ class Core:
         return Request(self.pool, question, prices, band, rate, tied_rate)
 
     def widened(self, prices: Floats) -> Request:
-        request, n = self.request, max((1 / self.chance).sum(), 1)
+        request = self.request
+        n = max((1 / self.chance).sum(), 1)
         rate = CORE_ROWS / min(_WIDENING * n, self.pool.n)
         return replace(request, prices=prices, band=_WIDENING * request.band, rate=rate)
 

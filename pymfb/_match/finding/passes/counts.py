@@ -45,11 +45,8 @@ class PricedCounts:
     @classmethod
     def of(cls, answer: Refinement, scale: float, cap: int, seed: int) -> PricedCounts:
         assert answer.point
-        core, point, is_exact = (
-            answer.core,
-            answer.point,
-            np.isin(answer.core.keys, answer.core.pool.heavy),
-        )
+        core, point = answer.core, answer.point
+        is_exact = np.isin(core.keys, core.pool.heavy)
         listed = core.keys[is_exact], point.y[is_exact]
         return cls(core.pool, core.question, point.prices, *listed, scale, cap, seed)
 
@@ -101,8 +98,12 @@ class Adjustable:
     def __init__(self, priced: PricedCounts, found: dict[str, Any]) -> None:
         keys, places, rows = map(np.concatenate, zip(*found["rows"], strict=True))
         order = np.argsort(keys, kind="stable")
-        self.priced, self.places, self._rows = priced, places[order], rows[order]
-        self._others, self._n_others, self._weight = found["sums"], found["count"], found["weight"]
+        self.priced = priced
+        self.places = places[order]
+        self._rows = rows[order]
+        self._others = found["sums"]
+        self._n_others = found["count"]
+        self._weight = found["weight"]
         self._total = found["total"]
 
     def at(self, total: int, width: Floats, monitor: Monitor) -> Ints | None:
@@ -112,8 +113,10 @@ class Adjustable:
             return None
         # The first column counts the units. The second keeps their mean sampling weight, since the
         # choice must not favour light or heavy units.
-        weight, band = total * self._weight / self._total, 1 / self.priced.pool.n
-        rows, centre = np.column_stack([np.ones(n), self._rows]), np.append(left, -self._others)
+        weight = total * self._weight / self._total
+        band = 1 / self.priced.pool.n
+        rows = np.column_stack([np.ones(n), self._rows])
+        centre = np.append(left, -self._others)
         centre[1] += weight
         allowed = weight * np.concatenate([[0, band], width[1:] * (1 - band - _MARGIN)])
         is_weighted = abs(self._weight / self._total - 1) > 1e-12 or np.ptp(self._rows[:, 0]) > 0
@@ -139,7 +142,8 @@ def adjustable_rows(
 ) -> list[Adjustable]:
     requests = []
     for priced, answer in pools:
-        core, wanted = answer.core, cores.CORE_ROWS / 2
+        core = answer.core
+        wanted = cores.CORE_ROWS / 2
         distances = core.distances(priced.question, priced.prices)
         counts = core.copies / core.chance
         apart = distances >= cores.TIED if core.request.tied_rate else slice(None)

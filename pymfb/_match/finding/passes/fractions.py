@@ -78,7 +78,8 @@ class Refinement:
     def take(self, core: Core, monitor: Monitor) -> None:
         """Solve on a new core, and decide what the next pass should fetch, if anything."""
         request, question = core.request, core.question
-        is_first, self.bound = not request.prices.any(), min(self.bound, core.bound)
+        is_first = not request.prices.any()
+        self.bound = min(self.bound, core.bound)
         point = core.solve(monitor) if len(core.mass) else None
         # A largest size always exists, and the first prices need only be near it.
         if point is None or not (point.converged or (is_first and question.is_largest)):
@@ -93,20 +94,18 @@ class Refinement:
             is_settled = (self.bound - point.t) * core.pool.n < _SETTLED_SIZE
             is_settled &= core.is_complete or move < 1e-12 or request.band == self.least_band
         else:
-            is_settled = move < self.settled_step * max(
-                1, float(np.sqrt(point.prices @ core.pool.gram @ point.prices))
-            )
+            typical_score = float(np.sqrt(point.prices @ core.pool.gram @ point.prices))
+            is_settled = move < self.settled_step * max(1, typical_score)
             if self.cap_at and not is_first:
                 cap = self.cap_at(self.units)
-                is_settled &= abs(cap / question.cap - 1) < 1e-5 or core.top < min(
-                    cap, question.cap
-                )
+                is_cap_steady = abs(cap / question.cap - 1) < 1e-5
+                is_cap_unreached = core.top < min(cap, question.cap)
+                is_settled &= is_cap_steady or is_cap_unreached
                 question = replace(question, cap=cap)
-        self.request = (
-            None
-            if is_settled and not is_first
-            else core.narrowed(question, point.prices, self.least_band)
-        )
+        if is_settled and not is_first:
+            self.request = None
+        else:
+            self.request = core.narrowed(question, point.prices, self.least_band)
 
     def _widen(self, core: Core, prices: Floats) -> None:
         """Ask again with a wider band. The largest size keeps its last answer meanwhile.
@@ -140,7 +139,8 @@ def refine(passes: Passes, stage: str, each: list[Refinement], shared: bool = Fa
         if shared and done and all(own.point for own in each):
             least = min(own.units for own in each)
             for own in each:
-                own.request = None if own.units > _PLAINLY_MORE * least else own.request
+                if own.units > _PLAINLY_MORE * least:
+                    own.request = None
 
 
 def _gather(requests: list[Request], block: Block) -> tuple[Any, ...]:

@@ -29,7 +29,8 @@ class Held:
         def of_half(starts: range) -> Any:
             return reduce(add, (job(self._block(start)) for start in starts), None)
 
-        self.monitor.stage, n = stage, len(self.study.data)
+        self.monitor.stage = stage
+        n = len(self.study.data)
         starts = range(0, n, self._block_rows)
         halves = [starts[: len(starts) // 2], starts[len(starts) // 2 :]]
         return add(*self.monitor.map(of_half, halves, n))
@@ -54,10 +55,8 @@ def match_by_passes(problem: Problem, monitor: Monitor) -> Match | None:
     if not _suits(problem):
         return None
     study = problem.study
-    passes, sample = (
-        Held(study, monitor),
-        study.basis.matrix.dense[:: 1 + len(study.data) // SAMPLE_ROWS],
-    )
+    passes = Held(study, monitor)
+    sample = study.basis.matrix.dense[:: 1 + len(study.data) // SAMPLE_ROWS]
     try:
         solver = Solver(passes, problem, ArmSums(passes, sample), sample)
         rule, size, bound = solver.solve()

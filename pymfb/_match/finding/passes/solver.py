@@ -36,16 +36,19 @@ class ArmSums:
     def __init__(self, passes: Passes, sample: Floats) -> None:
         origin = np.quantile(sample, 0.5, axis=0, method="lower")
         found = passes.total("measuring the basis", partial(_arm_sums, origin))
-        self.origin, (self.grams, self.squares) = origin, found
+        self.origin = origin
+        self.grams, self.squares = found
         self.masses = self.grams[:, 0, 0]
 
     def moments(self, sizes: list[int], is_weighted: bool) -> Moments:
         grams = np.concatenate([self.grams.sum(axis=0, keepdims=True), self.grams])
-        masses, squares = grams[:, 0, 0, None], np.append(self.squares.sum(), self.squares)[:, None]
+        masses = grams[:, 0, 0, None]
+        squares = np.append(self.squares.sum(), self.squares)[:, None]
         gaps = grams[:, 0, 1:] / masses
         second = np.einsum("akk->ak", grams)[:, 1:] / masses
         spread = np.where(second - gaps**2 > 1e-13 * second, second - gaps**2, 0)
-        sd, means = np.sqrt(spread / (1 - squares / masses**2)), self.origin + gaps
+        sd = np.sqrt(spread / (1 - squares / masses**2))
+        means = self.origin + gaps
         return Moments(means[0], sd[0], means[1:], sd[1:], self.masses, treated=0)
 
 
@@ -76,7 +79,8 @@ class Solver:
         change /= np.append(1, sd)
         gram = change.T @ sums.grams[arm] @ change / sums.masses[arm]
         values, axes = np.linalg.eigh(gram)
-        whiten, n = axes / np.sqrt(values.clip(0) + 1e-9), problem.study.treatment.sizes[arm]
+        whiten = axes / np.sqrt(values.clip(0) + 1e-9)
+        n = problem.study.treatment.sizes[arm]
         return PoolRows(arm, n, sums.masses[arm], columns, goal, sd, gram, whiten, heavy)
 
     @property
@@ -139,8 +143,10 @@ class Solver:
 
     def settle_soft_columns(self, room: Floats) -> None:
         """Give each soft column of `problem` the tolerance that it attains, and this `room`."""
-        problem, penalty = self.problem, np.append(0, self.problem.penalty[self.columns])
-        width, answers = np.where(penalty > 0, 0, self.width), []
+        problem = self.problem
+        penalty = np.append(0, self.problem.penalty[self.columns])
+        width = np.where(penalty > 0, 0, self.width)
+        answers = []
         for pool in self.pools:
             question = Question(width, False, _NO_CAP, ridge=penalty / pool.n)
             answers.append(Refinement.afresh(pool, question))
@@ -160,19 +166,17 @@ class Solver:
             scale = need if answer.core.question.is_largest else size * need / answer.units
             priced.append(PricedCounts.of(answer, scale, need, self.problem.plan.seed))
         rows = adjustable_rows(self.passes, list(zip(priced, answers, strict=True)))
-        for less in [0] if self.problem.method.fixed_size else _SMALLER_SIZES:
+        reductions = (0,) if self.problem.method.fixed_size else _SMALLER_SIZES
+        for less in reductions:
             found = [
                 own.at((size - less) * need, self.width, self.passes.monitor)
                 for own, need in zip(rows, self.needs, strict=True)
             ]
             if all(each is not None for each in found):
                 places, counts = np.vstack([own.places for own in rows]), np.hstack(found)  # type: ignore[arg-type]
-                is_largest = self.problem.plan.ratio == "max"
-                return (
-                    Counts(priced).with_listed(places, counts),
-                    size - less,
-                    bound - less * (not is_largest),
-                )
+                if self.problem.plan.ratio != "max":  # M was not maximised, so is its own bound.
+                    bound -= less
+                return Counts(priced).with_listed(places, counts), size - less, bound
         raise _not_found()
 
     def _refusal(self, k: int, bound: int) -> InfeasibleError:
