@@ -74,6 +74,8 @@ class Aliases:
         parts, rest = found["name"].split("."), found.string[found.end() :].lstrip()
         if rest.startswith("=") and not rest.startswith("=="):
             return found[0].replace(".", "_")
+        if found.string.startswith(("'", '"'), found.end()):  # a prefix, as in b"text"
+            return found[0]
         called = rest.startswith("(")
         if called and (parts[0] == "np" or found[0] in _R_NAMES):
             return _R_NAMES.get(found[0], found[0])

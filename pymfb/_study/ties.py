@@ -13,6 +13,7 @@ _SHORT_ERROR = 1.2e-7  # of a float32's size
 _OLDEST = 128  # A float32 time may already be the difference of two ages up to this.
 _MOST_ERROR = 1e-4  # of the mean time
 _DECIMALS = 7
+_TELLING_GAPS, _FAR = 5, 100  # Among untied times, so many gaps are never so much below the rest.
 
 
 def without_round_off(times: Floats, sources: Iterable[Floats]) -> Floats:
@@ -26,6 +27,7 @@ def without_round_off(times: Floats, sources: Iterable[Floats]) -> Floats:
     for column in filter(_was_short, sources):
         size = max(np.nanmax(np.abs(column)), _OLDEST)
         error = max(error, min(_SHORT_ERROR * size, _MOST_ERROR * typical))
+        error = max(error, _evident_error(distinct, _MOST_ERROR * typical))
     tied = times.copy()
     tied[known] = _merged(distinct, error)[places]
     return tied
@@ -36,6 +38,18 @@ def _was_short(column: Floats) -> bool:
     values = column[np.isfinite(column)]
     with np.errstate(over="ignore"):
         return bool((values % 1).any() and (values == values.astype(np.float32)).all())
+
+
+def _evident_error(distinct: Floats, most: float) -> float:
+    """Measure round-off that was since magnified, as when years are turned into days.
+
+    The times then lie in tight heaps, and the gaps within heaps are far below those between them.
+    """
+    gaps = np.sort(np.diff(distinct))
+    n_small = np.count_nonzero(gaps <= most)
+    if _TELLING_GAPS <= n_small < len(gaps) and gaps[n_small] > _FAR * gaps[n_small - 1]:
+        return float(2 * gaps[n_small - 1])
+    return 0.0
 
 
 def _merged(distinct: Floats, error: float) -> Floats:

@@ -161,3 +161,22 @@ def test_a_subgroup_without_a_match_has_no_say_in_the_horizon(trial, terms):
     assert both.params.iloc[0] == pytest.approx(alone.params.iloc[0])
     again = both.design.estimate("Surv(days, died)")
     assert again.params.iloc[0] == pytest.approx(alone.params.iloc[0])
+
+
+@pytest.mark.parametrize("scale", [12, 365.25])
+def test_round_off_that_a_change_of_units_has_magnified(trial, scale):
+    steps, born = np.ceil(trial["days"] / 40), 600 + trial.index % 97
+    trial = trial.assign(
+        steps=steps, entry=np.float32(born / 10), exit=np.float32((born + steps) / 10)
+    )
+    exact, rough = (
+        fit(f"Surv({time}, died)", trial).hazard_ratio().to_numpy()
+        for time in ("steps", f"(exit - entry) * {scale}")
+    )
+    assert rough == pytest.approx(exact)
+
+
+def test_a_column_may_share_its_name_with_the_prefix_of_a_string(data):
+    data = data.assign(b=data["region"].astype(str).str.encode("ascii"))
+    as_bytes, as_text = (mfb(f"y ~ treat | I(b == {s}'west')", data) for s in ("b", ""))
+    assert as_bytes.params.equals(as_text.params)
