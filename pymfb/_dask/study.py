@@ -46,6 +46,7 @@ from pymfb._match.methods import method_of, read_plan
 from pymfb._match.problem.match import Match, Problem
 from pymfb._match.problem.scales import tolerances
 from pymfb._study.outcomes import group_columns, refuse_balanced
+from pymfb._study.panel import named_as_keys
 from pymfb._study.reading import read_study
 from pymfb._study.study import Study
 
@@ -79,7 +80,8 @@ def match_frame(
 
     with Monitor(progress=plan.progress) as monitor, listening() as heard:
         frame = settled(given)
-        passes = FramePasses(_narrowed(frame, reader, []), monitor)
+        keys = named_as_keys([str(name) for name in header.columns])
+        passes = FramePasses(_narrowed(frame, reader, keys), monitor)
         seen = survey(passes, reader)
         reader, evaluate = replace(reader, stamps=seen.stamps), evaluator.unfitted_on(seen.rows)
         sample = read_study(formula, evaluate, replace(reading, missing=_kept(reading.missing)))

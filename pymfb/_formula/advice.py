@@ -11,6 +11,7 @@ from pymfb._base.words import say, variable
 from pymfb._formula.syntax import Aliases, has_dot, skeleton, split, without_strings
 
 SHAPE = "Write it as 'y ~ treat | x1 + x2', with one '~' and one '|'."
+OUR_BAR = "The terms after '|' are covariates to balance, and not fixed effects as in fixest."
 _LAG = "Sort the rows by time, and write I({0}.groupby(unit).{1}), with your column of units."
 _FUNCTIONS = {
     **dict.fromkeys(["lag", "l", "L", "shift"], _LAG.format("x", "shift(1)")),
@@ -90,6 +91,21 @@ def without_bar(left: str, right: str) -> FormulaError:
     if rest:
         message += f" If {first} is the treatment, write '{left} ~ {first} | {' + '.join(rest)}'."
     return FormulaError(message)
+
+
+def refuse_fixest(left: str, parts: list[str], aliases: Aliases) -> None:
+    """Show our spelling of ``y ~ treat + x | unit + year``, and refuse a second bar."""
+    first, *controls = split(parts[0], "+")
+    if len(parts) == 2 and not (first and controls and all(controls)):
+        return
+    fault = f"The formula has {len(parts)} parts after '~', not two. {SHAPE}"
+    if len(parts) == 2:
+        ours = aliases.reveal(f"{left} ~ {first} | {' + '.join(controls)}").strip()
+        fault = (
+            f"The treatment must be one column or one call, not {aliases.reveal(parts[0])!r}. Put "
+            f"arithmetic inside I(). If the others are controls, write {ours!r}."
+        )
+    raise FormulaError(f"{fault} {OUR_BAR}")
 
 
 def warn_of_lost_terms(

@@ -12,7 +12,14 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from pymfb._base.errors import FormulaError, OptionError, listing, suggestion
-from pymfb._formula.advice import SHAPE, refuse_r, refuse_stata, warn_of_lost_terms, without_bar
+from pymfb._formula.advice import (
+    SHAPE,
+    refuse_fixest,
+    refuse_r,
+    refuse_stata,
+    warn_of_lost_terms,
+    without_bar,
+)
 from pymfb._formula.names import caller_names
 from pymfb._formula.syntax import (
     Aliases,
@@ -134,8 +141,7 @@ def parse_formula(
     parts = split(sides[1], "|")
     if len(parts) == 1:
         raise without_bar(*map(aliases.reveal, sides))
-    if len(parts) > 2:
-        raise FormulaError(f"The formula has {len(parts)} parts after '~', not two. {SHAPE}")
+    refuse_fixest(sides[0], parts, aliases)
     if not all(parts):
         raise FormulaError(f"The formula has nothing on one side of '|'. {SHAPE}")
     outcomes = _outcomes(sides[0], aliases) if sides[0] else []

@@ -21,14 +21,22 @@ from pymfb._formula import dates
 from pymfb._study.treatment import Treatment
 
 _TIME = re.compile(
-    r"(?i)(^|[_. ]|cal|f)(t|time|year|yr|month|quarter|qtr|week|day|date|wave|period|round|visit)"
-    r"([_. ]?(id|num|no))?$"
+    r"(?i)(^|[_. ]|cal|f)(t|time|year|yr|month|quarter|qtr|week|day|date|wave|period|round|visit"
+    r"|yq|ym)([_. ]?(id|num|no))?$|^(post|after)$"
 )
-_ID = re.compile(r"(?i)(^|[_. ])(.?id|fips|code)$|^id[_. ]|fips$|(?-i:[a-z]I[dD])$")
-_UNIT = re.compile(r"(?i)^(i|unit|entity|firm|state|county|country|person|subject|patient)")
-_FIRST_ROWS = 50  # A column with a fraction among these is no key.
+_TEXT_DATE = re.compile(r"(?i)(18|19|20)\d\d[-/ ]?[-/qmw]\d\d?(\D.*)?")
+_UNITS = "unit|entity|firm|state|county|country|person|subject|patient"
+_GROUPS = f"{_UNITS}|hh|household|family|school|class|village|district|hospital|plant|worker|zip"
+_ID = re.compile(  # One letter may come before "id", unless that spells a word.
+    r"(?i)(^|[_. ])((?!aid|bid|kid|lid|mid).?id|code)$|^id[_. ]|fips?$|(?-i:[a-z]I[dD])$"
+    rf"|^({_GROUPS})(id|code)$"
+)
+_UNIT = re.compile(rf"(?i)i$|{_UNITS}")
+_FIRST_ROWS = 50  # A column with a fraction among these is no key, unless it holds years.
 _TRIAL_ROWS = 2_000  # Most pairs of columns fail on so many, and need not be read whole.
 _FEWEST_UNITS = 5
+_FULL = 0.8  # of the grid of units and periods. Households and their members fill less of it.
+_UNNAMED = "index level"
 _TELLING = 10  # repeated unit-periods that chance would give. It gives none in 1 of 20,000 tries.
 _STRAY = 0.02  # the share of those that a real panel may have, and likewise of reversals
 
@@ -62,6 +70,11 @@ class Panel:
         return bool(n_started and (before & ~after).sum() <= _STRAY * n_started)
 
     @property
+    def is_staggered(self) -> bool:
+        """Whether some period has both treated and untreated rows."""
+        return bool(len(pd.unique(2 * self.periods + self.treated)) > self.periods.max() + 1)
+
+    @property
     def is_lasting(self) -> bool:
         """Whether it changes within units, but far more rarely than if it were drawn afresh."""
         share = self.treated.mean()
@@ -73,6 +86,16 @@ def is_named_as_id(name: str) -> bool:
     return bool(_ID.search(name))
 
 
+def named_as_keys(names: list[str]) -> list[str]:
+    """Pick the columns that a panel's keys may be, by their names, if there are both kinds."""
+    units, times = list(filter(_is_named_as_unit, names)), list(filter(_TIME.search, names))
+    return units + times if units and times else []
+
+
+def _is_named_as_unit(name: str) -> bool:
+    return bool(_ID.search(name) or _UNIT.match(name))
+
+
 def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -> Panel | None:
     """Look first at the index and the formula's `variables`, and then at the other columns."""
     if not len(data):  # The rows are elsewhere.
@@ -82,10 +105,15 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
     times = [name for name, key in keys.items() if _is_like_time(name, key)]
     pairs = [(unit, time) for time in times for unit in keys if unit != time]
     pairs += [pair for pair in permutations(named, 2) if pair[1] not in times]
+    ids = list(filter(_is_named_as_unit, keys))
+    # Beside an id a time of any name will do, if the treatment starts and stays on as it passes.
+    guessed = {(unit, time) for unit in ids for time in _filling(unit, keys)} - set(pairs)
+    pairs += sorted(guessed)
     pairs.sort(
         key=lambda pair: (
+            pair in guessed,
             pair[0] in times,
-            pair[0] in data.columns and not (_ID.search(pair[0]) or _UNIT.search(pair[0])),
+            pair[0] in data.columns and pair[0] not in ids,
             pair[0] not in named,
             pair[1] not in named,
         )
@@ -94,19 +122,47 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
     for unit, time in _promising(pairs, keys, treated):
         units, periods = (_codes(keys[name]) for name in (unit, time))
         panel = Panel(unit, time, units, periods, treated)
-        if _holds(panel, is_time=time in times, is_unit=unit in named or is_named_as_id(unit)):
+        if not _holds(panel, is_time=time in times, is_unit=unit in named or unit in ids):
+            continue
+        if (unit, time) in guessed and not (panel.stays_on and panel.is_staggered):
+            continue
+        # pandas.concat numbers the rows of each part, and only the treatment shows them as units.
+        is_steady = panel.is_staggered and (panel.is_lasting or not panel.switches)
+        if is_steady or not (unit.startswith(_UNNAMED) and _numbers_rows(panel)):
             return panel
     return None
+
+
+def _filling(unit: str, keys: dict[str, pd.Series | pd.Index]) -> list[str]:
+    """Name the keys that have about as many values as a unit has rows, as a panel's time has."""
+    n = len(keys[unit])
+    length = n / (_codes(keys[unit]).max() + 1)
+    if not 2 < length <= _TRIAL_ROWS / 10:
+        return []
+    rows = _trial_rows(n)
+    sizes = {name: _codes(key.take(rows)).max() + 1 for name, key in keys.items() if name != unit}
+    return [name for name, size in sizes.items() if _FULL * size <= length <= size]
+
+
+def _trial_rows(n: int) -> Ints:
+    half = _TRIAL_ROWS // 2
+    return np.union1d(np.arange(min(n, half)), np.arange(0, n, 1 + n // half))
+
+
+def _numbers_rows(panel: Panel) -> bool:
+    """Say if the periods come one after another, and the units count the rows of each."""
+    steps, is_new = np.diff(panel.units), np.diff(panel.periods) != 0
+    return bool((steps[~is_new] == 1).all() and not panel.units[1:][is_new].any())
 
 
 def _possible_keys(data: pd.DataFrame, treatment: str) -> dict[str, pd.Series | pd.Index]:
     keys: dict[str, pd.Series | pd.Index] = {}
     for k, name in enumerate(data.index.names):
         if name is not None or data.index.nlevels > 1:
-            keys[f"index level {k}" if name is None else str(name)] = data.index.get_level_values(k)
+            keys[f"{_UNNAMED} {k}" if name is None else str(name)] = data.index.get_level_values(k)
     is_float = np.array([dtype.kind == "f" for dtype in data.dtypes], dtype=bool)
     first = data.iloc[:_FIRST_ROWS, is_float].to_numpy(dtype=float, na_value=0)
-    is_float[is_float] = (first != np.floor(first)).any(axis=0)
+    is_float[is_float] = (first != np.floor(first)).any(axis=0) & ~_are_years(first)
     for k in np.flatnonzero(~is_float).tolist():
         if isinstance(name := data.columns[k], str) and name != treatment:
             keys[name] = data.iloc[:, k]
@@ -117,7 +173,13 @@ def _is_like_time(name: str, key: pd.Series | pd.Index) -> bool:
     if _TIME.search(name) or dates.kind_of(key) in ("date", "period"):
         return True
     first = np.asarray(key[:_FIRST_ROWS] if isinstance(key, pd.Index) else key.iloc[:_FIRST_ROWS])
-    return first.dtype.kind in "iuf" and bool(((first >= 1800) & (first <= 2100)).all())
+    if first.dtype.kind in "iuf":
+        return bool(_are_years(first))
+    return all(isinstance(value, str) and _TEXT_DATE.fullmatch(value) for value in first)
+
+
+def _are_years(columns: np.ndarray) -> Mask:
+    return np.asarray(((columns >= 1800) & (columns <= 2100)).all(axis=0))
 
 
 def _codes(key: pd.Series | pd.Index) -> Ints:
@@ -134,8 +196,7 @@ def _promising(
     """Keep the pairs of keys that fix the treatment, and that repeat, in a trial of the rows."""
     if not pairs:
         return
-    n, half = len(treated), _TRIAL_ROWS // 2
-    rows = np.union1d(np.arange(min(n, half)), np.arange(0, n, 1 + n // half))
+    rows = _trial_rows(len(treated))
     codes = {name: _codes(keys[name].take(rows)) for name in set(chain(*pairs))}
     sizes, is_treated = {name: each.max() + 1 for name, each in codes.items()}, treated[rows]
     for unit, time in pairs:
@@ -158,5 +219,4 @@ def _holds(panel: Panel, is_time: bool, is_unit: bool) -> bool:
     if n - n_cells <= _STRAY * min(float(by_chance), n):
         return is_time or panel.stays_on or not panel.switches
     is_fixed = len(pd.unique(2 * cells + panel.treated)) == n_cells
-    is_staggered = len(pd.unique(2 * panel.periods + panel.treated)) > len(by_time)
-    return is_time and is_unit and is_fixed and is_staggered and panel.stays_on
+    return is_time and is_unit and is_fixed and panel.is_staggered and panel.stays_on

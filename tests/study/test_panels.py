@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymfb import InfeasibleError, datasets, load, match, mfb
+from pymfb import FormulaError, InfeasibleError, datasets, load, match, mfb
 
 ATT = {"estimand": "ATT", "ratio": "efficient"}
 BY_FIRM = {"cov_type": "cluster", "groups": "firm"}
@@ -62,9 +62,70 @@ def test_keys_of_any_name_are_known_by_a_treatment_that_stays_on():
     assert about_panels(mfb("y ~ d | a + b", data, **ATT))[0].variables == ("a", "b")
 
 
+@pytest.mark.parametrize(
+    "time",
+    [
+        lambda year: year - 2000,
+        lambda year: 2000 + (year - 2000) / 4,
+        lambda year: "2010q" + (year - 1999).astype(str),
+        lambda year: year.astype(str) + "-06-30",
+    ],
+)
+def test_a_time_of_any_name_outside_the_formula(time):
+    data = long().assign(anno=lambda d: time(d.pop("year")))
+    found = about_panels(mfb("y ~ d | x", data, **ATT))
+    assert [each.variables for each in found] == [("firm", "anno")] * 2
+
+
+def test_two_periods_marked_only_as_before_and_after():
+    data = long(periods=2).assign(post=lambda d: d.pop("year") - 2000)
+    assert about_panels(mfb("y ~ ever | x", data))[0].variables == ("firm", "post")
+
+
+def test_keys_outside_the_formula_of_a_dask_frame():
+    frame = pytest.importorskip("dask.dataframe").from_pandas(long(), npartitions=3)
+    res = mfb("y ~ d | x", frame, **ATT)
+    assert about_panels(res)[0].variables == ("firm", "year")
+    assert res.params.iloc[0] == pytest.approx(mfb("y ~ d | x", long(), **ATT).params.iloc[0])
+    assert set(long()) <= set(res.design.matched_data().compute())
+
+
+def test_the_row_numbers_of_stacked_samples_are_no_units():
+    data = datasets.simulate(600)
+    years = {2000 + k: data[k::4].reset_index(drop=True) for k in range(4)}
+    arms = {arm: rows.reset_index(drop=True) for arm, rows in data.groupby("treat")}
+    for stacked in (pd.concat(years, names=["year", None]), pd.concat(arms)):
+        assert not about_panels(mfb("y ~ treat | x1", stacked))
+    assert about_panels(mfb("y ~ treat | x1", pd.concat(dict.fromkeys(range(3), data))))
+
+
+def test_the_children_of_households_are_no_later_periods():
+    rng = np.random.default_rng(0)
+    sizes, adults = rng.integers(1, 7, 200), rng.integers(1, 3, 200)
+    data = datasets.simulate(sizes.sum()).assign(hhid=np.repeat(np.arange(200), sizes))
+    data["member"] = data.groupby("hhid").cumcount()
+    data["child"] = 1 * (data["member"] >= adults[data["hhid"]])
+    assert not about_panels(mfb("y ~ child | x1", data))
+
+
+def test_fixests_controls_get_a_formula_that_runs():
+    with pytest.raises(FormulaError, match=r"write 'y ~ d \| x'.*not fixed effects"):
+        mfb("y ~ d + x | firm + year", long())
+    with pytest.raises(FormulaError, match="not fixed effects"):
+        mfb("y ~ d | x | firm + year", long())
+
+
+def test_names_of_ids_are_told_from_words(data):
+    ids, words = ["hhid", "schoolid", "statefip", "pid"], ["n_kid", "aid", "bid", "lipid"]
+    data = data.assign(**{name: data.index % (9 + k) for k, name in enumerate(ids + words)})
+    res = mfb(f"y ~ treat | {' + '.join(ids + words)}", data, tol="soft")
+    assert [each.variables[0] for each in res.cautions if each.code == "formula"] == ids
+
+
 def test_repeated_cross_sections_are_recognised():
     data = pd.concat([long(30).assign(x=long(30, seed=k)["x"]) for k in range(4)])
     assert about_panels(mfb("y ~ d | x + firm + year", data, tol="soft", **ATT, **BY_FIRM))
+    assert about_panels(mfb("y ~ d | x", data, **ATT, **BY_FIRM))
 
 
 def test_the_advice_on_clusters_ends_the_caution():

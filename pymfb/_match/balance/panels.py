@@ -9,11 +9,11 @@ import numpy as np
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Ints
 from pymfb._base.words import say, variable
+from pymfb._formula.advice import OUR_BAR
 from pymfb._formula.syntax import quote
 from pymfb._study.panel import Panel, is_named_as_id
 from pymfb._study.study import Study
 
-_OUR_BAR = "The terms after '|' are covariates to balance, and not fixed effects as in fixest."
 _DIFFERENCES = (
     "For a difference in differences, give each unit one row and take its change as the outcome, "
     "as in 'I(y_after - y_before) ~ ever_treated | x'."
@@ -43,7 +43,7 @@ def panel_caution(study: Study, panel: Panel) -> Caution:
             " Only the mean of {unit} was balanced, which is no fixed effect.",
             unit=variable(panel.unit),
         )
-    return Caution("panel", finding, f"{_OUR_BAR} {_DIFFERENCES}")
+    return Caution("panel", finding, f"{OUR_BAR} {_DIFFERENCES}")
 
 
 def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None) -> list[Caution]:
@@ -101,5 +101,5 @@ def _id_as_number(name: str) -> Caution:
         "{name} names groups of units, but only its mean was balanced, as if it were an amount.",
         name=variable(name),
     )
-    advice = f"{_OUR_BAR} To compare within its groups, take it out and pass fine={name!r}."
+    advice = f"{OUR_BAR} To compare within its groups, take it out and pass fine={name!r}."
     return Caution("formula", finding, advice)
