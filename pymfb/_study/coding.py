@@ -22,11 +22,16 @@ from pymfb._formula.syntax import quote
 Role = Literal["event", "length of time", "yes or no"]
 
 # Not "censor" or "cens", by which textbooks often mean the event.
-_MEANS_NO_EVENT = re.compile(
-    r"(?i)(is_?|\w*(?<!not)(?<!non)_)?(cnsr|censored|alive|survived)(_?(flag|fl|ind))?"
+_MEANS_NO_EVENT = re.compile(r"(?i)cnsr|censored|alive|survived")
+# The opposite, or another event: "uncensored", "death_censored_failure", "discharged_alive".
+_MEANS_AN_EVENT = re.compile(
+    r"(?i)(not|non|un|never|death)[_. ]?(cnsr|censored|alive|survived)|discharge|born"
 )
 _NAMES_A_DATE = re.compile(r"(?i)date|(^|_)dt$|^[a-z]{1,5}dt$")
 _NEARLY_ALL = 0.9
+_BY_CHANCE = 1e-6  # Rows dropped at random are this seldom all of one kind.
+_NO_ANSWER = (-99, -9, -8, -7, -1, 7, 8, 9, 77, 88, 97, 98, 99, 999)  # as surveys code it
+_NO_TIME = (999, 9999, 99999, 999999)
 _FEWEST_VALUES = 5  # Fewer could look like dates by chance.
 _TEN_YEARS = 3650  # in days. Dates that a program counts from 1900, 1960 or 1970 lie beyond it.
 
@@ -53,7 +58,7 @@ def suspicions(column: Coded, role: Role) -> list[Caution]:
 
 
 def means_no_event(name: str) -> bool:
-    return bool(_MEANS_NO_EVENT.fullmatch(name))
+    return bool(_MEANS_NO_EVENT.search(name) and not _MEANS_AN_EVENT.search(name))
 
 
 def _censoring_flag(event: Coded) -> Caution | None:
@@ -85,16 +90,24 @@ def _one_kind_dropped(event: Coded) -> Caution | None:
     is_event = event.values == (2 if (event.values == 2).any() else 1)
     is_unknown, dropped = np.isnan(event.values), ~event.used
     # A unit whose event is blank may be of either kind.
-    kinds = {"were censored": ~is_event, "had the event": is_event | is_unknown}
-    for words, rows in kinds.items():
+    kinds = {
+        ("were censored", "been"): ~is_event,
+        ("had the event", "had it"): is_event | is_unknown,
+    }
+    for (words, too), rows in kinds.items():
         n_dropped, n_left = (rows & dropped).sum(), (rows & event.used).sum()
-        if n_dropped > _NEARLY_ALL * (n_dropped + n_left) and dropped[~rows].sum() < n_dropped:
+        n_others = dropped[~rows].sum()
+        are_most = n_dropped > _NEARLY_ALL * (n_dropped + n_left) and n_others < n_dropped
+        # Only some may be blank, as when one arm or one site was recorded in that way.
+        chance = rows.mean() ** (rows & dropped & ~is_unknown).sum()
+        if are_most or (not n_others and chance < _BY_CHANCE):
             finding = say(
                 "Of the units that are left, {left:,} {kind}, and {dropped:,} others that "
-                "were left out may have. That biases survival, if {name} or its time is "
+                "were left out may have {too}. That biases survival, if {name} or its time is "
                 "recorded for only one kind of unit.",
                 left=n_left,
                 kind=words,
+                too=too,
                 dropped=n_dropped,
                 name=variable(event.name),
             )
@@ -129,7 +142,7 @@ def _calendar_digits(time: Coded) -> Caution | None:
 
 def _date_as_length(time: Coded) -> Caution | None:
     values = time.seen
-    if len(np.unique(values)) < _FEWEST_VALUES or (values % 1).any():
+    if len(np.unique(values)) < _FEWEST_VALUES:
         return None
     are_years = values.min() >= 1900 and values.max() <= 2100
     are_day_numbers = _NAMES_A_DATE.search(time.name) and values.min() > _TEN_YEARS
@@ -156,6 +169,39 @@ def _are_digits_of_dates(values: Floats) -> bool:
     return bool(are_months and values.min() > 180_000 and values.max() < 220_000)
 
 
+def _code_as_length(time: Coded) -> Caution | None:
+    """Notice a heap at 999 or the like, far beyond every other time."""
+    values = time.seen
+    code = values.max(initial=0)
+    others = values[values < code]
+    if code not in _NO_TIME or not len(others) or 2 * others.max() > code:
+        return None
+    finding = say(
+        "{name} is {code:.0f} for some units, and at most {most:g} for the others. That looks like "
+        "a code, but was used as a length of time.",
+        name=variable(time.name),
+        code=code,
+        most=others.max(),
+    )
+    advice = "Give each of those units the time for which it was followed, or else NaN."
+    return Caution("coding", finding, advice)
+
+
+def _code_for_no_answer(answer: Coded) -> Caution | None:
+    values = np.unique(answer.seen)
+    is_code = np.isin(values, _NO_ANSWER)
+    if not is_code.any() or values[~is_code].tolist() not in ([0, 1], [1, 2]):
+        return None
+    finding = say(
+        "{name} has only the values {values}, and was read as an amount and not as no, yes and "
+        "codes for no answer.",
+        name=variable(answer.name),
+        values=", ".join(f"{value:g}" for value in values),
+    )
+    advice = "If it is a yes or a no, recode it as 1 and 0, with NaN for no answer."
+    return Caution("coding", finding, advice)
+
+
 def _two_other_values(answer: Coded) -> Caution | None:
     values = np.unique(answer.seen)
     if len(values) != 2 or values.tolist() == [0, 1]:
@@ -177,6 +223,6 @@ def _two_other_values(answer: Coded) -> Caution | None:
 
 _CHECKS: dict[Role, list[Callable[[Coded], Caution | None]]] = {
     "event": [_censoring_flag, _one_is_censored, _one_kind_dropped],
-    "length of time": [_calendar_digits, _date_as_length],
-    "yes or no": [_two_other_values],
+    "length of time": [_calendar_digits, _date_as_length, _code_as_length],
+    "yes or no": [_two_other_values, _code_for_no_answer],
 }

@@ -180,3 +180,31 @@ def test_a_column_may_share_its_name_with_the_prefix_of_a_string(data):
     data = data.assign(b=data["region"].astype(str).str.encode("ascii"))
     as_bytes, as_text = (mfb(f"y ~ treat | I(b == {s}'west')", data) for s in ("b", ""))
     assert as_bytes.params.equals(as_text.params)
+
+
+def test_the_name_of_a_flag_is_read_as_a_whole(trial):
+    flags = ["censored_os", "rightCensored", "alive_at_end", "CNSR1"]
+    events = ["un_censored", "never_censored", "death_censored_failure", "discharged_alive"]
+    design = match("~ treat | x1", trial.assign(**dict.fromkeys(flags + events, trial["died"])))
+    assert [n for n in flags + events if suspected(design.estimate(f"Surv(days, {n})"))] == flags
+
+
+def test_the_censored_of_one_arm_lack_a_time(trial):
+    blank = trial["days"].mask((trial["died"] == 0) & (trial["treat"] == 0))
+    assert suspected(fit("Surv(blank, died)", trial.assign(blank=blank))) == ["event_coding"]
+    unknown = trial["died"].mask(trial.index % 9 == 0)
+    assert not suspected(fit("Surv(days, unknown)", trial.assign(unknown=unknown)))
+
+
+def test_a_code_or_a_fractional_year_as_a_time(trial):
+    months = np.ceil(trial["days"] / 30)
+    for time in (months.where(trial["died"] == 1, 999), 2005 + months / 12):
+        assert suspected(fit("Surv(time, died)", trial.assign(time=time))) == ["coding"]
+    assert not suspected(fit("Surv(days.clip(upper=999), died)", trial))
+
+
+def test_take_up_with_a_code_for_no_answer(trial):
+    asked = (2 - trial["took"]).mask(trial.index < 4, 9)
+    res = fit("died", trial.assign(asked=asked, visits=trial["took"] * (trial.index % 10)))
+    assert suspected(res.complier_effect("asked")) == ["coding"]
+    assert not suspected(res.complier_effect("visits"))
