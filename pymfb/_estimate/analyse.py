@@ -13,10 +13,10 @@ from pymfb._base.threads import one_thread
 from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.censored.followed import within_followup
 from pymfb._estimate.checks.balanced_outcomes import (
-    baseline_cautions,
     spanned,
     zero_by_construction,
 )
+from pymfb._estimate.checks.baseline import baseline_cautions
 from pymfb._estimate.checks.listed import estimate_cautions
 from pymfb._estimate.estimator import Estimator, Sample, Scored
 from pymfb._estimate.events import added_variance

@@ -247,12 +247,15 @@ def test_a_placebo_that_the_basis_does_not_span_has_an_error():
         ("I(y3 - y2)", "y2"),
         ("I(y3 - y2)", "poly(y1, 2)"),
         ("change", "y2"),
+        ("growth", "y2"),
+        ("change", "I(y2 - y2.mean())"),
+        ("change", "I((y1 + y2) / 2)"),
         ("log(y3 / y2)", "log(y2)"),
         ("I(y3 - (y1 + y2) / 2)", "y1"),
     ],
 )
 def test_balancing_the_level_from_which_a_change_starts_is_cautioned(outcome, term):
-    data = wide().eval("change = y3 - y2")
+    data = wide().eval("change = y3 - y2").eval("growth = 100 * change / y2").round(3)
     assert codes(mfb(f"{outcome} ~ d | x + {term}", data, **ATT), "baseline_level")
     assert not codes(mfb(f"{outcome} ~ d | x + I(y1 - y0)", data, **ATT), "baseline_level")
 
@@ -266,3 +269,24 @@ def test_a_level_as_outcome_or_another_difference_is_no_change():
     data = wide().eval("profit = y3 - x").rename(columns={"y3": "sales"})
     for formula in ("sales ~ d | y1 + y2", "profit ~ d | x", "I(sales - x) ~ d | x"):
         assert not codes(mfb(formula, data, **ATT), "baseline_level")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(y2 - 2 * y1 + y0)", "I(y2 > y1)", "np.subtract(y2, y1)", "log(y2 / y1)", "y2_1"]
+)
+def test_an_earlier_change_in_any_spelling_is_no_level(term):
+    data = wide().eval("y2_1 = y2 - y1")
+    assert not codes(mfb(f"I(y3 - y2) ~ d | {term}", data, **ATT), "baseline_level")
+
+
+def test_the_change_in_a_yes_or_no():
+    data = (wide() > 10.3).astype(int).assign(d=wide()["d"]).eval("moved = y3 - y2")
+    assert codes(mfb("moved ~ d | y2", data, **ATT), "baseline_level")
+    assert not codes(mfb("y3 ~ d | y2", data, **ATT), "baseline_level")
+
+
+def test_an_outcome_and_a_covariate_of_very_different_sizes_make_no_change():
+    data = wide().eval("gdp = 1e9 * y0")
+    for term in ("gdp", "log(gdp)"):
+        assert not codes(mfb(f"x ~ d | {term}", data, **ATT), "baseline_level")
+    assert not codes(mfb("gdp ~ d | gdp_growth", data.eval("gdp_growth = x")), "baseline_level")
