@@ -34,6 +34,7 @@ _ID = re.compile(  # One letter may come before "id", unless that spells a word.
 _UNIT = re.compile(rf"(?i)i$|{_UNITS}")
 _FIRST_ROWS = 50  # A column with a fraction among these is no key, unless it holds years.
 _TRIAL_ROWS = 2_000  # Most pairs of columns fail on so many, and need not be read whole.
+_TRIAL_UNITS = 50
 _FEWEST_UNITS = 5
 _FULL = 0.8  # of the grid of units and periods. Households and their members fill less of it.
 _UNNAMED = "index level"
@@ -134,19 +135,19 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
 
 
 def _filling(unit: str, keys: dict[str, pd.Series | pd.Index]) -> list[str]:
-    """Name the keys that have about as many values as a unit has rows, as a panel's time has."""
-    n = len(keys[unit])
-    length = n / (_codes(keys[unit]).max() + 1)
-    if not 2 < length <= _TRIAL_ROWS / 10:
+    """Name the keys whose values each of the first units takes once, as it does a panel's times."""
+    units = _codes(keys[unit])
+    rows = np.flatnonzero(units < _TRIAL_UNITS)
+    units, found = units[rows], []
+    length = len(rows) / (units.max() + 1)
+    if not 2 < length <= _TRIAL_ROWS:
         return []
-    rows = _trial_rows(n)
-    sizes = {name: _codes(key.take(rows)).max() + 1 for name, key in keys.items() if name != unit}
-    return [name for name, size in sizes.items() if _FULL * size <= length <= size]
-
-
-def _trial_rows(n: int) -> Ints:
-    half = _TRIAL_ROWS // 2
-    return np.union1d(np.arange(min(n, half)), np.arange(0, n, 1 + n // half))
+    for name, key in keys.items():
+        times = _codes(key.take(rows))
+        n_cells = len(pd.unique(times * _TRIAL_UNITS + units))
+        if _FULL * (times.max() + 1) <= length and n_cells >= (1 - _STRAY) * len(rows):
+            found.append(name)
+    return found
 
 
 def _numbers_rows(panel: Panel) -> bool:
@@ -196,7 +197,8 @@ def _promising(
     """Keep the pairs of keys that fix the treatment, and that repeat, in a trial of the rows."""
     if not pairs:
         return
-    rows = _trial_rows(len(treated))
+    n, half = len(treated), _TRIAL_ROWS // 2
+    rows = np.union1d(np.arange(min(n, half)), np.arange(0, n, 1 + n // half))
     codes = {name: _codes(keys[name].take(rows)) for name in set(chain(*pairs))}
     sizes, is_treated = {name: each.max() + 1 for name, each in codes.items()}, treated[rows]
     for unit, time in pairs:

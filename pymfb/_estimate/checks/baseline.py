@@ -14,7 +14,7 @@ from pymfb._formula.syntax import quote
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
 
-_COMPARED_ROWS = 12  # with a change, and twice as many of any kind. So many never agree by chance.
+_COMPARED_ROWS = 12  # with a change, and four times as many from all over, as rows may be sorted
 _ROUNDING = 0.01  # of the changes' SD: what a file of few decimals, or float32, leaves of them
 _CHANGES: list[Callable[[Floats, Floats], Floats]] = [
     lambda end, start: end - start,
@@ -72,7 +72,7 @@ def _ends_by_value(study: Study, y: Floats) -> list[tuple[str, str]]:
     """Find the columns, or the column and the term, of which `y` is the change or the growth."""
     known = np.flatnonzero(~np.isnan(y[:10_000]))
     changed = known[y[known] != 0][:_COMPARED_ROWS]
-    rows = np.union1d(changed, known[: 2 * _COMPARED_ROWS])
+    rows = np.union1d(changed, known[:: 1 + len(known) // (4 * _COMPARED_ROWS)])
     if len(changed) < _COMPARED_ROWS or not np.ptp(y[rows]):
         return []
     numbers = np.array([dtype.kind in "iuf" for dtype in study.data.dtypes], dtype=bool)
@@ -84,6 +84,7 @@ def _ends_by_value(study: Study, y: Floats) -> list[tuple[str, str]]:
         (names[end], names_of_starts[start])
         for change in (y[rows], y[rows] / 100)
         for end, start in _changing_by(change, ends, starts)
+        if np.ptp(ends[:, end])
     ]
     return [pair for pair in pairs if _stem(pair[0]) in pair[1] or _is_earlier(pair[1])]
 
