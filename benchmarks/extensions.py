@@ -107,6 +107,32 @@ def imputations(seed: int) -> Checks:
     yield "ATE", covers(pool(results), 2)[0]
 
 
+def unequal_clusters(seed: int) -> Checks:
+    """Give 40 clusters their own levels and effects, and three of them 85% of the rows."""
+    rng, cluster = np.random.default_rng([10, seed]), np.repeat(range(40), [340] * 3 + [5] * 37)
+    level, gain = 0.5 * rng.standard_normal((2, 40))[:, cluster]
+    data = datasets.simulate(len(cluster), seed=seed).assign(cluster=cluster)
+    data["y"] += level + data["treat"] * gain
+    res = mfb(FORMULA, data, ratio="efficient", cov_type="cluster", groups="cluster")
+    yield "ATE", covers(res, 2)[0]
+    yield "with 39 degrees of freedom", abs(res.params.iloc[0] - 2) < 2.023 * res.bse.iloc[0]
+
+
+def six_outcomes(seed: int) -> Checks:
+    """Give 500 units six outcomes whose noise has a correlation of 0.6."""
+    rng, data = np.random.default_rng([11, seed]), datasets.simulate(500, seed=seed)
+    noise = 0.6**0.5 * rng.standard_normal((500, 1)) + 0.4**0.5 * rng.standard_normal((500, 6))
+    null = data[["x1"]].to_numpy() + noise
+    design = mfb(FORMULA, data, ratio="efficient").design
+    tests = design.estimate(null).multiple_tests()
+    yield "bands", ((tests["band_low"] < 0) & (tests["band_high"] > 0)).all()
+    yield "p_stepdown rejects some true null", (tests["p_stepdown"] < 0.05).any()
+    yield "p_holm rejects some true null", (tests["p_holm"] < 0.05).any()
+    tests = design.estimate(null + 0.25 * data[["treat"]].to_numpy()).multiple_tests()
+    for column in ("p_stepdown", "p_holm"):
+        yield from ((f"{column} finds an effect of 0.25", p < 0.05) for p in tests[column])
+
+
 STUDIES: dict[str, Callable[[int], Checks]] = {
     "sampling": on_the_outcome,
     "survey": clustered_survey,
@@ -114,6 +140,8 @@ STUDIES: dict[str, Callable[[int], Checks]] = {
     "five-arms": partial(several_arms, 5),
     "subgroups": subgroups,
     "imputations": imputations,
+    "unequal-clusters": unequal_clusters,
+    "six-outcomes": six_outcomes,
 }
 
 

@@ -8,6 +8,7 @@ from importlib import metadata as _metadata
 from pymfb import datasets
 from pymfb._api.compare import compare, plot_effects
 from pymfb._api.design import Design
+from pymfb._api.difference import difference
 from pymfb._api.model import MatchingForBalance, load, match, mfb
 from pymfb._api.pool import pool
 from pymfb._api.results import Results
@@ -44,6 +45,7 @@ __all__ = [
     "Summary",
     "compare",
     "datasets",
+    "difference",
     "load",
     "match",
     "mfb",

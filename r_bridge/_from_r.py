@@ -49,7 +49,7 @@ def fit(formula: str, table: dict[str, Any], options: dict[str, Any] | list[Any]
         "names": res.params.index.tolist(),
         "coef": res.params.tolist(),
         "vcov": res.cov_params().to_numpy().ravel().tolist(),
-        "df": float(res.df_resid or "inf"),
+        "df": res.tidy()["df"].tolist() if res.use_t else float("inf"),
         "rows": (design.weights.index + 1).tolist(),
         "weights": design.weights.tolist(),
         "estimand": res.estimand,

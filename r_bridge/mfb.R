@@ -70,9 +70,10 @@ mfb <- function(formula, data, ...) {
   result <- list(
     coefficients = stats::setNames(unlist(fit[["coef"]]), terms),
     vcov = matrix(unlist(fit[["vcov"]]), length(terms), dimnames = list(terms, terms)),
-    weights = weights
+    weights = weights,
+    df = unlist(fit[["df"]])
   )
-  structure(c(result, fit[c("df", "estimand", "status", "objective", "summary", "balance")]), class = "mfb")
+  structure(c(result, fit[c("estimand", "status", "objective", "summary", "balance")]), class = "mfb")
 }
 
 print.mfb <- function(x, ...) {
@@ -98,7 +99,8 @@ weights.mfb <- function(object, ...) object$weights
 
 confint.mfb <- function(object, parm, level = 0.95, ...) {
   tails <- c(1 - level, 1 + level) / 2
-  limits <- object$coefficients + sqrt(diag(object$vcov)) %o% stats::qt(tails, object$df)
+  df <- rep_len(object$df, length(object$coefficients))  # Each effect has its own.
+  limits <- object$coefficients + sqrt(diag(object$vcov)) * outer(df, tails, function(df, p) stats::qt(p, df))
   dimnames(limits) <- list(names(object$coefficients), paste(format(100 * tails, trim = TRUE), "%"))
   if (missing(parm)) limits else limits[parm, , drop = FALSE]
 }

@@ -13,8 +13,9 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import LikelihoodModelResults
 
 from pymfb._base.errors import OptionError, PymfbError, listing
+from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
-from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import Estimate
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
 REFUSED = {
@@ -28,9 +29,8 @@ REFUSED = {
 class _Model:
     """The names that statsmodels and the table packages look for on a result's model."""
 
-    def __init__(self, estimate: ArmMeans) -> None:
-        self.endog_names = ", ".join(estimate.outcomes)
-        self.exog_names = estimate.names
+    def __init__(self, outcomes: list[str], names: list[str]) -> None:
+        self.endog_names, self.exog_names = ", ".join(outcomes), names
         # statsmodels labels results through its data class, which needs only the names.
         self.data = PandasData.__new__(PandasData)
         self.data._cache = {"xnames": self.exog_names, "ynames": self.endog_names}
@@ -38,21 +38,21 @@ class _Model:
 
 
 class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
-    def __init__(self, estimate: ArmMeans, nobs: int, cov_type: str) -> None:
-        effects = estimate.effects
-        super().__init__(_Model(estimate), effects.values, effects.covariance)
+    def __init__(
+        self, effects: Estimate, outcomes: list[str], names: list[str], nobs: int, cov_type: str
+    ) -> None:
+        super().__init__(_Model(outcomes, names), effects.values, effects.covariance)
         self.use_t = bool(np.isfinite(effects.df).any())
         self.df_resid = effects.df.min().item() if self.use_t else None
         self.nobs, self.cov_type, self._effects = nobs, cov_type, effects
 
     @property
     def pvalues(self) -> Any:
-        return self._effects.table(0.05)["p_value"].to_numpy(copy=True)
+        return self._effects.p_values
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Give each effect's interval, with its own degrees of freedom."""
-        table = self._effects.table(fraction("alpha", alpha))
-        return table[["conf_low", "conf_high"]].to_numpy(copy=True)
+        return np.column_stack(self._effects.limits(fraction("alpha", alpha)))
 
     @property
     def llf(self) -> float:
@@ -94,18 +94,24 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
         _refuse("t_test_pairwise")
 
     def _for(self, hypotheses: Any) -> StatsmodelsResults:
-        """Give a copy in which each hypothesis has the least degrees of freedom of its effects."""
-
-        def involves(effects: np.ndarray) -> np.ndarray:
-            only = np.diag(1.0 * effects)
-            return LikelihoodModelResults.t_test(self, hypotheses, cov_p=only).sd.ravel() > 0
-
-        own, df = copy.copy(self), self._effects.df
-        least = np.min([np.where(involves(df == d), d, np.inf) for d in np.unique(df)], axis=0)
-        own.df_resid = least if np.ptp(1 / least) else least[0]
-        if not involves(np.isnan(self._effects.errors)).any():
+        """Give a copy in which each hypothesis has the degrees of freedom of its own scores."""
+        own, tested = copy.copy(self), self._effects.linear(self._matrix_of(hypotheses))
+        own.df_resid = tested.df if np.ptp(1 / tested.df) else tested.df[0]
+        if not np.isnan(tested.errors).any():
             own.normalized_cov_params = np.nan_to_num(self.normalized_cov_params)
         return own
+
+    def _matrix_of(self, hypotheses: Any) -> Floats:
+        """Have statsmodels read the hypotheses. It shows their matrix only to ``cov_params``."""
+        reader, matrices = copy.copy(self), []
+
+        def cov_params(r_matrix: Floats, **_: Any) -> Floats:
+            matrices.append(np.asarray(r_matrix, dtype=np.float64))
+            return np.eye(len(r_matrix))
+
+        reader.cov_params = cov_params
+        LikelihoodModelResults.t_test(reader, hypotheses)
+        return matrices[0]
 
     @contextmanager
     def _explaining(self, hypothesis: Any) -> Iterator[None]:

@@ -15,6 +15,7 @@ from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import OptionError
 from pymfb._base.words import quoted, say
 from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import by_rubins_rules
 from pymfb._estimate.fits import Combined, Label, StudyFit
 from pymfb._match.problem.match import Problem
 
@@ -74,7 +75,7 @@ class Imputations(Combined):
                 "each imputation's own. Pool all the imputations at once."
             )
         _check_alike(fits)
-        return replace(_by_rubins_rules(estimates), cautions=self.cautions + _target_cautions(fits))
+        return replace(_pooled(estimates), cautions=self.cautions + _target_cautions(fits))
 
     def facts(self, label: Label) -> list[list[str]]:
         effects = self.estimate.effects
@@ -98,23 +99,17 @@ class Imputations(Combined):
         ]
 
 
-def _by_rubins_rules(estimates: list[ArmMeans]) -> ArmMeans:
+def _pooled(estimates: list[ArmMeans]) -> ArmMeans:
     def mean(name: str) -> Any:
         return np.mean([getattr(estimate, name) for estimate in estimates], axis=0)
 
-    n, means = len(estimates), [estimate.means.ravel() for estimate in estimates]
-    between = (1 + 1 / n) * np.cov(means, rowvar=False)
     together = [estimate.together for estimate in estimates if estimate.together]
     return replace(
         estimates[0],
-        means=mean("means"),
-        covariance=mean("covariance") + between,
-        df=np.min([estimate.df for estimate in estimates], axis=0),
+        joint=by_rubins_rules([estimate.joint for estimate in estimates]),
         bias=mean("bias"),
         sizes=mean("sizes"),
-        together=_by_rubins_rules(together) if together else None,
-        between=between,
-        imputations=n,
+        together=_pooled(together) if together else None,
     )
 
 

@@ -22,7 +22,7 @@ from pymfb._estimate.hidden_bias.benchmarks import confounding
 from pymfb._estimate.hidden_bias.sensitivity import bound_effects
 from pymfb._estimate.specification import refits as checks
 from pymfb._estimate.specification.omitted_terms import check_basis
-from pymfb._estimate.tables import means, together
+from pymfb._estimate.tables import means, multiple, together
 from pymfb._estimate.tables import tidy as tables
 from pymfb._match.problem.match import Match
 from pymfb._match.problem.split import Split
@@ -105,6 +105,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     potential_outcomes = _reader(means.potential_outcomes)
     overall = _reader(together.overall)
     equality_test = _reader(together.equality_test)
+    multiple_tests = _reader(multiple.multiple_tests)
 
     # The statistics that also read the matches.
     risk_ratio = _statistic(risks.risk_ratio)
@@ -121,8 +122,9 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     def __init__(
         self, fit: Fit, make_design: Callable[[Split], DesignT], design: DesignT | None = None
     ) -> None:
+        estimate, cov_type = fit.estimate, fit.studies.first.variance.cov_type
         self._results = StatsmodelsResults(
-            fit.estimate, fit.n_units, fit.studies.first.variance.cov_type
+            estimate.effects, estimate.outcomes, estimate.names, fit.n_units, cov_type
         )
         self._fit, self._make_design = fit, make_design
         self._design = design or (make_design(fit.split) if isinstance(fit, StudyFit) else None)

@@ -15,7 +15,7 @@ from pymfb._base.errors import DataError, FormulaError, OptionError
 from pymfb._base.matrix import Floats, sums_by
 from pymfb._base.monitor import Monitor
 from pymfb._base.options import Inference, Plan, read_inference, read_reading
-from pymfb._dask.estimating import estimated
+from pymfb._dask.estimating import WeightedRows, estimated
 from pymfb._dask.fitting import fit_to_all
 from pymfb._dask.handing_back import Weighed
 from pymfb._dask.partitions import settled
@@ -80,7 +80,7 @@ def match_frame(
 
     with Monitor(progress=plan.progress) as monitor, listening() as heard:
         frame = settled(given)
-        keys = named_as_keys([str(name) for name in header.columns])
+        keys = named_as_keys([str(name) for name in header.columns]) + groups
         passes = FramePasses(_narrowed(frame, reader, keys), monitor)
         seen = survey(passes, reader)
         reader, evaluate = replace(reader, stamps=seen.stamps), evaluator.unfitted_on(seen.rows)
@@ -116,7 +116,7 @@ def match_frame(
         totals = summed(
             passes, reader, weigher, match.problem, match.objective, sample, seen.is_whole
         )
-        rows = MatchedFrame(given, frame, reader, weigher, plan.progress)
+        rows = MatchedFrame(given, frame, reader, weigher, sample, plan.progress)
         totals = replace(totals, passes=passes.count)
         return replace(match, totals=totals, rows=rows, seconds=monitor.elapsed), formula
 
@@ -240,12 +240,14 @@ class MatchedFrame:
     """The frame behind a match, and the rule that gives its rows their counts and weights.
 
     `given` is the user's frame, and `frame` the same rows in the partitions that were matched.
+    The `sample` has some of the rows, for the checks that read the data's own columns.
     """
 
     given: Any
     frame: Any
     reader: Reader
     weigher: Weigher
+    sample: Study
     progress: bool | None
 
     def column(self, name: str) -> Any:
@@ -281,5 +283,5 @@ class MatchedFrame:
         groups = group_columns(inference.groups, header)
         frame = _narrowed(self.frame, reader, [*groups, *variables_of(outcomes)])
         with Monitor(progress=self.progress) as monitor:
-            passes = FramePasses(frame, monitor)
-            return estimated(passes, reader, self.weigher, match, outcomes, inference, groups)
+            rows = WeightedRows.of(match, reader, self.weigher, outcomes, groups)
+            return estimated(FramePasses(frame, monitor), rows, match, inference, self.sample)

@@ -148,6 +148,7 @@ def summed(
         largest_ks=max(distances, key=lambda ks: np.nan_to_num(ks.distance)),
         balance=table.set_axis(pd.Index(names, name="column")),
         described=pd.DataFrame.from_dict(rows, orient="index"),
+        masses=weigher.own * found["everyone"][:, 0] + weigher.factors * found["chosen"][:, 0],
     )
 
 

@@ -1,197 +1,387 @@
-"""The arms' means and their covariance, from the influence function."""
+"""The arms' means and their scores, in two passes over the blocks of a sample.
+
+The first pass fits each arm's outcomes to the basis. The second gives each unit its score, which
+has two parts: its weighted residual, and the spread of the fitted values over the population. An
+arm that is itself the population needs no fit.
+
+A conditional variance leaves out the spread. If one arm is the population, its outcomes are known,
+and the noise of its unseen ones is added to the other arm's.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pymfb._base.matrix import Floats, Ints, Matrix
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats, Ints, Mask, sums_by
 from pymfb._base.monitor import Monitor
+from pymfb._estimate import clusters as clustering
+from pymfb._estimate.clusters import ByCluster, SplitClusters
+from pymfb._estimate.estimate import Estimate
+from pymfb._estimate.sample import Blocks, InMemory, Sample
+from pymfb._estimate.scores import Scores
 from pymfb._estimate.unseen import clustered_growth
-from pymfb._learning.regression import ArmFit
+from pymfb._learning.regression import ArmFit, Plane, Products
 
-LEVERAGE_POWER = {"HC0": 0.0, "HC2": 0.5, "HC3": 1.0}
+_LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
+
+Extreme = tuple[Any, Floats]  # a unit's label or a cluster's name, and its scores
 
 
 @dataclass(frozen=True)
-class Sample:
-    """A weighted sample, and the population that it stands for.
+class Fitted:
+    """What the first pass finds, for A arms, m outcomes and K columns.
 
     Attributes
     ----------
-    basis : Matrix, shape (n, K)
-    sd, penalty : arrays, shape (K,)
-        Each column's standard deviation, and its ridge penalty in the fit of the outcome.
-    weights : array, shape (A, n)
-        A row for each arm, which sums to one. The control's is last.
-    population : array, shape (n,), or None
-        Each unit's share of the population, summing to one. None for an outside target.
-    means, covariance : arrays, shapes (K,) and (K, K), or None
-        An outside target's basis means, and their sampling covariance if they have one.
-    refitted : function, or None
-        Where a fitted model defines the population, what that fit adds to any scores.
+    arms : list of Products
+    planes : list of Plane or None
+        None for an arm that needs no fit.
+    slopes : array, shape (A, m, K)
+    bias : array, shape (A, m)
+        The plain mean less the regression-adjusted one.
+    is_binary : array, shape (m,)
+    population_squares : float
+        The sum of the squares of the units' shares of the population.
+    clusters : ByCluster or None
+        See `_cluster_sums`.
     """
 
-    basis: Matrix
-    sd: Floats
-    penalty: Floats
-    weights: Floats
-    population: Floats | None
-    means: Floats | None = None
-    covariance: Floats | None = None
-    refitted: Callable[[Floats], Floats] | None = None
+    arms: list[Products]
+    planes: list[Plane | None]
+    slopes: Floats
+    bias: Floats
+    is_binary: Mask
+    population_squares: float
+    clusters: ByCluster | None
 
-    def is_population(self, weights: Floats) -> bool:
-        """Say if the arm with these weights is itself the population."""
-        return self.population is not None and np.array_equal(weights > 0, self.population > 0)
+    @property
+    def plain(self) -> Floats:
+        return np.array([arm.outcomes for arm in self.arms])
+
+    @property
+    def cluster_weights(self) -> Floats:
+        """Each arm's weight in each cluster."""
+        assert self.clusters
+        return self.clusters.sums[: len(self.arms)]
+
+    @property
+    def effective_sizes(self) -> Floats:
+        """Each arm's effective number of clusters, or without any, of units."""
+        if self.clusters:
+            return 1 / np.square(self.cluster_weights).sum(axis=1)
+        return 1 / np.array([arm.squares for arm in self.arms])
+
+    @lazy
+    def split_names(self) -> list[Any]:
+        """The clusters whose rows lie in several blocks."""
+        assert self.clusters
+        return [self.clusters.names[k] for k in np.flatnonzero(self.clusters.sums[-1] > 1).tolist()]
+
+    @property
+    def can_gather(self) -> bool:
+        """Whether the split clusters are few enough to be left out whole."""
+        assert self.clusters
+        sums, n_arms = self.clusters.sums, len(self.arms)
+        sizes = sums[n_arms : 2 * n_arms, sums[-1] > 1]
+        widths = [plane.n_parameters if plane else 0 for plane in self.planes]
+        cells = [np.minimum(own, k).sum() * k for own, k in zip(sizes, widths, strict=True)]
+        return max(cells) <= clustering.MOST_GATHERED
+
+    @lazy
+    def lacking(self) -> Mask:
+        """Mark the arms that have too few units or clusters for a standard error."""
+        needed = [plane.n_parameters if plane else 1 for plane in self.planes]
+        too_few = np.array([arm.n for arm in self.arms]) <= needed
+        if self.clusters:
+            too_few |= np.count_nonzero(self.cluster_weights, axis=1) < 2
+        return too_few
 
 
 @dataclass(frozen=True)
 class Scored:
-    """The potential-outcome means of m outcomes in A arms.
+    """The `estimate` has a row for each arm and, within that, each outcome.
 
-    Attributes
-    ----------
-    means, bias : arrays, shape (A, m)
-        The bias is the plain mean less the regression-adjusted one.
-    covariance : array, shape (A m, A m)
-        Of ``means.ravel()``.
-    scores : array, shape (A m, units or clusters)
-        Their products sum to the covariance, apart from an outside target's share of it.
-    allowances : dict of arrays, shape (A m, A m)
-        What an interval must allow for beyond that covariance, by its source.
+    `extremes` hold, for each effect, the unit or cluster that supplies most of its variance.
     """
 
-    means: Floats
+    estimate: Estimate
     bias: Floats
-    covariance: Floats
-    scores: Floats
-    allowances: dict[str, Floats] = field(default_factory=dict)
+    fitted: Fitted
+    extremes: list[Extreme]
 
     @property
-    def allowance(self) -> Floats:
-        return sum(self.allowances.values(), np.zeros_like(self.covariance))
+    def means(self) -> Floats:
+        return self.estimate.values.reshape(self.bias.shape)
 
 
+@dataclass(frozen=True)
 class Estimator:
-    """The estimator of one weighted sample, ready for any outcomes.
+    """How to estimate from a `sample`, which need have no rows if they come in blocks."""
 
-    An arm's score has two parts: its units' weighted residuals, and the spread of its fitted values
-    over the population. An arm that is itself the population needs no fit.
-
-    A `conditional` variance leaves out the spread. If one arm is the population, its outcomes are
-    known, and the noise of its unseen ones is added to the other arm's.
-    """
-
-    def __init__(
-        self,
-        sample: Sample,
-        cov_type: str,
-        clusters: Ints | None,
-        adjust: bool,
-        conditional: bool = False,
-    ) -> None:
-        self.sample, self.clusters, self.adjust = sample, clusters, adjust
-        self.conditional = conditional
-        self._by_count = cov_type == "HC1"
-        self._power = LEVERAGE_POWER.get(cov_type, 0.0)
-        population = sample.population
-        self._share = np.zeros(len(sample.basis)) if population is None else population
-        self._means = sample.basis.total(self._share) if sample.means is None else sample.means
-        self.fits = Monitor().map(self._fit, list(sample.weights), len(sample.basis))
+    sample: Sample
+    cov_type: str
+    adjust: bool = False
+    conditional: bool = False
 
     def __call__(self, outcomes: Floats) -> Scored:
         """Estimate for outcomes of shape (n, m). Those of units without weight are never read."""
-        jobs = [(a, np.ascontiguousarray(y)) for a in range(len(self.fits)) for y in outcomes.T]
-        n = len(outcomes) if self.clusters is None else self.clusters.max() + 1
-        scores = np.zeros((len(jobs), n))
-        arms = Monitor().map_lean(
-            lambda k: self._arm(*jobs[k], scores[k]), range(len(jobs)), len(outcomes)
-        )
-        plain, adjusted, slopes = (np.array(part) for part in zip(*arms, strict=True))
-        covariance = scores @ scores.T
+        return self.over(InMemory(self.sample, outcomes))
+
+    def over(self, blocks: Blocks) -> Scored:
+        fitted = self.fit(blocks)
+        scoring = _Scoring(self, fitted)
+        sums = blocks.total("estimating the effect", scoring)
+        if "residuals" in sums and (sums["residuals"][2] > 0).any():
+            squares, n_sound, _ = sums["residuals"]
+            typical = np.sqrt(squares / np.where(n_sound > 0, n_sound, np.nan))
+            sums = blocks.total("estimating the effect", replace(scoring, typical=typical))
+        scores, extremes = scoring.gathered(sums)
+        estimate = Estimate.of((fitted.plain - self.adjust * fitted.bias).ravel(), scores)
         if self.sample.covariance is not None and not self.conditional:
-            covariance += slopes @ self.sample.covariance @ slopes.T
-        gap = (plain - adjusted).reshape(len(self.fits), -1)
-        means = (adjusted if self.adjust else plain).reshape(gap.shape)
-        return Scored(means, gap, covariance, scores)
+            slopes = np.vstack(list(fitted.slopes))
+            estimate = estimate.allowing("target", slopes @ self.sample.covariance @ slopes.T)
+        return Scored(estimate, fitted.bias, fitted, extremes)
+
+    def fit(self, blocks: Blocks) -> Fitted:
+        sample, sums = self.sample, blocks.total("fitting the outcomes", _first_sums)
+        arms: list[Products] = list(sums["arms"])
+        for arm in np.flatnonzero(sample.is_fitted).tolist():
+            if arm not in self._planes:
+                self._planes[arm] = Plane.of(arms[arm], sample.sd, sample.penalty)
+        slopes = np.zeros((len(arms), len(sums["others"]), len(sample.sd)))
+        bias = np.zeros(slopes.shape[:2])
+        for arm, plane in self._planes.items():
+            slopes[arm] = plane.slopes(arms[arm]).T
+            bias[arm] = slopes[arm] @ (plane.means - sample.goal)
+        planes = [self._planes.get(arm) for arm in range(len(arms))]
+        is_binary = sums["others"] == 0
+        return Fitted(arms, planes, slopes, bias, is_binary, sums["squares"], sums["clusters"])
+
+    @lazy
+    def _planes(self) -> dict[int, Plane]:
+        """The fits' parts that are the same for every outcome."""
+        return {}
 
     @property
     def adds_unseen(self) -> bool:
-        return self.conditional and None in self.fits
+        return self.conditional and not all(self.sample.is_fitted)
 
     def sizes(self, risks: Scored) -> Floats:
         """Give the number of equal, independent units that each of some risks is worth.
 
         An arm with few events cannot show how they cluster, so the arms share one design effect.
         """
-        inverse = np.einsum("ai,ai->a", self.sample.weights, self.sample.weights)[:, None]
+        fitted, means = risks.fitted, risks.means
+        inverse = np.array([[arm.squares] for arm in fitted.arms])
         if self.adds_unseen:
-            is_fitted = np.array([[fit is not None] for fit in self.fits])
-            inverse = (inverse + self._share @ self._share) * is_fitted
+            inverse = (inverse + fitted.population_squares) * np.c_[list(self.sample.is_fitted)]
         with np.errstate(divide="ignore", invalid="ignore"):
-            if self.clusters is not None:
-                binomial = (inverse * risks.means * (1 - risks.means)).sum(axis=0)
-                clustered = np.diag(risks.covariance).reshape(risks.means.shape).sum(axis=0)
+            if fitted.clusters:
+                binomial = (inverse * means * (1 - means)).sum(axis=0)
+                clustered = np.diag(risks.estimate.of_scores).reshape(means.shape).sum(axis=0)
                 inverse = inverse * np.fmax(1, clustered / np.maximum(binomial, 1e-20))
-            return np.broadcast_to(1 / inverse, risks.means.shape)
+            return np.broadcast_to(1 / inverse, means.shape)
 
-    def _fit(self, weights: Floats) -> ArmFit | None:
-        if self.sample.is_population(weights):
-            return None
-        fit = ArmFit(self.sample.basis, self.sample.sd, weights, self.sample.penalty)
-        if self._power:
-            _ = fit.leverage  # Computed here, while the arms are on separate threads.
-        return fit
 
-    def _arm(self, arm: int, y: Floats, scores: Floats) -> tuple[float, float, Floats]:
-        """Give the plain and adjusted means and the slopes, and fill in the `scores`, all 0."""
-        weights, fit = self.sample.weights[arm], self.fits[arm]
-        own = scores if self.clusters is None else np.zeros(len(y))
-        slopes = np.zeros(len(self._means))
-        if fit is None:
-            y = np.where(weights > 0, y, 0)
-            plain = adjusted = float(weights @ y)
-            spread = weights * (y - plain)
-        else:
-            plain = float(fit.weights @ y[fit.units])
-            slopes, residuals = fit.regress(y[fit.units])
-            adjusted = plain + float((self._means - fit.means) @ slopes)
-            influence = fit.weights_at(self._means) if self.adjust else fit.weights
-            if self.adds_unseen:
-                influence = self._with_unseen(fit, influence, residuals)
-            if self.clusters is None:
-                residuals = fit.inflate(residuals, self._power)
-            else:
-                residuals = fit.leave_cluster_out(residuals, self.clusters[fit.units])
-            if self._by_count:
-                residuals /= np.sqrt(max(1 - fit.n_parameters / len(fit.units), 1e-12))
+def extremes_of(scores: Floats, n_arms: int, labels: Sequence[Any]) -> list[Extreme]:
+    """Find for each effect the column of `scores` that has most of its variance."""
+    by_arm = scores.reshape(n_arms, -1, scores.shape[1])
+    places = {
+        int(np.abs(own - control).argmax())
+        for arm in by_arm[:-1]
+        for own, control in zip(arm, by_arm[-1], strict=True)
+    }
+    return [(labels[place], scores[:, place].copy()) for place in sorted(places)]
+
+
+def _each(block: Sample, job: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Run jobs side by side, unless the block is one of many, which have the cores already."""
+    return Monitor().map_lean(job, items, len(block.arms) if block.is_whole else 0)
+
+
+def _first_sums(block: Sample, y: Floats) -> dict[str, Any]:
+    def of_arm(arm: int) -> Products | None:
+        return block.centred(arm).products(y) if block.weights[arm].any() else None
+
+    is_other = (y != 0) & (y != 1) & block.is_matched[:, None]
+    return {
+        "arms": tuple(_each(block, of_arm, range(len(block.weights)))),
+        "others": np.count_nonzero(is_other, axis=0),
+        "squares": float(block.shares @ block.shares),
+        "clusters": None if block.clusters is None else _cluster_sums(block, block.clusters),
+    }
+
+
+def _cluster_sums(block: Sample, clusters: Ints) -> ByCluster:
+    """Sum each arm's weights, then each one's units, the population, and last the blocks."""
+    rows = [*block.weights, *(block.weights > 0), block.shares]
+    sums = [sums_by(clusters, row, len(block.cluster_names)) for row in rows]
+    return ByCluster(block.cluster_names, np.array([*sums, np.ones(len(sums[0]))]))
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    """The second pass. `typical` has each arm's and outcome's residual for a unit that has none."""
+
+    estimator: Estimator
+    fitted: Fitted
+    typical: Floats | None = None
+
+    def __call__(self, block: Sample, y: Floats) -> dict[str, Any]:
+        fits = [
+            ArmFit(block.centred(arm), plane) if plane and block.weights[arm].any() else None
+            for arm, plane in enumerate(self.fitted.planes)
+        ]
+        if block.clusters is None:
+            return self._of_units(block, y, fits)
+        return self._of_clusters(block, y, fits, block.clusters)
+
+    def gathered(self, sums: dict[str, Any]) -> tuple[Scores, list[Extreme]]:
+        fitted, n_arms = self.fitted, len(self.fitted.arms)
+        lacking = np.repeat(fitted.lacking, fitted.bias.shape[1])
+        if fitted.clusters is None:
+            if "scores" in sums:
+                sums["scores"][lacking] = np.nan
+                return Scores.of(sums["scores"]), sums["extremes"]
+            sums["products"][lacking], sums["products"][:, lacking] = np.nan, np.nan
+            return Scores.summed(sums["products"]), sums["extremes"]
+        names, population = fitted.clusters.names, fitted.clusters.sums[-2]
+        own, spread = np.split(sums["parts"].at(names), 2)
+        for arm, split in sums["split"].items():
+            np.split(own, n_arms)[arm][:] += split.corrections(self._pull(arm)).at(names)
+        if self._leaves_out:
+            spread = spread / np.maximum(1 - population, 1e-12)
+        held = np.flatnonzero(fitted.cluster_weights.any(axis=0) | (population > 0))
+        scores = (own + spread)[:, held]
+        extremes = extremes_of(scores, n_arms, [names[k] for k in held.tolist()])
+        scores[lacking] = np.nan
+        return Scores.of(scores, held), extremes
+
+    @property
+    def _leaves_out(self) -> bool:
+        return self.estimator.cov_type == "cluster"
+
+    def _of_units(self, block: Sample, y: Floats, fits: list[ArmFit | None]) -> dict[str, Any]:
+        power = _LEVERAGE_POWER.get(self.estimator.cov_type, 0.0)
+        scores = np.zeros((*self.fitted.bias.shape, len(y)))
+        tallies = np.zeros((3, *self.fitted.bias.shape))
+        if power:  # Computed here, while the arms are on separate threads.
+            _each(block, lambda fit: fit and fit.leverage, fits)
+
+        def inflated(arm: int, k: int, fit: ArmFit, residuals: Floats) -> Floats:
+            if self.estimator.cov_type == "HC1":
+                kept = 1 - fit.n_parameters / self.fitted.arms[arm].n
+                return residuals / np.sqrt(max(kept, 1e-12))
+            typical = None if self.typical is None else self.typical[arm, k]
+            residuals = fit.inflate(residuals, power, typical)
+            if power and not block.is_whole:
+                sound = fit.is_sound
+                tallies[:, arm, k] = (
+                    residuals[sound] @ residuals[sound],
+                    sound.sum(),
+                    (~sound).sum(),
+                )
+            return residuals
+
+        def fill(place: tuple[int, int]) -> None:
+            arm, k = place
+            own = scores[arm, k]
+            own += self._spread(block, y, arm, k, fits[arm], partial(inflated, arm, k), own)
+
+        _each(block, fill, list(np.ndindex(self.fitted.bias.shape)))
+        scores = scores.reshape(-1, len(y))
+        extremes = extremes_of(scores, len(fits), block.index)
+        if block.is_whole:
+            return {"scores": scores, "extremes": extremes}
+        return {"products": scores @ scores.T, "extremes": extremes, "residuals": tallies}
+
+    def _of_clusters(
+        self, block: Sample, y: Floats, fits: list[ArmFit | None], clusters: Ints
+    ) -> dict[str, Any]:
+        names, fitted = block.cluster_names, self.fitted
+        parts = np.zeros((2, *fitted.bias.shape, len(names)))
+        is_split = np.zeros(len(names), dtype=bool)
+        if self._leaves_out and fitted.split_names and fitted.can_gather:
+            marks = ByCluster(fitted.split_names, np.ones((1, len(fitted.split_names))))
+            is_split = marks.at(names)[0] > 0
+
+        def left_out(fit: ArmFit, residuals: Floats) -> Floats:
+            if not self._leaves_out:
+                return residuals
+            own = clusters[fit.units]
+            return fit.leave_cluster_out(residuals, own, np.flatnonzero(~is_split[own]))
+
+        def fill(place: tuple[int, int]) -> None:
+            (arm, k), own = place, np.zeros(len(y))
+            spread = self._spread(block, y, arm, k, fits[arm], left_out, own)
+            parts[:, arm, k] = [sums_by(clusters, each, len(names)) for each in (own, spread)]
+
+        _each(block, fill, list(np.ndindex(fitted.bias.shape)))
+        split = {}
+        for arm, fit in enumerate(fits):
+            if fit and len(among := np.flatnonzero(is_split[clusters[fit.units]])):
+                residuals = [self._residuals(y, arm, k, fit)[among] for k in range(y.shape[1])]
+                rows = np.c_[
+                    fit.design(among), np.transpose(residuals * np.sqrt(fit.weights[among]))
+                ]
+                split[arm] = SplitClusters(names, clusters[fit.units[among]], rows).shortened()
+        return {"parts": ByCluster(names, parts.reshape(-1, len(names))), "split": split}
+
+    def _spread(
+        self,
+        block: Sample,
+        y: Floats,
+        arm: int,
+        k: int,
+        fit: ArmFit | None,
+        corrected: Callable[[ArmFit, Floats], Floats],
+        own: Floats,
+    ) -> Floats:
+        """Write the units' weighted, `corrected` residuals into `own`, and give the spread."""
+        estimator, slopes = self.estimator, self.fitted.slopes[arm, k]
+        if fit:
+            residuals = self._residuals(y, arm, k, fit)
+            influence = fit.weights_at(block.goal) if estimator.adjust else fit.weights
+            if estimator.adds_unseen:
+                influence = self._with_unseen(block, fit, influence, residuals)
+            residuals = corrected(fit, residuals)
             own[fit.units] = np.multiply(residuals, influence, out=residuals)
             del residuals
-            spread = self.sample.basis.dot(slopes)
-            spread -= self._means @ slopes
-            spread *= self._share
-        if self.conditional:
-            spread = np.zeros(len(y))
-        elif self.sample.refitted:
-            spread += self.sample.refitted(own + spread)
-
-        too_few = np.count_nonzero(weights) <= (fit.n_parameters if fit else 1)
-        if self.clusters is None:
-            scores += spread
+        if estimator.conditional:
+            return np.zeros(len(y))
+        if block.is_fitted[arm]:
+            spread = block.basis.dot(slopes)
+            spread -= block.goal @ slopes
+            spread *= block.shares
         else:
-            rest = np.maximum(1 - np.bincount(self.clusters, self._share), 1e-12)
-            scores[:] = np.bincount(self.clusters, own) + np.bincount(self.clusters, spread) / rest
-            too_few |= np.count_nonzero(np.bincount(self.clusters, weights)) < 2
-        if too_few:
-            scores[:] = np.nan
-        return plain, adjusted, slopes
+            weights = block.weights[arm]
+            spread = weights * np.where(weights > 0, y[:, k] - self.fitted.arms[arm].outcomes[k], 0)
+        if block.refitted:
+            spread += block.refitted(own + spread)
+        return spread
 
-    def _with_unseen(self, fit: ArmFit, influence: Floats, residuals: Floats) -> Floats:
-        if self.clusters is None:
-            return np.sqrt(influence**2 + fit.weights * (self._share @ self._share))
-        noise, weights = np.zeros((2, len(self._share)))
+    def _residuals(self, y: Floats, arm: int, k: int, fit: ArmFit) -> Floats:
+        mean = self.fitted.arms[arm].outcomes[k]
+        return fit.residuals(y[:, k][fit.units], mean, self.fitted.slopes[arm, k])
+
+    def _pull(self, arm: int) -> Floats:
+        plane = self.fitted.planes[arm]
+        assert plane
+        gap = self.estimator.sample.goal - plane.means
+        return np.append(1, self.estimator.adjust * gap @ plane.whiten)
+
+    def _with_unseen(
+        self, block: Sample, fit: ArmFit, influence: Floats, residuals: Floats
+    ) -> Floats:
+        if block.clusters is None:
+            return np.sqrt(influence**2 + fit.weights * self.fitted.population_squares)
+        assert block.is_whole
+        noise, weights = np.zeros((2, len(block.arms)))
         noise[fit.units], weights[fit.units] = residuals, fit.weights
-        return influence * clustered_growth(noise, weights, self._share, self.clusters)
+        return influence * clustered_growth(noise, weights, block.shares, block.clusters)

@@ -26,9 +26,10 @@ Label = Callable[[str], str]
 
 @dataclass(frozen=True)
 class Variance:
-    """How to estimate: `clusters` numbers each row's cluster, of the column `groups`.
+    """How to estimate: `clusters` numbers each row's cluster of the column `groups`, among `names`.
 
-    A conditional interval that was asked for and cannot be given is `declined`.
+    A conditional interval that was asked for and cannot be given is `declined`. If the clusters of
+    a Dask frame could be left out of the fit only a part at a time, it `is_piecemeal`.
     """
 
     adjust: bool
@@ -37,15 +38,17 @@ class Variance:
     clusters: Ints | None
     conditional: bool
     declined: bool = False
-    counted: int | None = None  # the matched clusters, where the rows are elsewhere
+    names: list[str] | None = None  # Files of formats 1 to 3 have none.
+    is_piecemeal: bool = False
 
     @classmethod
     def of(cls, inference: Inference, study: Study) -> Variance:
-        groups, name, clusters = inference.groups, None, None
-        if groups is not None:
-            name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
-            name, clusters = str(name), read_groups(groups, study)
-        return cls(inference.adjust, inference.cov_type, name, clusters, inference.conditional)
+        plain = cls(inference.adjust, inference.cov_type, None, None, inference.conditional)
+        if (groups := inference.groups) is None:
+            return plain
+        name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
+        clusters = read_groups(groups, study)
+        return replace(plain, groups=str(name), clusters=clusters.codes, names=clusters.labels)
 
     def only(self, rows: Mask | slice) -> Variance:
         return self if self.clusters is None else replace(self, clusters=self.clusters[rows])
@@ -53,27 +56,22 @@ class Variance:
 
 @dataclass(frozen=True)
 class Analysis:
-    """The estimate of one match. Its covariance includes the `allowances` for learned scores."""
+    """The estimate of one match. `unchecked` says what the checks could not look for."""
 
     match: Match
     outcomes: Outcomes
     variance: Variance
     estimate: ArmMeans
-    allowances: dict[str, Floats]
+    unchecked: tuple[str, ...] = ()
 
     def allowed_for(self, source: str) -> Floats:
         """Give each effect's standard deviation from one source, over its standard error."""
         effects = self.estimate.effects
-        covariance = self.allowances.get(source, np.zeros_like(self.estimate.covariance))
-        own = replace(self.estimate, covariance=covariance).effects.errors
         is_real = effects.errors > 1e-12 * np.abs(self.estimate.means).max()
-        return own / np.where(is_real, effects.errors, np.inf)
+        return np.sqrt(effects.share_of(source)) * is_real
 
     def of_outcome(self, k: int) -> Analysis:
-        outcome = self.outcomes.one(k)
-        own = slice(k, None, len(self.outcomes.names))
-        allowances = {source: each[own, own] for source, each in self.allowances.items()}
-        return Analysis(self.match, outcome, self.variance, self.estimate.of_outcome(k), allowances)
+        return replace(self, outcomes=self.outcomes.one(k), estimate=self.estimate.of_outcome(k))
 
 
 @dataclass(frozen=True)
@@ -113,7 +111,7 @@ class StudyFit:
     def n_clusters(self) -> int:
         """The number of clusters that hold a matched unit."""
         if self.variance.clusters is None:
-            return self.variance.counted or 0
+            return self.estimate.joint.scores.n_clusters or 0
         matched = self.split.gathered(lambda match: match.weights) > 0
         return len(np.unique(self.variance.clusters[matched]))
 

@@ -37,6 +37,7 @@ from pymfb._report.labels import (
     worded,
 )
 from pymfb._report.summaries import (
+    PIECEMEAL,
     allowance_words,
     equality_words,
     event_words,
@@ -304,11 +305,16 @@ def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
         estimator = f"regression-adjusted {estimator}"
     errors = variance.cov_type
     if variance.groups:
-        errors = f"clustered by {label_of(variance.groups, labels)}, by the jackknife"
+        errors = f"clustered by {label_of(variance.groups, labels)}, "
+        errors += PIECEMEAL if variance.is_piecemeal else "by the jackknife"
     sentences = [
         *(fit.sentences() if isinstance(fit, Combined) else []),
         f"The estimate is the {estimator}, with an influence-function standard error ({errors}).",
     ]
+    if variance.groups:
+        sentences.append(
+            "Its degrees of freedom reflect how evenly the clusters supply the variance."
+        )
     if allowed := allowance_words(fit):
         sentences.append(f"That error allows for {allowed}.")
     if has_few_events(fit.estimate):

@@ -48,6 +48,7 @@ _QUESTION = (
 )
 _IN_THE_GRID = ("Units", "Units matched", "Effective sizes", "Largest imbalance", "Largest KS")
 _MOST_BIASES = 4
+PIECEMEAL = "with residuals corrected for leverage only within each partition"
 _ALLOWANCES = {"seed": "the spread over seeds", "learners": "the learners' own error"}
 
 
@@ -161,7 +162,9 @@ def allowance_words(fit: Fit) -> str:
     """Say what the standard error allows for learned scores, at most, as shares of itself."""
     words = []
     for source, what in _ALLOWANCES.items():
-        parts = [part for part in fit.parts.items.values() if source in part.allowances]
+        parts = [
+            part for part in fit.parts.items.values() if source in part.estimate.joint.allowances
+        ]
         if shares := [share for part in parts for share in part.allowed_for(source)]:
             size = f"{'up to ' * (len(shares) > 1)}{max(shares):.2f} standard errors"
             words.append(f"{what} ({size})")
@@ -296,7 +299,12 @@ def _estimator_facts(fit: Fit, labels: Labels) -> list[list[str]]:
     if variance.groups:
         counts = [figure(f"{study.n_clusters:,}") for study in fit.studies.items.values()]
         kind = f"clustered by {label_of(variance.groups, labels)} "
-        kind += f"({merged(counts)} clusters, jackknife)"
+        kind += f"({merged(counts)} clusters{'' if variance.is_piecemeal else ', jackknife'})"
+        if variance.is_piecemeal:
+            kind += f", {PIECEMEAL}"
+        if not isinstance(fit, Combined):
+            each = [figure(f"{df:,.{int(df < 10)}f}") for df in fit.estimate.effects.df]
+            kind += f", with {merged(each)} degrees of freedom"
     if variance.conditional:
         kind += ", conditional: for the effect in these very units"
     if has_few_events(fit.estimate):
@@ -304,7 +312,10 @@ def _estimator_facts(fit: Fit, labels: Labels) -> list[list[str]]:
     if allowed := allowance_words(fit):
         kind += f", allowing for {allowed}"
     adjusted = [["Estimator", "regression-adjusted difference in weighted means"]]
-    return [*(adjusted if variance.adjust else []), ["Standard error", kind]]
+    facts = [*(adjusted if variance.adjust else []), ["Standard error", kind]]
+    if unchecked := dict.fromkeys(x for part in fit.parts.items.values() for x in part.unchecked):
+        facts.append(["Not checked", "; ".join(unchecked)])
+    return facts
 
 
 def _bias_fact(fit: Fit, digits: int, labels: Labels) -> list[str]:

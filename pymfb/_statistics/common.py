@@ -15,6 +15,7 @@ from pymfb._base.parts import across_copies, across_subgroups
 from pymfb._base.words import Words
 from pymfb._estimate.analyse import analyse
 from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import FOUR_COLUMNS
 from pymfb._estimate.fits import Analysis, Fit, StudyFit
 from pymfb._estimate.linearised import Statistic
 from pymfb._report.cells import Advised, Table, alike, p_value
@@ -24,8 +25,7 @@ from pymfb._study.coding import Role
 from pymfb._study.outcomes import Outcomes, read_outcomes
 
 SIDES = ["treated", "control"]
-INTERVAL = ["estimate", "std_error", "conf_low", "conf_high"]
-_OWN_CODES = ("coding", "curvature", "not_learned", "bias", "no_variation")
+_OWN_CODES = ("coding", "curvature", "not_learned", "bias", "no_variation", "influential_unit")
 _BATCH = 10  # So many columns are estimated at once, which bounds the memory.
 _HEADS = {
     "log_std_error": "Std error\nof the log",
@@ -125,7 +125,7 @@ def along(
     for start in range(0, len(points), _BATCH):
         some = points[start : start + _BATCH]
         estimate, found = restated(fit, lambda own: own.outcomes.one(k), statistic_at(some))
-        table, errors = estimate.effects.table(alpha)[INTERVAL], np.diag(estimate.covariance) ** 0.5
+        table, errors = estimate.effects.table(alpha)[FOUR_COLUMNS], estimate.joint.errors
         for place, (side, arms) in enumerate(zip(SIDES, estimate.places, strict=True)):
             table.insert(place, side, estimate.means.flat[arms])
             table[f"{side}_error"] = errors[arms]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
@@ -67,15 +67,9 @@ def complier_effect(
     v_top, v_both, v_bottom = (
         effects.covariance[pair] for pair in ((tops, tops), (tops, bottoms), (bottoms, bottoms))
     )
-    ratio, (arms, controls) = top / bottom, estimate.places
-    unit = sparse.eye_array(estimate.means.size, format="csr")
-    gaps = unit[arms] - unit[controls]
-    slopes = (
-        gaps[tops] - sparse.diags_array(np.nan_to_num(ratio, posinf=0, neginf=0)) @ gaps[bottoms]
-    )
-    residual = estimate.statistics(
-        0 * top, slopes, estimate.df[arms[tops] // estimate.means[0].size]
-    )
+    ratio, unit = top / bottom, np.eye(len(effects.values))
+    finite = np.nan_to_num(ratio, posinf=0, neginf=0)
+    residual = effects.linear(unit[tops] - finite[:, None] * unit[bottoms])
 
     # The effects that a test of top - effect * bottom does not reject solve a quadratic.
     critical = special.stdtrit(residual.df, alpha / 2) ** 2

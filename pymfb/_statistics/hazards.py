@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats
@@ -59,10 +58,7 @@ def hazard_ratio(fit: Fit, *, outcome: str | None = None, alpha: float = 0.05) -
     # Every arm moves every ratio, so each is the sum of its column's means over the arms.
     places = np.arange(estimate.means.size).reshape(estimate.means.shape)[..., _FIRST:]
     places = places.transpose(2, 0, 1).reshape(-1, len(estimate.arms))
-    unit = sparse.eye_array(estimate.means.size, format="csr")
-    slopes = sum(unit[arm] for arm in places.T)
-    df = np.tile(estimate.df, len(estimate.arms) - 1)
-    logs = estimate.statistics(slopes @ estimate.means.ravel(), slopes, df)
+    logs = estimate.joint.linear(np.eye(estimate.means.size)[places].sum(axis=1))
     # By imputation, subgroup and arm. The statistics run by arm first.
     limits = np.reshape(
         [_limits_of(name, part) for part in fit.parts.items.values()],

@@ -13,11 +13,12 @@ from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import fraction, numbers
 from pymfb._base.words import Phrase, say, variable
+from pymfb._estimate.estimate import FOUR_COLUMNS
 from pymfb._estimate.fits import Analysis, Fit
 from pymfb._estimate.linearised import Linearised
 from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
-from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, cautions_of, outcome_of
+from pymfb._statistics.common import SIDES, Reported, along, cautions_of, outcome_of
 from pymfb._study.outcomes import Outcomes
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
@@ -67,7 +68,9 @@ def quantile_effects(
     k, alpha = outcome_of(fit, outcome, False, "quantile_effects"), fraction("alpha", alpha)
     shares = [fraction("q", share) for share in numbers("q", q, 0)]
     table, cautions = along(fit, k, "quantile", shares, lambda some: partial(_at, some), alpha)
-    cautions += cautions_of(fit, partial(_thin_tails, k, shares))
+    if thin := cautions_of(fit, partial(_thin_tails, k, shares)):
+        # In a thin tail every unit is influential, whatever its outcome.
+        cautions = [each for each in cautions if each.code != "influential_unit"] + thin
     method = say(
         "Each quantile is that of an arm's weighted distribution. The standard errors come from "
         "its influence function, and allow for the match. "
@@ -77,7 +80,7 @@ def quantile_effects(
     if fit.estimate.outcomes[k] in fit.studies.first.outcomes.in_days:
         method += " Durations are in days."
     title = "Effects on the quantiles of " + variable(fit.estimate.outcomes[k])
-    return Reported.of(table[SIDES + INTERVAL], title, method, fit, cautions)
+    return Reported.of(table[SIDES + FOUR_COLUMNS], title, method, fit, cautions)
 
 
 def _at(shares: list[float], outcomes: Outcomes, match: Match) -> Linearised:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import linalg, special
 
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
 from pymfb._base.words import Phrase, say, variable
-from pymfb._estimate.arm_means import ArmMeans, Estimate
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import Estimate
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
 from pymfb._match.problem.match import Match
@@ -99,14 +100,10 @@ def _totals(outcomes: Outcomes, match: Match) -> Linearised:
 
 def between_arms(estimate: ArmMeans, values: Floats, slopes: Floats) -> Estimate:
     """Compare the arms in a function of all of each one's means, whose derivatives are `slopes`."""
-    n_outcomes, single = len(estimate.outcomes), estimate.of_outcome(0)
-    owner = np.arange(slopes.size) // n_outcomes
-    by_arm = sparse.csr_array((slopes.ravel(), (owner, np.arange(slopes.size))))
-    arms, controls = single.places
+    arms, controls = estimate.of_outcome(0).places
+    by_arm = linalg.block_diag(*slopes.reshape(-1, len(estimate.outcomes)))
     gaps = values.flat[arms] - values.flat[controls]
-    return estimate.statistics(
-        gaps, by_arm[arms] - by_arm[controls], estimate.df[arms // len(single.arms)]
-    )
+    return estimate.joint.function(gaps, by_arm[arms] - by_arm[controls])
 
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -158,4 +155,4 @@ def ratio_table(
         ),
         "Report the interval, and do not read a large p-value as no effect.",
     )
-    return single.by_effect(table), [few] * is_scarce
+    return single.by_effect(table), [few] if is_scarce else []

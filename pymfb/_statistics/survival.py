@@ -13,11 +13,12 @@ from pymfb._base.cautions import Caution
 from pymfb._base.options import fraction
 from pymfb._base.words import Phrase, say, variable
 from pymfb._estimate.censored.followed import Followed, last_followed, refuse_beyond
+from pymfb._estimate.estimate import FOUR_COLUMNS
 from pymfb._estimate.fits import Fit
 from pymfb._estimate.linearised import Linearised
 from pymfb._match.problem.match import Match
 from pymfb._report.cells import confidence_level
-from pymfb._statistics.common import INTERVAL, SIDES, Reported, along, outcome_of
+from pymfb._statistics.common import SIDES, Reported, along, outcome_of
 from pymfb._study.followup import read_times
 from pymfb._study.outcomes import Outcomes
 
@@ -59,7 +60,7 @@ def survival(
     horizon = fit.studies.first.outcomes.followups[name].horizon
     points = read_times("times", horizon if times is None else times)
     table, cautions = curves(fit, k, points, fraction("alpha", alpha))
-    table = table[SIDES + INTERVAL].copy()
+    table = table[SIDES + FOUR_COLUMNS].copy()
     table[["conf_low", "conf_high"]] = table[["conf_low", "conf_high"]].clip(-1, 1)
     method = say(
         "Survival is each arm's weighted Kaplan-Meier estimate. The standard errors come from its "

@@ -30,7 +30,8 @@ Format version 4 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In 
   ``calipers``, and the tuning table; or ``null``.
 - ``results``: ``null`` for a design; else ``outcomes``, ``variance``, and the ``estimate``'s means,
   covariance and bias. A censored outcome's times, events and horizon are in its ``followups``.
-  The outcomes also have their ``cautions``, and the names of those that are ``in_days``.
+  The outcomes also have their ``cautions``, and the names of those that are ``in_days``. The
+  ``variance`` has each row's cluster, and the clusters' ``names``. Scores are not saved.
 
 With ``by=``, the manifest has the whole ``study`` in place of ``design``, the reasons in
 ``unmatched``, and the ``outcomes`` and ``variance`` in ``results``. Each of its ``subgroups`` has a
@@ -38,7 +39,8 @@ With ``by=``, the manifest has the whole ``study`` in place of ``design``, the r
 ``names``. Overall and pooled effects are worked out on loading.
 
 A match on a Dask frame has ``totals`` in place of ``design``: its sizes and its tables of balance,
-as ``without_rows.py`` lists them. With no rows, it can be checked only for consistency.
+and any clusters' scores without their names, as ``without_rows.py`` lists them. With no rows, it
+can be checked only for consistency.
 
 A note, or a caution's ``finding``, is a list of pieces that are put end to end. Each is text; or a
 ``variable``, with how it is ``shown`` if it has no label; or a figure, as its printed ``low`` and

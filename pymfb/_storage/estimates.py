@@ -9,6 +9,7 @@ import numpy as np
 from pymfb._base.cautions import warn
 from pymfb._base.matrix import Floats
 from pymfb._estimate.analyse import analyse
+from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.fits import Analysis, StudyFit, Variance
 from pymfb._match.problem.split import Split
 from pymfb._storage.kinds import require
@@ -28,7 +29,9 @@ class Stored:
     @classmethod
     def of(cls, fit: Analysis | StudyFit) -> Stored:
         estimate = fit.estimate
-        return cls(estimate.means[0], estimate.covariance, estimate.differences(estimate.bias))
+        return cls(
+            estimate.means[0], estimate.joint.covariance, estimate.differences(estimate.bias)
+        )
 
 
 def restored(
@@ -37,6 +40,9 @@ def restored(
     """Estimate again. The saved means are kept, since another computer may round them otherwise."""
     parts = {variance.cov_type != "cluster", variance.groups is None, variance.clusters is None}
     require(len(parts) == 1, "the clusters do not fit cov_type")
+    if (names := variance.names) is not None:
+        is_named = variance.clusters is not None and variance.clusters.max() < len(names)
+        require(is_named, "the clusters do not fit their names")
     require(
         outcomes.names and not (np.abs(outcomes.values) > _LARGEST).any(), "the outcomes are off"
     )
@@ -54,7 +60,7 @@ def restored(
         means.append(np.where(is_zero, fresh.means, saved.means))
         errors = [np.sqrt(np.diag(own.covariance)).reshape(is_near.shape) for own in (saved, fresh)]
         has_changed |= not np.isclose(errors[0], errors[1], 1e-6, slack, equal_nan=True).all()
-        estimate = replace(analysis.estimate, means=means[-1][None])
+        estimate = _with_means(analysis.estimate, means[-1])
         analyses[level] = replace(analysis, estimate=estimate)
     if has_changed:
         warn(
@@ -62,4 +68,8 @@ def restored(
             "today's are used. Since 0.2.0 they are wider for few events, and corrected for "
             "conditional=True with clusters. Check any table that you made from the old ones."
         )
-    return replace(fit, analyses=analyses, estimate=replace(fit.estimate, means=np.array(means)))
+    return replace(fit, analyses=analyses, estimate=_with_means(fit.estimate, np.array(means)))
+
+
+def _with_means(estimate: ArmMeans, means: Floats) -> ArmMeans:
+    return replace(estimate, joint=replace(estimate.joint, values=means.ravel()))

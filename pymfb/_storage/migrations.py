@@ -1,7 +1,9 @@
 """Bring the manifest of an older format up to today's, one version at a time.
 
 Version 3 has ``one_is_censored`` in each follow-up, in place of the outcomes' ``cautions``. It
-lacks their ``in_days``. Its notes and findings are finished sentences, which stay as they are.
+lacks their ``in_days``, the clusters' ``names``, and without rows the ``cluster_scores``, so that
+such a result keeps its one number of degrees of freedom. Its notes and findings are finished
+sentences, which stay as they are.
 
 Version 2 has its cautions as plain sentences, in ``data_notes``, ``match_notes`` and
 ``results.cautions``, and its imputations have no ``names``. With ``by=`` it also holds the
@@ -94,8 +96,15 @@ def _from_version_2(entry: dict[str, Any]) -> None:
 def _from_version_3(entry: dict[str, Any]) -> None:
     for member in entry.get("imputations", []):
         _from_version_3(member)
-    if "totals" in entry or entry.get("results") is None:
+    if entry.get("results") is None:
         return
+    if "totals" in entry:
+        results = entry["results"]
+        results |= {"n_clusters": results["variance"]["counted"], "cluster_scores": None}
+        results["variance"]["is_piecemeal"] = False
+        results["unchecked"] = ["for an influential unit, or bends in the outcome"]
+        return
+    entry["results"]["variance"]["names"] = None
     outcomes = entry["results"]["outcomes"]
     outcomes["in_days"] = []
     outcomes["cautions"] = [

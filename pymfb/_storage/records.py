@@ -303,6 +303,7 @@ _VARIANCE = record(
     clusters=maybe(codes("rows", "rows given")),  # A subgroup keeps the whole study's numbers.
     conditional=FLAG,
     declined=FLAG,
+    names=maybe(many(TEXT)),
 ).at("results", "variance")
 
 _STORED = record(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
@@ -10,7 +11,9 @@ import pandas as pd
 
 from pymfb._base.matrix import Floats, Matrix
 from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import Estimate
 from pymfb._estimate.fits import Analysis, StudyFit, Variance
+from pymfb._estimate.scores import ScoreBlock, Scores
 from pymfb._match.problem.match import Match, Problem
 from pymfb._match.problem.split import Split
 from pymfb._match.problem.totals import Totals
@@ -105,18 +108,40 @@ def _match(problem: Problem, totals: Totals, objective: int, bound: int, **rest:
 def _whole(match: Match, results: dict[str, Any] | None) -> Split | StudyFit:
     if results is None:
         return Split.whole(match)
-    variance, treatment, names = results.pop("variance"), match.study.treatment, results["outcomes"]
+    variance, treatment, names = results["variance"], match.study.treatment, results["outcomes"]
     require(names and len(results["covariance"]) == 2 * len(names), "the estimate does not fit")
-    require((variance.groups is None) == (variance.counted is None), "the clusters do not fit")
-    about: dict[str, Any] = {
-        "treatment": treatment.name,
-        "estimand": match.method.estimand,
-        "arms": treatment.arms,
-    }
-    estimate = ArmMeans(**results | about)
-    require(len(estimate.df) == 1, "there are subgroups")
+    require(len(results["means"]) == 1, "there are subgroups")
+    require((variance.groups is None) == (not results["n_clusters"]), "the clusters do not fit")
+    joint = _joint(
+        *(results[name] for name in ("means", "covariance", "n_clusters", "cluster_scores"))
+    )
+    estimate = ArmMeans(
+        names,
+        treatment.name,
+        match.method.estimand,
+        treatment.arms,
+        joint,
+        *(results[name] for name in ("bias", "sizes", "cautions")),
+    )
     outcomes = Outcomes(names, np.zeros((0, len(names))))
-    return StudyFit.of(Analysis(match, outcomes, variance, estimate, {}))
+    return StudyFit.of(Analysis(match, outcomes, variance, estimate, tuple(results["unchecked"])))
+
+
+def _joint(
+    means: Floats, covariance: Floats, n_clusters: int | None, scores: Floats | None
+) -> Estimate:
+    """Keep the saved covariance. The clusters' scores serve only for the degrees of freedom."""
+    summed = Scores.summed(covariance, n_clusters)
+    if scores is not None:
+        require(scores.shape == (means.size, n_clusters), "the scores do not fit the clusters")
+        require((np.abs(scores) < 1e70).all(), "a score is too large")
+        summed = replace(summed, blocks=(ScoreBlock(0, scores),))
+    return Estimate.of(means.ravel(), summed)
+
+
+def _cluster_scores(fit: StudyFit) -> Floats | None:
+    joint = fit.estimate.joint
+    return joint.slopes @ joint.scores.blocks[0].values if joint.scores.blocks else None
 
 
 def kind(plan: Kind, moments: Kind) -> Kind:
@@ -156,18 +181,23 @@ def kind(plan: Kind, moments: Kind) -> Kind:
         adjust=FLAG,
         cov_type=one_of("HC0", "HC1", "HC2", "HC3", "cluster"),
         groups=maybe(TEXT),
-        counted=maybe(WHOLE),
+        is_piecemeal=FLAG,
     )
     figures = {
         "outcomes": many(TEXT, "outcomes"),
-        "df": floats("subgroups", least=1, also=np.inf),
         "means": floats("subgroups", "arms", "outcomes"),
         "bias": floats("subgroups", "arms", "outcomes"),
         "sizes": floats("subgroups", "arms", "outcomes", least=1e-9, also=np.nan),
-        "covariance": floats(None, None, also=np.nan).checked(agreement.symmetric),
         "cautions": CAUTIONS,
     }
     estimate = {name: each.of(attrgetter(f"estimate.{name}")) for name, each in figures.items()}
+    covariance = floats(None, None, also=np.nan).checked(agreement.symmetric)
+    estimate |= {
+        "covariance": covariance.of(lambda fit: fit.estimate.joint.covariance),
+        "n_clusters": maybe(WHOLE).of(lambda fit: fit.n_clusters or None),
+        "cluster_scores": maybe(floats(None, None)).of(_cluster_scores),
+        "unchecked": many(TEXT).of(lambda fit: fit.parts.first.unchecked),
+    }
     return record(
         _whole,
         match=match.at().of(lambda own: (own if isinstance(own, Split) else own.split).first),

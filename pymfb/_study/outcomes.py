@@ -247,7 +247,7 @@ def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[Wor
         if name in study.variables or all(map(removed.search, dotted)):
             continue
         finding = say("The cluster column {name} was not among the covariates", name=variable(name))
-        clusters = read_groups(name, study)
+        clusters = read_groups(name, study).codes
         if pd.Series(study.treatment.codes).groupby(clusters).nunique().max() == 1:
             notes.append(finding + ", and each of its clusters lies in one arm.")
             continue
@@ -260,7 +260,7 @@ def mind_clusters(formula: Formula, groups: list[str], study: Study) -> list[Wor
     return notes
 
 
-def read_groups(groups: Any, study: Study) -> Ints:
+def read_groups(groups: Any, study: Study) -> Levels:
     """Code the clusters, given by name or as values."""
     columns = [find(study.data, name) for name in group_columns(groups, study.data)]
     if not columns:
@@ -277,7 +277,7 @@ def read_groups(groups: Any, study: Study) -> Ints:
                 "each a cluster, or drop those rows before matching."
             )
         factors.append(Levels.of(labels))
-    return Levels.crossed(factors, ":").codes
+    return Levels.crossed(factors, ":")
 
 
 def aligned(values: Any, study: Study, what: str, name: str) -> pd.DataFrame:

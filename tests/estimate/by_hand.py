@@ -43,3 +43,9 @@ def few_events(risk, n):
     a = 3 * max(1 - n * min(risk, 1 - risk) / 40, 0)
     q = (n * risk + a) / (n + 2 * a)
     return (q * (1 - q) * (1 + a / n) - risk * (1 - risk)) / n
+
+
+def freedom(scores):
+    """Give the degrees of freedom that the manual derives from the clusters' scores."""
+    scores = np.asarray(scores)
+    return np.clip(3 * np.sum(scores**2) ** 2 / np.sum(scores**4) - 3, 1, len(scores) - 1)

@@ -8,6 +8,7 @@ from scipy import stats
 
 from pymfb import DataError, OptionError, PymfbWarning, datasets, match, mfb
 from tests import slow
+from tests.estimate.by_hand import freedom
 
 TERMS = "poly(x1, 2) + x2"
 DESIGNS = [
@@ -61,10 +62,11 @@ def test_the_adjusted_error_is_that_of_the_weighted_regressions_intercepts(data)
         sm.OLS.from_formula("y ~ treat * (x1 + x2)", kept[groups[kept.index] != g]).fit()
         for g in range(40)
     ]
-    jackknife = np.linalg.norm([fit.params["treat"] - ols.params["treat"] for fit in refits])
+    moves = np.array([fit.params["treat"] - ols.params["treat"] for fit in refits])
+    jackknife = np.linalg.norm(moves)
     clustered = design.estimate("y", adjust=True, cov_type="cluster", groups=groups)
     assert clustered.bse["treat"] == pytest.approx(jackknife)
-    reach = stats.t.ppf(0.975, 39) * jackknife
+    reach = stats.t.ppf(0.975, freedom(moves[moves != 0])) * jackknife
     assert clustered.conf_int().loc["treat", 1] == pytest.approx(ols.params["treat"] + reach)
 
 

@@ -155,7 +155,8 @@ def test_pooling_follows_rubin_and_barnard(groups, tmp_path, options):
     share = (1 + 1 / m) * between / total
     df = (m - 1) / share**2
     if options:
-        observed = 60 / 62 * 59 * (1 - share)
+        complete = np.min([each.tidy()["df"] for each in results], axis=0)
+        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
         df = df * observed / (df + observed)
     increase = share / (1 - share)
     assert res.params.tolist() == pytest.approx(effects.mean().tolist())

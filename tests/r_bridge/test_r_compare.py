@@ -74,7 +74,9 @@ def test_a_recorded_case_on_shuffled_rows(compare):
 
 def test_no_overlap_is_no_match(package, compare):
     x = np.arange(20.0)[:, None].repeat(2, axis=1)
-    problem = _peers.Problem(x, np.full(2, 0.1), x[:, 0] > 9, None, np.empty((20, 0), dtype=int))
+    problem = _peers.PeerProblem(
+        x, np.full(2, 0.1), x[:, 0] > 9, None, np.empty((20, 0), dtype=int)
+    )
     answers = (
         _peers.cardinality(package, problem, 1, 9),
         _peers.profile(package, problem, x[:, 0] < 10, 9),
@@ -116,7 +118,7 @@ def test_matchit_takes_a_ratio(small):
 
 def test_the_recheck_catches_an_unbalanced_answer(data):
     design = match("~ treat | x1", data, method="profile", estimand="ATT")
-    problem = _peers.Problem.of(design)
+    problem = _peers.PeerProblem.of(design)
     pool = ~problem.treated
     assert problem.excess(design.counts.to_numpy() > 0, problem.goal(pool)) is None
     answer = _peers.Answer(pool, False, 0, problem.excess(pool, problem.goal(pool)))

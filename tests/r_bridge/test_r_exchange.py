@@ -226,3 +226,23 @@ def test_rs_doubles_serve_as_whole_numbers(data, tmp_path):
     fine = {"region": 3, "married": 0}
     res = mfb("y ~ treat | x1", data, method="cardinality", fine=fine, ratio=2, seed=7)
     assert printed.split() == [str(res.design.objective)] * 2 + ["refused"]
+
+
+def test_each_effect_has_its_own_degrees_of_freedom_in_r(data, tmp_path):
+    need("reticulate")
+    data = data.assign(school=np.where(data["married"], data.index % 50, 50 + data.index % 5))
+    data.to_csv(tmp_path / "d.csv", index=False)
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        fit <- suppressWarnings(
+          mfb(y ~ treat | x1, read.csv(args[1]), by = "married",
+              cov_type = "cluster", groups = "school")
+        )
+        cat(sprintf("%.12g", t(confint(fit))))
+        """,
+        tmp_path / "d.csv",
+    )
+    res = mfb("y ~ treat | x1", data, by="married", cov_type="cluster", groups="school")
+    assert res.tidy()["df"].max() > 3 * res.tidy()["df"].min()
+    assert numbers(printed) == pytest.approx(res.conf_int().to_numpy().ravel())

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.matrix import Floats, Mask
 from pymfb._base.words import say, variable
-from pymfb._learning.regression import ArmFit
+from pymfb._estimate.sample import Blocks, InMemory, Sample
+from pymfb._learning.regression import Centred, Plane, Products
 from pymfb._match.problem.match import Match
-from pymfb._study.study import Study
+from pymfb._study.basis import Basis
 
 _NOTHING_LEFT = 1e-5  # of an outcome's SD: what float32 leaves of an exact sum
 _TRIAL_ROWS = 200  # and four more for each column. Nearly every outcome is cleared on so few.
 _TELLING_ROWS = 10  # So many rows do not follow a covariate, or a fit, by chance.
 
 
-def spanned(match: Match, outcomes: Floats) -> Mask:
+def spanned(match: Match, blocks: Blocks) -> Mask:
     """Mark the outcomes that are, in all arms, one linear function of what was balanced."""
-    study, rows = match.study, np.flatnonzero(match.weights)
+    study, (sample, outcomes) = match.study, blocks.at_hand()
+    rows = np.flatnonzero(sample.is_matched)
     trial = rows[:: 1 + len(rows) // (_TRIAL_ROWS + 4 * len(study.basis.names))]
-    found = _are_fitted(match, outcomes, trial)
+    sd = sample.sd * ~study.basis.has_role("score")  # A score may predict perfectly.
+    found = _are_fitted(InMemory(sample.take(trial), outcomes[trial]), sd)
     if found.any():
-        found &= _are_fitted(match, outcomes, rows)
+        found &= _are_fitted(blocks, sd)
     for factor in study.groupings.values():
         codes, of_level = factor.codes[rows], np.zeros((len(factor.labels), len(found)))
         of_level[codes] = outcomes[rows]
@@ -30,13 +35,27 @@ def spanned(match: Match, outcomes: Floats) -> Mask:
     return found
 
 
-def _are_fitted(match: Match, outcomes: Floats, rows: Ints) -> Mask:
-    basis = match.study.basis
-    sd = match.problem.moments.sd * ~basis.has_role("score")  # A score may predict perfectly.
-    fit = ArmFit(basis.matrix.take(rows), sd, np.full(len(rows), 1 / len(rows)), np.zeros(len(sd)))
-    is_telling = len(rows) >= fit.n_parameters + _TELLING_ROWS
-    left = [fit.regress(y)[1].std() < _NOTHING_LEFT * y.std() for y in outcomes[rows].T]
-    return np.array(left) & is_telling & (np.ptp(outcomes[rows], axis=0) > 0)
+def _are_fitted(blocks: Blocks, sd: Floats) -> Mask:
+    """Regress the outcomes on the basis in all matched units, and mark those that leave nothing."""
+    products = blocks.total("checking the outcomes", _products)
+    plane = Plane.of(products, sd, np.zeros(len(sd)))
+    job = partial(_squares, plane.means, products.outcomes, plane.slopes(products))
+    left, whole = blocks.total("checking the outcomes", job)
+    is_telling = products.n >= plane.n_parameters + _TELLING_ROWS
+    varies = whole > products.n * np.square(1e-14 * products.outcomes)
+    return (left < _NOTHING_LEFT**2 * whole) & is_telling & varies
+
+
+def _products(block: Sample, y: Floats) -> Products | None:
+    weights = block.is_matched.astype(np.float64)
+    return Centred(block.basis, weights).products(y) if weights.any() else None
+
+
+def _squares(centre: Floats, means: Floats, slopes: Floats, block: Sample, y: Floats) -> Floats:
+    """Sum the squares of the residuals, and of the outcomes less their means."""
+    fitted = np.column_stack([block.basis.dot(own) - centre @ own for own in slopes.T])
+    centred = y[block.is_matched] - means
+    return np.square([centred - fitted[block.is_matched], centred]).sum(axis=1)
 
 
 def zero_by_construction(name: str) -> Caution:
@@ -49,9 +68,9 @@ def zero_by_construction(name: str) -> Caution:
     return Caution("outcome_balanced", finding, advice)
 
 
-def follows_a_term(study: Study, name: str, y: Floats) -> Caution | None:
+def follows_a_term(basis: Basis, name: str, y: Floats) -> Caution | None:
     """Look for a balanced column that rises or falls with the outcome in every row."""
-    basis, known = study.basis, np.flatnonzero(~np.isnan(y))
+    known = np.flatnonzero(~np.isnan(y))
     trial = known[:: 1 + len(known) // _TRIAL_ROWS]
     columns = np.flatnonzero(basis.shown[: basis.matrix.n_dense])
     for k in columns[_are_in_step(y[trial], basis.matrix.dense[trial][:, columns])]:

@@ -1,87 +1,73 @@
-"""What could make an estimate or its interval wrong."""
+"""The one list of what could make an estimate or its interval wrong. It runs for every estimate."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.errors import listing
-from pymfb._base.matrix import Floats, Ints
+from pymfb._base.matrix import sums_by
 from pymfb._base.words import quoted, say, variable
-from pymfb._estimate.checks.balanced_outcomes import follows_a_term
-from pymfb._estimate.estimator import Estimator
+from pymfb._estimate.checks.balanced_outcomes import follows_a_term, zero_by_construction
+from pymfb._estimate.checks.baseline import baseline_cautions
+from pymfb._estimate.checks.curvature import of_curvature
+from pymfb._estimate.checks.evidence import Evidence
+from pymfb._estimate.checks.influence import of_influence
 from pymfb._estimate.events import effective_events
-from pymfb._estimate.fits import Analysis
-from pymfb._estimate.linearised import curvature_bias
+from pymfb._estimate.fits import Variance
 from pymfb._estimate.unseen import shows_correlation
 from pymfb._match.balance.counterparts import can_tighten, next_step
+from pymfb._match.balance.panels import unclustered_cautions
+from pymfb._match.balance.remarks import match_cautions
 from pymfb._match.problem.match import Match
+from pymfb._study.outcomes import Outcomes
+from pymfb._study.study import Study
 
-_FEW_CLUSTERS = 30
-_FEW_CLUSTERS_IN_ARM = 10
+# With fewer clusters than these, even the jackknife's variance is too noisy to rely on.
+_FEW_CLUSTERS, _FEW_CLUSTERS_IN_ARM, _FEW_EFFECTIVE_CLUSTERS = 30, 10, 5
 _FEW_UNITS, _ENOUGH_FOR_FEWER_TERMS = 10, 50  # effective ones
 _STRAINED = 0.2  # an effective size, as a share of the arm's units
-_SURE = 2.0  # an estimated bias, over its own standard error
-_FEW_EVENTS = 5
+_FEW_EVENTS = 5  # the customary least count of a cell, for a normal approximation
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
-_ONE_UNITS_SHARE = 0.4  # of the variance. Among 30 like units, one passes it in under 1% of draws.
 _EXPLAIN_INFLUENCE = ("few_units", "few_events", "no_variation")  # These already say as much.
 
 
-def estimate_cautions(
-    analysis: Analysis,
-    estimator: Estimator,
-    scores: Floats,
-    checked: Sequence[str],
-    aids: Sequence[str],
-) -> list[Caution]:
-    """Look at everything but the outcomes that are only `aids` to a statistic."""
-    wanted = [k for k, name in enumerate(analysis.outcomes.names) if name not in aids]
-    found = [
-        *_of_followups(analysis),
-        *_of_curvature(analysis, estimator, checked),
-        *_of_learning(analysis, aids),
-        *unit_cautions(
-            analysis.match, [fit.n_parameters if fit else None for fit in estimator.fits]
-        ),
-        *_of_clusters(analysis, estimator),
-        *(c for k in wanted for c in outcome_cautions(analysis, k)),
+def data_cautions(study: Study, outcomes: Outcomes, variance: Variance) -> list[Caution]:
+    """Run the checks that read the data's own columns, once for all subgroups."""
+    return [
+        *outcomes.cautions,
+        *unclustered_cautions(study, variance.groups, variance.clusters),
+        *baseline_cautions(study, outcomes),
     ]
+
+
+def estimate_cautions(evidence: Evidence) -> list[Caution]:
+    """Run the checks of one match's estimate."""
+    checks = [
+        _of_match,
+        _of_followups,
+        of_curvature,
+        _of_learning,
+        _of_units,
+        _of_clusters,
+        _of_outcomes,
+    ]
+    found = [caution for check in checks for caution in check(evidence)]
     if not any(caution.code in _EXPLAIN_INFLUENCE for caution in found):
-        found += _of_influence(analysis, scores, aids)
-    return list(dict.fromkeys(found))
+        found += of_influence(evidence)
+    return found
 
 
-def _of_influence(analysis: Analysis, scores: Floats, aids: Sequence[str]) -> Iterator[Caution]:
-    """Find any unit that supplies much of an effect's variance."""
-    if analysis.variance.clusters is not None:
-        return
-    estimate = analysis.estimate
-    by_arm = scores.reshape(len(estimate.arms), len(estimate.outcomes), -1)
-    for k, name in enumerate(estimate.outcomes):
-        errors = estimate.of_outcome(k).effects.errors
-        if name in aids or not (errors > 0).all():
-            continue
-        sizes = np.abs(by_arm[:-1, k] - by_arm[-1, k])
-        sizes /= errors[:, None]
-        if (share := sizes.max() ** 2) > _ONE_UNITS_SHARE:
-            row = listing([analysis.match.study.data.index[sizes.max(axis=0).argmax()]])
-            finding = say(
-                "One unit supplies {share:.0%} of the variance of the effect on {name}.",
-                share=share,
-                name=variable(name),
-            )
-            advice = (
-                f"Look at the row labelled {row}, for an outlying outcome or a rare value of a "
-                "covariate. Merging rare values, or a logarithm, may help."
-            )
-            yield Caution("influential_unit", finding, advice)
+def _of_match(evidence: Evidence) -> Iterator[Caution]:
+    yield from match_cautions(evidence.match, evidence.found.fitted.effective_sizes)
+    for k in np.flatnonzero(evidence.is_zero):
+        yield zero_by_construction(evidence.analysis.outcomes.names[k])
 
 
-def _of_followups(analysis: Analysis) -> Iterator[Caution]:
-    match = analysis.match
+def _of_followups(evidence: Evidence) -> Iterator[Caution]:
+    analysis, match = evidence.analysis, evidence.match
     if analysis.variance.declined:
         yield Caution(
             "not_conditional",
@@ -91,11 +77,12 @@ def _of_followups(analysis: Analysis) -> Iterator[Caution]:
         )
     for name, followup in analysis.outcomes.followups.items():
         is_event = followup.event & (followup.time <= followup.horizon)
-        events = zip(match.study.treatment.arm_words, match.arm_weights @ is_event, strict=True)
-        sizes = match.effective_sizes
-        if scarce := [
-            arm for k, (arm, share) in enumerate(events) if share * sizes[k] < _FEW_EVENTS
-        ]:
+        events = (match.arm_weights @ is_event) * match.effective_sizes
+        if (clusters := analysis.variance.clusters) is not None:
+            holding = [np.count_nonzero(sums_by(clusters, w * is_event)) for w in match.arm_weights]
+            events = np.minimum(events, holding)
+        arms = match.study.treatment.arm_words
+        if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
             yield Caution(
                 "few_events",
                 say(
@@ -109,32 +96,8 @@ def _of_followups(analysis: Analysis) -> Iterator[Caution]:
             )
 
 
-def _of_curvature(
-    analysis: Analysis, estimator: Estimator, checked: Sequence[str]
-) -> Iterator[Caution]:
-    biased = {}
-    for name in checked:
-        own = analysis.of_outcome(analysis.outcomes.names.index(name))
-        if np.isfinite(errors := own.estimate.effects.errors).all() and errors.all():
-            bias, variance = curvature_bias(analysis.match, estimator, own.outcomes.values[:, 0])
-            gaps, noise = np.abs(bias[:-1] - bias[-1]), np.sqrt(variance[:-1] + variance[-1])
-            if (sure := (gaps > errors / 2) & (gaps > _SURE * noise)).any():
-                biased[name] = (gaps / errors)[sure].max()
-    if biased:
-        yield Caution(
-            "curvature",
-            say(
-                "The basis does not capture how {names} depends on the covariates, which "
-                "may bias the effect by up to {most:.1f} standard errors.",
-                names=quoted(biased, 4),
-                most=max(biased.values()),
-            ),
-            "Balance the covariates' whole distributions, by putting them inside flexible().",
-            tuple(biased),
-        )
-
-
-def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
+def _of_learning(evidence: Evidence) -> Iterator[Caution]:
+    analysis = evidence.analysis
     learning, outcomes = analysis.match.study.learning, analysis.outcomes
     if learning is None:
         return
@@ -164,9 +127,7 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
                 f"Average more splits, as with repeats={min(4 * learning.n_splits, 1000)}.",
             )
     read = learning.reads(outcomes.values, outcomes.censored)
-    if others := [
-        name for k, name in enumerate(outcomes.names) if k not in read and name not in aids
-    ]:
+    if others := [name for k, name in evidence.outcomes.items() if k not in read]:
         yield Caution(
             "not_learned",
             say(
@@ -188,13 +149,13 @@ def _of_learning(analysis: Analysis, aids: Sequence[str]) -> Iterator[Caution]:
         )
 
 
-def unit_cautions(match: Match, fitted_parameters: Sequence[int | None]) -> Iterator[Caution]:
+def _of_units(evidence: Evidence) -> Iterator[Caution]:
     """Look at each arm. One that is itself the population has no fitted parameters."""
-    kept = match.size.kept
+    match, sums = evidence.match, evidence.found.fitted
     for k, arm in enumerate(match.study.treatment.arm_words):
-        fit, size = fitted_parameters[k], match.effective_sizes[k]
-        parameters = fit or 1
-        lacking = kept[k] <= parameters
+        fit, size = sums.planes[k], 1 / sums.arms[k].squares
+        parameters = fit.n_parameters if fit else 1
+        lacking = sums.arms[k].n <= parameters
         if lacking or size < max(_FEW_UNITS, 2 * parameters):
             fitted = say(" for {n} fitted parameters", n=parameters) if fit else ""
             upshot = "there is no standard error" if lacking else "the standard error is unreliable"
@@ -214,7 +175,13 @@ def unit_cautions(match: Match, fitted_parameters: Sequence[int | None]) -> Iter
             )
 
 
-def cluster_cautions(match: Match, total: int, by_arm: Ints) -> Iterator[Caution]:
+def _of_clusters(evidence: Evidence) -> Iterator[Caution]:
+    match, fitted, sample = evidence.match, evidence.found.fitted, evidence.estimator.sample
+    if fitted.clusters is None:
+        return
+    holds = fitted.cluster_weights > 0
+    total, by_arm = int(holds.any(axis=0).sum()), holds.sum(axis=1)
+    undecided = "Treat a p-value near your threshold as undecided."
     if total < _FEW_CLUSTERS or by_arm.min() < _FEW_CLUSTERS_IN_ARM:
         yield Caution(
             "few_clusters",
@@ -228,19 +195,20 @@ def cluster_cautions(match: Match, total: int, by_arm: Ints) -> Iterator[Caution
                 few=_FEW_CLUSTERS,
                 few_in_arm=_FEW_CLUSTERS_IN_ARM,
             ),
-            "Treat a p-value near your threshold as undecided.",
+            undecided,
         )
-
-
-def _of_clusters(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
-    clusters, weights = estimator.clusters, estimator.sample.weights
-    if clusters is None:
+    elif fitted.effective_sizes.min() < _FEW_EFFECTIVE_CLUSTERS:
+        finding = say(
+            "A few of the {total} clusters hold most of the weight, so by arm they count as only "
+            "{sizes} equal ones. The degrees of freedom allow for that.",
+            total=total,
+            sizes=match.study.treatment.tally(fitted.effective_sizes, style=".1f"),
+        )
+        yield Caution("few_clusters", finding, undecided)
+    if not evidence.estimator.adds_unseen or sample.clusters is None:
         return
-    mass = np.array([np.bincount(clusters, own) for own in weights])
-    total, by_arm = np.count_nonzero(mass.sum(axis=0)), (mass > 0).sum(axis=1)
-    yield from cluster_cautions(analysis.match, int(total), by_arm)
-    fitted = [own for own, fit in zip(weights, estimator.fits, strict=True) if fit]
-    if estimator.adds_unseen and not all(shows_correlation(own, clusters) for own in fitted):
+    others = sample.weights[list(sample.is_fitted)]
+    if not all(shows_correlation(own, sample.clusters) for own in others):
         yield Caution(
             "worst_correlation",
             "Too few clusters hold several matches to show how alike their outcomes are, so the "
@@ -249,8 +217,14 @@ def _of_clusters(analysis: Analysis, estimator: Estimator) -> Iterator[Caution]:
         )
 
 
-def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
-    estimate, y = analysis.estimate.of_outcome(k), analysis.outcomes.values[:, k]
+def _of_outcomes(evidence: Evidence) -> Iterator[Caution]:
+    for k in evidence.outcomes:
+        yield from _of_outcome(evidence, k)
+
+
+def _of_outcome(evidence: Evidence, k: int) -> Iterator[Caution]:
+    analysis, (rows, y) = evidence.analysis, evidence.blocks.at_hand()
+    estimate = analysis.estimate.of_outcome(k)
     name, errors = estimate.outcomes[0], estimate.effects.errors
     is_risk = not np.isnan(estimate.sizes).any()
     if is_risk and any(np.allclose(estimate.means, end, rtol=0, atol=1e-12) for end in (0, 1)):
@@ -261,7 +235,9 @@ def outcome_cautions(analysis: Analysis, k: int) -> Iterator[Caution]:
         finding = say("{name} has a standard error of zero.", name=variable(name))
         yield Caution("no_variation", finding, "Check that it varies.")
         return
-    if len(y) and (caution := follows_a_term(analysis.match.study, name, y)):
+    if caution := follows_a_term(
+        replace(analysis.match.study.basis, matrix=rows.basis), name, y[:, k]
+    ):
         if not any(said.code == caution.code for said in analysis.match.study.cautions):
             yield caution
         return

@@ -128,10 +128,11 @@ class Marginal:
             for arm, direction in zip(self._ranked, (sign, -sign), strict=True):
                 linearised[arm.units] = arm.extreme(gamma, direction)
             found = self.estimator(linearised[:, None])
-            means, contrast = found.means[self._pair, 0], np.array([1, -1])
-            variance = contrast @ found.covariance[np.ix_(self._pair, self._pair)] @ contrast
-            variance += added_variance(means, self.sizes).sum() + self._allowance
-            self._seen[gamma, sign] = contrast @ means, np.sqrt(max(variance, 0))
+            means = found.estimate.without("seed").without("learners").take(self._pair)
+            means = means.allowing("events", np.diag(added_variance(means.values, self.sizes)))
+            effect = means.linear(np.array([[1.0, -1.0]]))
+            effect = effect.allowing("learning", np.array([[self._allowance]]))
+            self._seen[gamma, sign] = effect.values[0], effect.errors[0]
         return self._seen[gamma, sign]
 
 

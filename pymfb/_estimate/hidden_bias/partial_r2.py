@@ -32,7 +32,7 @@ class Regression:
         """Fit it. The outcomes of units without weight are never read."""
         weights = weights / weights.sum()
         sd = np.sqrt(controls.moments(weights[None])[1][0])
-        fit = ArmFit(controls, sd, weights, np.zeros(len(sd)))
+        fit = ArmFit.of(controls, sd, weights, np.zeros(len(sd)))
         treated, y = (fit.regress(values[fit.units])[1] for values in (treated, y))
         left = float(fit.weights @ treated**2)
         slope = float(fit.weights @ (treated * y)) / left if left else 0.0

@@ -145,7 +145,7 @@ def _marginal(analysis: Analysis) -> tuple[list[bounds.Bounds], str]:
     allowed = shares * estimate.effects.errors**2
     return [
         bounds.Marginal(
-            estimator, arm, y, odds_share, estimate.df[0], sizes[[arm, -1]], allowed[arm]
+            estimator, arm, y, odds_share, estimate.effects.df[arm], sizes[[arm, -1]], allowed[arm]
         )
         for arm in range(len(sizes) - 1)
     ], note

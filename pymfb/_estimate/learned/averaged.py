@@ -2,45 +2,59 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymfb._base.matrix import Floats, Ints
-from pymfb._estimate.estimator import Estimator, Sample, Scored
+from pymfb._base.lazy import lazy
+from pymfb._base.matrix import Floats
+from pymfb._estimate.estimate import Estimate
+from pymfb._estimate.estimator import Estimator, Scored, extremes_of
+from pymfb._estimate.sample import Blocks, Sample
+from pymfb._estimate.scores import Scores
 
 
+@dataclass(frozen=True)
 class AveragedEstimator(Estimator):
     """The means are the sample's own. A unit's score is the mean of its scores in the `splits`."""
 
-    def __init__(
-        self,
-        sample: Sample,
-        splits: list[Sample],
-        cov_type: str,
-        clusters: Ints | None,
-        adjust: bool,
-        conditional: bool,
-    ) -> None:
-        options = cov_type, clusters, adjust, conditional
-        super().__init__(sample, *options)
-        self._each = []
-        for split in splits:
-            # A unit that rounding has left out of the average may have no outcome.
-            weights = split.weights * (sample.weights > 0)
-            weights /= weights.sum(axis=1, keepdims=True)
-            self._each.append(Estimator(replace(split, weights=weights), *options))
+    splits: Sequence[Sample] = ()
 
-    def __call__(self, outcomes: Floats) -> Scored:
-        each = [estimator(outcomes) for estimator in self._each]
-        plain = self.sample.weights @ np.nan_to_num(outcomes)
-        adjusted = np.mean([own.means - (0 if self.adjust else own.bias) for own in each], axis=0)
-        scores, of_seed = mean_scores([own.scores for own in each])
-        means = adjusted if self.adjust else plain
+    def over(self, blocks: Blocks) -> Scored:
+        sample, fitted = self.sample, self.fit(blocks)
+        each = [estimator(blocks.at_hand()[1]) for estimator in self._of_splits]
+        adjusted = np.mean([own.fitted.plain - own.bias for own in each], axis=0)
+        held = [own.estimate.scores.blocks[0] for own in each]
+        labels = sample.index if sample.clusters is None else sample.cluster_names
+        laid_out = np.zeros((len(each), adjusted.size, len(labels)))
+        for own, block in zip(laid_out, held, strict=True):
+            own[:, block.units] = block.values
+        scores, of_seed = mean_scores(list(laid_out))
+        extremes = extremes_of(scores, len(adjusted), labels)
+        scores[np.any([own.estimate.scores.lacking for own in each], axis=0)] = np.nan
+        means = adjusted if self.adjust else fitted.plain
+        clusters = None
+        if sample.clusters is not None:
+            clusters = np.unique(np.concatenate([block.units for block in held]))
+            scores = scores[:, clusters]
+        estimate = Estimate.of(means.ravel(), Scores.of(scores, clusters))
         # All splits learn from the same rows, so averaging hides the error by which their scores
         # differ, but does not remove it. With this the variance is at least the mean of theirs.
-        allowances = {"seed": of_seed, "learners": (len(each) - 1) * of_seed}
-        return Scored(means, plain - adjusted, scores @ scores.T, scores, allowances)
+        estimate = estimate.allowing("seed", of_seed)
+        estimate = estimate.allowing("learners", (len(each) - 1) * of_seed)
+        return Scored(estimate, fitted.plain - adjusted, fitted, extremes)
+
+    @lazy
+    def _of_splits(self) -> list[Estimator]:
+        each = []
+        for split in self.splits:
+            # A unit that rounding has left out of the average may have no outcome.
+            weights = split.weights * (self.sample.weights > 0)
+            weights /= weights.sum(axis=1, keepdims=True)
+            sample = replace(split, weights=weights)
+            each.append(Estimator(sample, self.cov_type, self.adjust, self.conditional))
+        return each
 
 
 def mean_scores(splits: list[Floats]) -> tuple[Floats, Floats]:

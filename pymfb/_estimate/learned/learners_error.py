@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymfb._base.matrix import Floats
-from pymfb._estimate.estimator import Estimator
+from pymfb._estimate.sample import Sample
 from pymfb._learning.regression import ArmFit
 from pymfb._match.problem.match import Match
 from pymfb._study.outcomes import Outcomes
@@ -19,9 +19,9 @@ _SHARED_ERROR = 2.0  # The learners are taken to miss alike as much again as the
 _LEFT_OUT = 1e9  # a ridge penalty
 
 
-def learners_covariance(match: Match, outcomes: Outcomes, estimator: Estimator) -> Floats | None:
+def learners_covariance(match: Match, outcomes: Outcomes, sample: Sample) -> Floats | None:
     """Give what the covariance of the arms' means must allow, if several learners were used."""
-    study, sample, learning = match.study, estimator.sample, match.study.learning
+    study, learning = match.study, match.study.learning
     if learning is None or learning.merits is None or len(learning.learners) < 2:
         return None
     assert sample.population is not None
@@ -35,19 +35,16 @@ def learners_covariance(match: Match, outcomes: Outcomes, estimator: Estimator) 
     weights = study.by_arm(study.unit_weights * (chances @ inside) / own_chance)
     if sample.refitted:  # The overlap population's units have such weights already.
         weights = study.by_arm(sample.population)
-    goal, read = (
-        sample.basis.total(sample.population),
-        learning.reads(outcomes.values, outcomes.censored),
-    )
+    read = learning.reads(outcomes.values, outcomes.censored)
 
     def answers(arm: int, penalty: Floats) -> Floats:
-        fit = ArmFit(sample.basis, sample.sd, weights[arm], penalty)
-        return fit.weights_at(goal) @ learning.values[fit.units][:, list(read.values())]
+        fit = ArmFit.of(sample.basis, sample.sd, weights[arm], penalty)
+        return fit.weights_at(sample.goal) @ learning.values[fit.units][:, list(read.values())]
 
     shape = len(learning.learners), len(arms), len(outcomes.names)
     gaps, merits = np.zeros(shape), np.zeros(shape)
     usual = np.where(is_score, sample.penalty[is_score].min(), sample.penalty)
-    for arm in (arm for arm in arms if read and estimator.fits[arm]):
+    for arm in (arm for arm in arms if read and sample.is_fitted[arm]):
         joint = answers(arm, usual)
         for j in range(len(gaps)):
             alone = answers(arm, np.where((owner >= 0) & (owner != j), _LEFT_OUT, usual))

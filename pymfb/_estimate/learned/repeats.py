@@ -10,9 +10,9 @@ from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
 from pymfb._base.options import Plan
 from pymfb._base.threads import one_thread
-from pymfb._estimate.analyse import sample_of
 from pymfb._estimate.estimator import Estimator
 from pymfb._estimate.learned.averaged import mean_scores
+from pymfb._estimate.sample import Sample
 from pymfb._match.choose import find_design, problem_of
 from pymfb._match.finding.averaging import average, can_average
 from pymfb._match.problem.match import Match, Repeat
@@ -67,7 +67,7 @@ def _most_repeats(study: Study, lesson: Lesson) -> int:
 
 def _influence(match: Match, lesson: Lesson) -> Floats:
     """Give each unit's score for each effect, whatever the options of the estimate may be."""
-    scores = Estimator(sample_of(match), "HC3", None, adjust=False)(lesson.values).scores
+    scores = Estimator(Sample.of(match), "HC3")(lesson.values).estimate.scores.blocks[0].values
     by_arm = scores.reshape(len(match.arm_weights), -1, scores.shape[1])
     return np.vstack(list(by_arm[:-1] - by_arm[-1]))
 

@@ -21,7 +21,7 @@ def holdout_errors(
     design = Matrix(np.column_stack([arms, basis.dense]), basis.sparse)
     errors = []
     for used_sd in (sd, np.zeros_like(sd)):
-        fit = ArmFit(
+        fit = ArmFit.of(
             design,
             np.append(arms.std(axis=0), used_sd),
             train * weights / (train @ weights),

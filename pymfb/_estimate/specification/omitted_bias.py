@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pymfb._base.matrix import Floats, Ints, Matrix
-from pymfb._estimate.estimator import Sample
+from pymfb._estimate.sample import Sample
 from pymfb._learning.regression import ArmFit
 
 # Selection favours terms that fit by luck, and assumes even noise. So each must pass a robust test.
@@ -47,7 +47,7 @@ def _joint_fit(sample: Sample, extra: Floats, arm: int) -> ArmFit:
     joint = Matrix(np.hstack([extra, sample.basis.dense]), sample.basis.sparse)
     sd = np.append(extra.std(axis=0), sample.sd)
     penalty = np.append(np.zeros(extra.shape[1]), sample.penalty)
-    return ArmFit(joint, sd, sample.weights[arm], penalty)
+    return ArmFit.of(joint, sd, sample.weights[arm], penalty)
 
 
 def _t_ratios(fit: ArmFit, y: Floats, k: int, clusters: Ints | None) -> Floats:

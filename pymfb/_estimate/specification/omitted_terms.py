@@ -12,9 +12,9 @@ from pymfb._base.errors import DataError, listing
 from pymfb._base.matrix import Floats, Ints, Mask, Matrix
 from pymfb._base.parts import Parts, by_arm
 from pymfb._base.threads import one_thread
-from pymfb._estimate.analyse import sample_of
 from pymfb._estimate.checks.balanced_outcomes import follows
 from pymfb._estimate.fits import Analysis
+from pymfb._estimate.sample import Sample
 from pymfb._estimate.specification.omitted_bias import omitted_bias, sure_columns
 from pymfb._learning.pieces import Product, evaluate
 from pymfb._learning.selection import MOST_ROWS, select
@@ -90,8 +90,8 @@ def _are_doses(values: Floats, treated: Mask, controls: Mask) -> Mask:
 
 def _fitted_arms(analysis: Analysis, arm: int) -> list[int]:
     """List an effect's arms whose outcomes stand in for unseen ones: any but the population."""
-    sample, control = sample_of(analysis.match), analysis.match.study.treatment.control
-    return [each for each in (arm, control) if not sample.is_population(sample.weights[each])]
+    sample, control = Sample.of(analysis.match), analysis.match.study.treatment.control
+    return [each for each in (arm, control) if sample.is_fitted[each]]
 
 
 def _omitted(
@@ -110,7 +110,7 @@ def _omitted(
         found += map(candidates.rounded, select(values, y[rows], given, plain_first=True))
     found = list(dict.fromkeys(found))
     extra, clusters = evaluate(known + found, candidates.values), analysis.variance.clusters
-    sure = sure_columns(sample_of(analysis.match), y, extra, fitted, clusters)
+    sure = sure_columns(Sample.of(analysis.match), y, extra, fitted, clusters)
     return [found[k - len(known)] for k in sure if k >= len(known)]
 
 
@@ -119,7 +119,7 @@ def _table(
 ) -> pd.DataFrame:
     """Fit the terms together, and report those from number `first` on."""
     extra = evaluate(terms, candidates.values)
-    sample = sample_of(analysis.match)
+    sample = Sample.of(analysis.match)
     bias = omitted_bias(sample, analysis.outcomes.values[:, 0], extra, _fitted_arms(analysis, arm))
     weights = analysis.match.study.unit_weights
     sd = np.sqrt(Matrix(extra).moments(weights[None] / weights.sum())[1][0])

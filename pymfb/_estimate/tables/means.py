@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import special
 
 from pymfb._base.options import fraction
 from pymfb._estimate.arm_means import ArmMeans
@@ -24,8 +24,7 @@ def potential_outcomes(estimate: ArmMeans, *, alpha: float = 0.05) -> pd.DataFra
     [2.68, 0.56]
     """
     means, sizes, alpha = estimate.means.ravel(), estimate.sizes.ravel(), fraction("alpha", alpha)
-    df = np.repeat(estimate.df, estimate.means[0].size)
-    found = estimate.statistics(means, sparse.eye_array(len(means), format="csr"), df)
+    found = estimate.joint
     table, limits = found.table(alpha).iloc[:, :4].copy(), ["conf_low", "conf_high"]
     table.loc[~np.isnan(sizes), limits] = table[limits].clip(0, 1)
     for k in np.flatnonzero((scarcity(means, sizes) > 0) & (found.errors > 0)):
@@ -33,4 +32,6 @@ def potential_outcomes(estimate: ArmMeans, *, alpha: float = 0.05) -> pd.DataFra
         table.loc[k, limits] = Risk.of(means[k], found.covariance[k, k], sizes[k]).limits(tail)
     levels = [estimate.subgroups, estimate.arms, estimate.outcomes]
     table.index = pd.MultiIndex.from_product(levels, names=[estimate.by, "arm", "outcome"])
-    return table.droplevel([0] * (not estimate.by) + [2] * (len(estimate.outcomes) == 1))
+    if len(estimate.outcomes) == 1:
+        table = table.droplevel(2)
+    return table if estimate.by else table.droplevel(0)

@@ -28,7 +28,7 @@ def ratios(estimate: ArmMeans, alpha: float, odds: bool) -> pd.DataFrame:
 
     # A risk that is known without error is compared with the other arms' in as many units.
     sizes = np.where(np.isinf(estimate.sizes), estimate.sizes.min(1, keepdims=True), estimate.sizes)
-    variances, is_scarce = np.diag(estimate.covariance), scarcity(risks, sizes).ravel() > 0
+    variances, is_scarce = np.diag(estimate.joint.covariance), scarcity(risks, sizes).ravel() > 0
     for k, pair in enumerate(np.column_stack(estimate.places)):
         if is_scarce[pair].any() and np.isfinite(variances[pair]).all():
             # The betas are independent, so the arms' covariance is counted as more or fewer trials.

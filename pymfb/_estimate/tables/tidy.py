@@ -16,10 +16,11 @@ def tidy(fit: Fit, alpha: float) -> pd.DataFrame:
     table.insert(0, "outcome", list(index.get_level_values("outcome")))
     table.insert(1, "term", estimate.terms * len(estimate.outcomes))
     table.insert(2, "estimand", estimate.estimand)
-    if estimate.imputations > 1:
+    if np.isfinite(estimate.effects.df).any() or estimate.joint.imputations:
         table["df"] = estimate.effects.df
+    if estimate.joint.imputations:
         table["missing_information"] = estimate.effects.missing_information
-        table["imputations"] = estimate.imputations
+        table["imputations"] = len(estimate.joint.imputations)
     table["bias"] = estimate.differences(estimate.bias)
 
     facts = parts.average(parts.stack(match_facts), status="min", tol="max", imbalance="max")

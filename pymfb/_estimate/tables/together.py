@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
 
 from pymfb._base.errors import OptionError
 from pymfb._base.options import fraction
-from pymfb._estimate.arm_means import ArmMeans, Estimate
+from pymfb._estimate.arm_means import ArmMeans
+from pymfb._estimate.estimate import Estimate
 
 
 def overall(estimate: ArmMeans, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -49,24 +49,15 @@ def equality_test(estimate: ArmMeans) -> pd.DataFrame:
 
 
 def wald_tests(estimate: ArmMeans) -> pd.DataFrame:
-    rows = []
-    for k in range(len(estimate.outcomes)):
-        gaps = _gaps(estimate.of_outcome(k))
-        df, n = gaps.df.min(initial=np.inf), len(gaps.values)
-        statistic = gaps.values @ np.linalg.pinv(gaps.covariance) @ gaps.values if n else np.nan
-        p = stats.chi2.sf(statistic, n) if np.isinf(df) else stats.f.sf(statistic / n, n, df)
-        rows.append((statistic, n, p, df))
-    index = pd.Index(estimate.outcomes, name="outcome")
-    return pd.DataFrame(rows, index, ["statistic", "df", "p_value", "df_denominator"])
+    tests = [_gaps(estimate.of_outcome(k)).wald_test() for k in range(len(estimate.outcomes))]
+    return pd.DataFrame(tests, pd.Index(estimate.outcomes, name="outcome"))
 
 
 def _gaps(estimate: ArmMeans) -> Estimate:
     """Take the first subgroup's effects from each other's."""
-    effects, (arms, controls) = estimate.effects, estimate.places
-    own = np.arange(len(arms)).reshape(-1, len(estimate.subgroups))
+    effects = estimate.effects
+    own = np.arange(len(effects.values)).reshape(-1, len(estimate.subgroups))
     own = own[:, (effects.errors[own] > 0).all(axis=0)]
     later, first = (each.ravel() for each in np.broadcast_arrays(own[:, 1:], own[:, :1]))
-    unit = sparse.eye_array(estimate.means.size, format="csr")
-    slopes = unit[arms[later]] - unit[controls[later]] - unit[arms[first]] + unit[controls[first]]
-    df = np.full(len(later), estimate.overall.df[0])
-    return estimate.statistics(effects.values[later] - effects.values[first], slopes, df)
+    unit = np.eye(len(effects.values))
+    return effects.linear(unit[later] - unit[first])

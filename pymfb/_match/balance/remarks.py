@@ -41,7 +41,8 @@ def split_cautions(split: Split, own: Mapping[str, list[Caution]]) -> list[Cauti
     return [*of_data, *unmatched, *across_subgroups(named)]
 
 
-def match_cautions(match: Match) -> list[Caution]:
+def match_cautions(match: Match, sizes: Floats | None = None) -> list[Caution]:
+    """Look at a match. An estimate gives the arms' effective `sizes`, which may count clusters."""
     problem = match.problem
     overlap = _overlap_caution(match)
     found = [
@@ -52,7 +53,9 @@ def match_cautions(match: Match) -> list[Caution]:
         ),
         *match.method.cautions(),
         *(match.method.size_cautions(match.size) if match.study.exact else []),
-        None if overlap else _distribution_caution(match),
+        None
+        if overlap
+        else _distribution_caution(match, match.effective_sizes if sizes is None else sizes),
     ]
     return [caution for caution in found if caution]
 
@@ -109,9 +112,9 @@ def _free_columns(match: Match, columns: Mask) -> int:
     return int(columns.sum() - is_factor.sum())
 
 
-def _distribution_caution(match: Match) -> Caution | None:
+def _distribution_caution(match: Match, sizes: Floats) -> Caution | None:
     """Warn of a distance that is large, and beyond what two samples of these sizes would show."""
-    ks, sizes, plan = match.largest_ks, np.sort(match.effective_sizes), match.problem.plan
+    ks, sizes, plan = match.largest_ks, np.sort(sizes), match.problem.plan
     n_tests = max(len(match.study.variables), 1) * (len(sizes) - 1)
     by_chance = np.sqrt(np.log(2 * n_tests / _CHANCE) / 2 * (1 / sizes[:2]).sum())
     if not ks.is_number or ks.distance <= max(_LARGE_DISTANCE, by_chance):

@@ -121,7 +121,7 @@ def tilted(problem: Problem, start: Floats, penalty: Floats, monitor: Monitor) -
             gaps = np.abs(basis.means(weights[None])[0] - goal)
             if is_settled and (gaps <= room)[firm].all():
                 break
-            fit = ArmFit(basis, problem.moments.sd, weights, penalty)
+            fit = ArmFit.of(basis, problem.moments.sd, weights, penalty)
             wanted = fit.weights_at(goal)
             weights[fit.units] = np.maximum(wanted, _MOST_SHRINKAGE * fit.weights)
             weights /= weights.sum()

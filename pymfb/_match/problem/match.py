@@ -119,7 +119,7 @@ class Repeat:
 class Match:
     """How often each unit is used, and what was proved of the objective.
 
-    `cautions` are those that only the search could know. `_match/balance/remarks.py` finds the rest.
+    `cautions` are those that only the search could know. `balance/remarks.py` finds the rest.
     The counts are the average of those of `repeats`, if there are any. A match on a Dask frame has
     no counts here, but `totals`, and unless it was loaded the way to its `rows`.
     """

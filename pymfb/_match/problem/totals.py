@@ -28,6 +28,7 @@ class Totals:
     balance: pd.DataFrame
     described: pd.DataFrame
     passes: int = 0
+    masses: Floats | None = None  # each arm's total weight, which a file does not keep
 
 
 def rows_needed(what: str) -> OptionError:
