@@ -39,7 +39,7 @@ MAX_LISTED_PAIRS = 10_000_000
 
 @needing_rows(
     *"treatment sampling_weights data basis groupings shadow_prices pairs distance_matrix".split(),
-    *"rematch with_counts".split(),
+    *"rematch with_counts propensity".split(),
 )
 class Design(BalanceViews):
     """A verified match. Get one from `match`, or as ``results.design``.
@@ -154,6 +154,18 @@ class Design(BalanceViews):
         """The sampling weights of the rows used, or None if there are none."""
         name = self._study.weights_name
         return None if name is None else self._by_row(self._study.unit_weights, name)
+
+    @property
+    def propensity(self) -> pd.Series:
+        """The propensity score that `plot_overlap` draws, from a logit on the basis.
+
+        With several arms it is the chance of any but the control. With ``by=`` each subgroup has
+        its own logit, and one that has no match has no scores.
+        """
+        scores = self._split.gathered(lambda match: match.study.propensity.score)
+        return self._by_row(
+            np.where(self._split.in_matched_subgroups, scores, np.nan), "propensity"
+        )
 
     @property
     def data(self) -> pd.DataFrame:

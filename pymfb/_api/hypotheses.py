@@ -72,6 +72,10 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
         """Test linear hypotheses jointly, as statsmodels does."""
         with self._explaining(r_matrix):
             own = self._for(r_matrix)
+            if np.isnan(own.normalized_cov_params).any():
+                raise OptionError(
+                    "The test involves an effect that has no standard error. Leave that one out."
+                )
             own.df_resid = np.min(own.df_resid_inference)
             test = LikelihoodModelResults.wald_test(own, r_matrix, *args, **kwargs)
         if test.distribution == "F" and np.isinf(own.df_resid_inference):

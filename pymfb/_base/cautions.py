@@ -51,6 +51,7 @@ Code = Literal[
     "weak_instrument",
     "worst_correlation",
     "different_targets",
+    "unweighted_target",
 ]
 
 _OURS = ("pymfb.", "contextlib")

@@ -60,11 +60,11 @@ class DesignKeywords(TypedDict, total=False):
         'follow another program, or use "raw" for the variables\' own units.',
     )]
     ratio: Annotated[int | str | None, Option(
-        None, '"max", "efficient" or int',
-        'How many matches each unit gets. Use "efficient" for a paper, since it has the least '
-        'variance, and a whole number for sets that you can inspect. Unless given it is "max", '
-        'the most possible, but "efficient" where balance is soft and 1 for cardinality '
-        "matching.",
+        None, '"max", "efficient", "entropy" or int',
+        'How many matches each unit gets. For a paper use "efficient", the weights of least '
+        'variance, or "entropy", which is entropy balancing. Give a whole number for sets that you '
+        'can inspect. Unless given it is "max", the most possible, but "efficient" with a target '
+        "or soft balance, and 1 for cardinality matching.",
     )]
     replace: Annotated[bool | None, Option(
         None, "bool",
@@ -95,8 +95,12 @@ class DesignKeywords(TypedDict, total=False):
     )]
     target: Annotated[Any, Option(
         None, '"sample", data frame, or dict from basis column to mean',
-        "The population that every arm must resemble, in cardinality or profile matching. Give "
-        "it to carry the effect over to another population.",
+        "The population that every arm must resemble. Give it to carry the effect over to another "
+        "population.",
+    )]
+    target_weights: Annotated[Any, Option(
+        None, "str or array-like",
+        "The weights of the target's rows. Give them if the target is itself a survey.",
     )]
     treated: Annotated[Any, Option(
         None, "object",
@@ -178,14 +182,14 @@ class InferenceKeywords(TypedDict, total=False):
     cov_type: Annotated[str, Option(
         "HC3", ("HC3", "HC0", "HC1", "HC2", "cluster"),
         'The kind of standard error. "HC3" is robust to heteroskedasticity, and the most '
-        'cautious in small samples. Choose "cluster", with `groups`, if units were sampled or '
-        "treated in clusters. The others correct less for leverage, and serve to reproduce other "
+        'cautious in small samples. With `groups` it is "cluster". '
+        "The others correct less for leverage, and serve to reproduce other "
         "software.",
     )]
     groups: Annotated[Any, Option(
         None, "str or array-like",
-        'The clusters, such as schools, for ``cov_type="cluster"``. Write ``"stratum:psu"`` if '
-        "their numbers repeat across strata.",
+        "The clusters, such as schools, in which units were sampled or treated. Standard errors "
+        'are then clustered. Write ``"stratum:psu"`` if their numbers repeat across strata.',
     )]
     cov_kwds: Annotated[Mapping[str, Any] | None, Option(
         None, "dict",
@@ -222,7 +226,7 @@ _FOREIGN = {
     "focal": "Name the treated level with treated=.",
     **dict.fromkeys(["weights", "s.weights", "s_weights"], "Write sampling_weights=."),
     "tols": "Write tol=.",
-    "cluster": "Write cov_type='cluster' and groups=.",
+    "cluster": "Write groups=.",
     **dict.fromkeys(["calipers", "near"], "Write caliper=."),
     "near_fine": "Write fine={'column': 2}.",
     "dist_mat": "Name a distance, as in distance='mahalanobis'.",

@@ -15,6 +15,7 @@ from pymfb._base.errors import OptionError, suggestion
 from pymfb._base.keywords import OPTIONS, SLIP
 
 _SYNONYMS = {"ATET": "ATT", "ATU": "ATC", "ATEU": "ATC", "ATENT": "ATC"}
+SPREADING = ("efficient", "entropy")  # the ratios that spread the weight, and maximise no size
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Reading:
     fine: dict[str, int]
     exact: list[str]
     target: Any
+    target_weights: Any
     with_calipers: list[str]
 
     @property
@@ -127,12 +129,13 @@ def read_reading(given: Mapping[str, Any]) -> Reading:
         fine=deviations(given.get("fine")),
         exact=column_names("exact", given.get("exact")),
         target=given.get("target"),
+        target_weights=given.get("target_weights"),
     )
 
 
 def ratio(value: Any) -> str | int | None:
     if isinstance(value, str):
-        return choice("ratio", value, ["max", "efficient"])
+        return choice("ratio", value, ["max", *SPREADING])
     return None if value is None else whole_number("ratio", value, 1)
 
 
@@ -196,10 +199,14 @@ def read_inference(given: Mapping[str, Any]) -> Inference:
         if groups is not None and keywords:
             raise OptionError("groups= and cov_kwds= both give the clusters. Pass one of them.")
         groups = keywords.get("groups", groups)
-    if (cov_type == "cluster") != (groups is not None):
+    if groups is not None and "cov_type" not in given:
+        cov_type = "cluster"
+    if cov_type == "cluster" and groups is None:
+        raise OptionError("cov_type='cluster' needs groups=, to name the clusters.")
+    if cov_type != "cluster" and groups is not None:
         raise OptionError(
-            "cov_type='cluster' and groups= go together. Pass both for clustered standard errors, "
-            "or neither."
+            f"groups= asks for clustered standard errors, and cov_type={cov_type!r} for others. "
+            "Leave one of them out."
         )
     adjust, conditional = (
         flag(name, given_or_usual(given, name)) for name in ("adjust", "conditional")

@@ -21,7 +21,7 @@ from pymfb._estimate.checks.listed import data_cautions
 from pymfb._estimate.estimator import Estimator
 from pymfb._estimate.fits import StudyFit, Variance
 from pymfb._estimate.linearised import Linearised
-from pymfb._estimate.sample import ROWS_AT_HAND, Job, Sample
+from pymfb._estimate.sample import ROWS_AT_HAND, Job, Sample, share_as_matches
 from pymfb._formula.columns import Levels, categories, find, is_missing
 from pymfb._formula.parse import Expression, variables_of
 from pymfb._match.problem.match import Match
@@ -73,6 +73,7 @@ class WeightedRows:
             penalty=problem.penalty,
             is_fitted=(group != (0,), group != (1,)),
             goal=problem.moments.mean_of(group),
+            as_matches=share_as_matches(match),
             is_whole=False,
         )
         inside = np.isin([0, 1], group)

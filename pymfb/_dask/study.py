@@ -41,7 +41,8 @@ from pymfb._match.choose import find_design
 from pymfb._match.finding.passes.blocks import Block
 from pymfb._match.finding.passes.counts import Counts
 from pymfb._match.finding.passes.solver import ArmSums, Solver
-from pymfb._match.finding.soft import penalties, usual_room
+from pymfb._match.finding.room import usual_room
+from pymfb._match.finding.soft import penalties
 from pymfb._match.methods import method_of, read_plan
 from pymfb._match.problem.match import Match, Problem
 from pymfb._match.problem.scales import tolerances
@@ -126,7 +127,8 @@ def _kept(policy: str) -> str:
 
 
 def _check_call(formula: Formula, plan: Plan, options: Mapping[str, Any]) -> None:
-    named = "fine exact distance caliper target by time_limit learner propensity_learner".split()
+    named = "fine exact distance caliper target target_weights by time_limit".split()
+    named += ["learner", "propensity_learner"]
     unfit = {f"{name}=": options.get(name) is not None for name in named}
     unfit |= {f"{bundle.kind}()": True for bundle in formula.bundles}
     unfit |= {
@@ -213,6 +215,10 @@ def _match_by_passes(
     moments = sums.moments(study.treatment.sizes, study.is_weighted)
     tol = tolerances(method_of(study, plan), moments)
     problem = Problem(study, plan, moments, tol, penalties(plan, study))
+    if study.basis.is_empty and not problem.method.maximises:
+        arms = tuple(pool.arm for pool in problem.method.pools)
+        size = sum(study.treatment.sizes[arm] for arm in arms)
+        return Match(problem, np.zeros(0, dtype=np.int64), None, size, size, []), Counts(once=arms)
     solver = Solver(blocks, problem, sums, values)
     if problem.penalty.any():
         solver.settle_soft_columns(usual_room(problem))
@@ -223,6 +229,9 @@ def _match_by_passes(
 def _weigher(blocks: FrameBlocks, match: Match, counts: Counts) -> Weigher:
     study = match.study
     own = np.isin([0, 1], study.treatment.group_of(match.method.estimand)).astype(np.float64)
+    if match.ratio is None:  # Without terms, each arm gets the weight of the estimand's group.
+        masses = match.problem.moments.masses
+        return Weigher(counts, own @ masses / masses, np.zeros(2))
     weigher = Weigher(counts, own, np.full(2, 1 / match.objective))
     if not (study.is_weighted and own.all()):
         return weigher

@@ -16,13 +16,13 @@ from pymfb._dask.passes import Chunk, FramePasses
 from pymfb._dask.reading import Reader
 from pymfb._formula.columns import Levels
 from pymfb._match.balance.balance import statistics_of
-from pymfb._match.balance.describe import row_of_sums, size_rows
+from pymfb._match.balance.describe import row_of_sums, size_rows, with_all_columns
 from pymfb._match.finding.passes.blocks import Block, Greatest
 from pymfb._match.finding.passes.counts import Counts
 from pymfb._match.problem.match import Problem
 from pymfb._match.problem.totals import Totals
 from pymfb._match.problem.verify import RELATIVE_SLACK
-from pymfb._study.largest_ks import KSDistance
+from pymfb._study.largest_ks import NO_DISTANCE, KSDistance
 from pymfb._study.study import Study
 from pymfb._study.variables import Variable, column_variable, own_variables
 
@@ -145,9 +145,9 @@ def summed(
         effective_sizes=first.effective[3:],
         means=means[3:],
         imbalances=imbalances,
-        largest_ks=max(distances, key=lambda ks: np.nan_to_num(ks.distance)),
+        largest_ks=max(distances, key=lambda ks: np.nan_to_num(ks.distance), default=NO_DISTANCE),
         balance=table.set_axis(pd.Index(names, name="column")),
-        described=pd.DataFrame.from_dict(rows, orient="index"),
+        described=with_all_columns(pd.DataFrame.from_dict(rows, orient="index")),
         masses=weigher.own * found["everyone"][:, 0] + weigher.factors * found["chosen"][:, 0],
     )
 
@@ -196,7 +196,8 @@ def _verified(problem: Problem, size: int, found: dict[str, Any]) -> Floats:
         faults.append("it uses a unit of the wrong arm")
     for pool in pools:
         arm, focal = pool.arm, 1 - pool.arm
-        if found["totals"][arm] != size * sizes[focal] or found["most"].value[arm] > sizes[focal]:
+        total, most = (size * sizes[focal], sizes[focal]) if pool.focal else (sizes[arm], 1)
+        if found["totals"][arm] != total or found["most"].value[arm] > most:
             faults.append(f"the matches are not {size:,} different units to 1")
         chosen, goal = found["chosen"][arm], found["everyone"][focal]
         gaps = np.abs(chosen[1:] / chosen[0] - goal[1:] / goal[0])

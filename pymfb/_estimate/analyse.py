@@ -100,8 +100,9 @@ def analyse_match(
         joint = joint.allowing("learners", of_learners)
     found = replace(found, estimate=joint)
     is_zero = spanned(match, blocks) & ~np.isin(outcomes.names, linearised.aids)
-    if is_zero.any():
-        found = _alike_in_all_arms(found, is_zero, variance.adjust)
+    is_alike = is_zero | (_is_constant(found) & ~is_risk)
+    if is_alike.any():
+        found = _alike_in_all_arms(found, is_alike, variance.adjust)
         sizes = np.where(is_zero & is_risk, np.inf, sizes)
     joint = found.estimate.allowing("events", np.diag(added_variance(found.means, sizes).ravel()))
     if linearised.exact is not None:
@@ -122,6 +123,13 @@ def analyse_match(
     evidence = Evidence(analysis, linearised, estimator, blocks, found, is_zero)
     cautions = list(dict.fromkeys([*said, *estimate_cautions(evidence)]))
     return replace(analysis, estimate=replace(estimate, cautions=cautions))
+
+
+def _is_constant(found: Scored) -> Mask:
+    """Mark the outcomes whose effects and errors are both mere round-off."""
+    round_off = 1e-13 * np.abs(found.means).max(axis=0)
+    errors = np.nan_to_num(found.estimate.errors.reshape(found.means.shape), nan=np.inf)
+    return (np.ptp(found.means, axis=0) <= round_off) & (errors <= round_off).all(axis=0)
 
 
 def _alike_in_all_arms(found: Scored, is_zero: Mask, adjust: bool) -> Scored:

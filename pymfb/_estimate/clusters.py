@@ -42,7 +42,10 @@ class ByCluster:
 
 @dataclass(frozen=True)
 class SplitClusters:
-    """Some clusters' rows of a fit's design and then of its residuals, times their root weights."""
+    """Some clusters' rows of a fit's design, their influence, and their residuals.
+
+    The influence is divided by the units' root weights, and the rest multiplied by them.
+    """
 
     names: Sequence[Any]
     codes: Ints
@@ -63,16 +66,13 @@ class SplitClusters:
             rows.append(np.reshape(np.linalg.qr(self.rows[batch], mode="r"), (-1, width)))
         return SplitClusters(self.names, np.concatenate(codes), np.vstack(rows))
 
-    def corrections(self, pull: Floats) -> ByCluster:
-        """Give what leaving each cluster out adds to its scores, for each outcome.
-
-        A unit's influence on the mean is its weight times its design row times `pull`.
-        """
-        design, residuals = np.hsplit(self.rows, [len(pull)])
+    def corrections(self, n_outcomes: int) -> ByCluster:
+        """Give what leaving each cluster out adds to its scores, for each outcome."""
+        design, influence, residuals = np.hsplit(self.rows, [-n_outcomes - 1, -n_outcomes])
         added = np.zeros((residuals.shape[1], len(self.names)))
-        for batch in by_size(self.codes, np.arange(len(self.codes)), len(pull)):
+        for batch in by_size(self.codes, np.arange(len(self.codes)), design.shape[1]):
             moves = left_out(design[batch], residuals[batch]) - residuals[batch]
-            added[:, self.codes[batch[:, 0]]] = np.einsum("gs,gsm->mg", design[batch] @ pull, moves)
+            added[:, self.codes[batch[:, 0]]] = np.einsum("gs,gsm->mg", influence[batch, 0], moves)
         return ByCluster(self.names, added)
 
 

@@ -40,11 +40,12 @@ class Fitted:
     Attributes
     ----------
     arms : list of Products
+        Under the weights of each arm's fit.
+    plain, gaps, squares : arrays, shapes (A, m), (A, K) and (A,)
+        Each arm's weighted outcomes, its basis means less the goal, and its sum of squared weights.
     planes : list of Plane or None
         None for an arm that needs no fit.
     slopes : array, shape (A, m, K)
-    bias : array, shape (A, m)
-        The plain mean less the regression-adjusted one.
     is_binary : array, shape (m,)
     population_squares : float
         The sum of the squares of the units' shares of the population.
@@ -53,16 +54,19 @@ class Fitted:
     """
 
     arms: list[Products]
+    plain: Floats
+    gaps: Floats
+    squares: Floats
     planes: list[Plane | None]
     slopes: Floats
-    bias: Floats
     is_binary: Mask
     population_squares: float
     clusters: ByCluster | None
 
-    @property
-    def plain(self) -> Floats:
-        return np.array([arm.outcomes for arm in self.arms])
+    @lazy
+    def bias(self) -> Floats:
+        """The plain means less the regression-adjusted ones."""
+        return np.einsum("amk,ak->am", self.slopes, self.gaps)
 
     @property
     def cluster_weights(self) -> Floats:
@@ -75,7 +79,7 @@ class Fitted:
         """Each arm's effective number of clusters, or without any, of units."""
         if self.clusters:
             return 1 / np.square(self.cluster_weights).sum(axis=1)
-        return 1 / np.array([arm.squares for arm in self.arms])
+        return 1 / self.squares
 
     @lazy
     def split_names(self) -> list[Any]:
@@ -155,13 +159,27 @@ class Estimator:
             if arm not in self._planes:
                 self._planes[arm] = Plane.of(arms[arm], sample.sd, sample.penalty)
         slopes = np.zeros((len(arms), len(sums["others"]), len(sample.sd)))
-        bias = np.zeros(slopes.shape[:2])
+        plain, gaps = (
+            np.array([arm.outcomes for arm in arms]),
+            np.zeros((len(arms), len(sample.sd))),
+        )
         for arm, plane in self._planes.items():
             slopes[arm] = plane.slopes(arms[arm]).T
-            bias[arm] = slopes[arm] @ (plane.means - sample.goal)
+            gaps[arm] = plane.means - sample.goal
+        if sample.as_matches is not None:
+            plain, gaps = sums["plain"], sums["means"] - sample.goal
         planes = [self._planes.get(arm) for arm in range(len(arms))]
-        is_binary = sums["others"] == 0
-        return Fitted(arms, planes, slopes, bias, is_binary, sums["squares"], sums["clusters"])
+        return Fitted(
+            arms,
+            plain,
+            gaps,
+            sums["squares"],
+            planes,
+            slopes,
+            is_binary=sums["others"] == 0,
+            population_squares=sums["population"],
+            clusters=sums["clusters"],
+        )
 
     @lazy
     def _planes(self) -> dict[int, Plane]:
@@ -178,7 +196,7 @@ class Estimator:
         An arm with few events cannot show how they cluster, so the arms share one design effect.
         """
         fitted, means = risks.fitted, risks.means
-        inverse = np.array([[arm.squares] for arm in fitted.arms])
+        inverse = fitted.squares[:, None]
         if self.adds_unseen:
             inverse = (inverse + fitted.population_squares) * np.c_[list(self.sample.is_fitted)]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -210,10 +228,15 @@ def _first_sums(block: Sample, y: Floats) -> dict[str, Any]:
         return block.centred(arm).products(y) if block.weights[arm].any() else None
 
     is_other = (y != 0) & (y != 1) & block.is_matched[:, None]
-    return {
+    sums: dict[str, Any] = {}
+    if block.as_matches is not None:
+        sums["plain"] = block.weights @ np.where(block.is_matched[:, None], y, 0)
+        sums["means"] = np.array([block.basis.total(weights) for weights in block.weights])
+    return sums | {
+        "squares": np.einsum("ai,ai->a", block.weights, block.weights),
         "arms": tuple(_each(block, of_arm, range(len(block.weights)))),
         "others": np.count_nonzero(is_other, axis=0),
-        "squares": float(block.shares @ block.shares),
+        "population": float(block.shares @ block.shares),
         "clusters": None if block.clusters is None else _cluster_sums(block, block.clusters),
     }
 
@@ -254,7 +277,7 @@ class _Scoring:
         names, population = fitted.clusters.names, fitted.clusters.sums[-2]
         own, spread = np.split(sums["parts"].at(names), 2)
         for arm, split in sums["split"].items():
-            np.split(own, n_arms)[arm][:] += split.corrections(self._pull(arm)).at(names)
+            np.split(own, n_arms)[arm][:] += split.corrections(fitted.bias.shape[1]).at(names)
         if self._leaves_out:
             spread = spread / np.maximum(1 - population, 1e-12)
         held = np.flatnonzero(fitted.cluster_weights.any(axis=0) | (population > 0))
@@ -327,8 +350,9 @@ class _Scoring:
         for arm, fit in enumerate(fits):
             if fit and len(among := np.flatnonzero(is_split[clusters[fit.units]])):
                 residuals = [self._residuals(y, arm, k, fit)[among] for k in range(y.shape[1])]
+                root, influence = np.sqrt(fit.weights[among]), self._influence(block, arm, fit)
                 rows = np.c_[
-                    fit.design(among), np.transpose(residuals * np.sqrt(fit.weights[among]))
+                    fit.design(among), influence[among] / root, np.transpose(residuals * root)
                 ]
                 split[arm] = SplitClusters(names, clusters[fit.units[among]], rows).shortened()
         return {"parts": ByCluster(names, parts.reshape(-1, len(names))), "split": split}
@@ -347,7 +371,7 @@ class _Scoring:
         estimator, slopes = self.estimator, self.fitted.slopes[arm, k]
         if fit:
             residuals = self._residuals(y, arm, k, fit)
-            influence = fit.weights_at(block.goal) if estimator.adjust else fit.weights
+            influence = self._influence(block, arm, fit)
             if estimator.adds_unseen:
                 influence = self._with_unseen(block, fit, influence, residuals)
             residuals = corrected(fit, residuals)
@@ -357,7 +381,12 @@ class _Scoring:
             return np.zeros(len(y))
         if block.is_fitted[arm]:
             spread = block.basis.dot(slopes)
+            # The fitted values, less the adjusted mean.
+            own_fit, fitted = self.fitted.arms[arm], self.fitted
             spread -= block.goal @ slopes
+            if block.as_matches is not None:
+                spread += own_fit.outcomes[k] + (block.goal - own_fit.means) @ slopes
+                spread -= fitted.plain[arm, k] - fitted.bias[arm, k]
             spread *= block.shares
         else:
             weights = block.weights[arm]
@@ -370,11 +399,12 @@ class _Scoring:
         mean = self.fitted.arms[arm].outcomes[k]
         return fit.residuals(y[:, k][fit.units], mean, self.fitted.slopes[arm, k])
 
-    def _pull(self, arm: int) -> Floats:
-        plane = self.fitted.planes[arm]
-        assert plane
-        gap = self.estimator.sample.goal - plane.means
-        return np.append(1, self.estimator.adjust * gap @ plane.whiten)
+    def _influence(self, block: Sample, arm: int, fit: ArmFit) -> Floats:
+        """Give the weights by which an arm's mean is linear in its units' outcomes."""
+        weights = fit.weights if block.as_matches is None else block.weights[arm, fit.units]
+        if not self.estimator.adjust:
+            return weights
+        return weights - fit.weights + fit.weights_at(fit.means - self.fitted.gaps[arm])
 
     def _with_unseen(
         self, block: Sample, fit: ArmFit, influence: Floats, residuals: Floats

@@ -15,6 +15,7 @@ from pymfb._learning.regression import Centred
 from pymfb._match.problem.match import Match
 
 ROWS_AT_HAND = 20_000  # So many rows are enough for a check's first look.
+_TRACE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Sample:
         Where a fitted model defines the population, what that fit adds to any scores.
     clusters, cluster_names
         Each row's cluster as its place among the names, or None.
+    as_matches : array, shape (A,), or None
+        The share of each arm's weight that its units have as matches, if only that is to weight
+        its fit. Where that part alone is log-linear, the scores then hold however outcomes bend.
     is_whole : bool
         Whether these are all the rows.
     """
@@ -58,6 +62,7 @@ class Sample:
     refitted: Callable[[Floats], Floats] | None = None
     clusters: Ints | None = None
     cluster_names: Sequence[Any] = ()
+    as_matches: Floats | None = None
     is_whole: bool = True
 
     @classmethod
@@ -82,6 +87,7 @@ class Sample:
             goal=target.means if target else study.basis.matrix.total(np.asarray(shares)),
             covariance=target.covariance if target else None,
             refitted=study.propensity.refitted if match.method.estimand == "ATO" else None,
+            as_matches=share_as_matches(match),
         )
 
     @lazy
@@ -97,7 +103,10 @@ class Sample:
         """Give an arm's units of positive weight, which are gathered only once."""
         if arm not in self._centred:
             basis = self.basis if self.is_fitted[arm] else Matrix(np.zeros((len(self.arms), 0)))
-            self._centred[arm] = Centred(basis, self.weights[arm])
+            weights = self.weights[arm]
+            if self.as_matches is not None:  # A trace keeps in a unit that is no one's match.
+                weights = np.maximum(weights - self.shares, _TRACE * weights) / self.as_matches[arm]
+            self._centred[arm] = Centred(basis, weights)
         return self._centred[arm]
 
     @lazy
@@ -119,6 +128,13 @@ class Sample:
             cluster_names=(),
             is_whole=False,
         )
+
+
+def share_as_matches(match: Match) -> Floats | None:
+    if match.problem.plan.ratio != "entropy" or match.method.estimand != "ATE":
+        return None
+    masses = match.problem.moments.masses
+    return 1 - masses / masses.sum()
 
 
 Job = Callable[[Sample, Floats], Any]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,25 @@ from pymfb._estimate.estimate import Estimate, stack
 from pymfb._estimate.fits import StudyFit, Variance
 from pymfb._formula.columns import find
 
+_ROUND_OFF = 1e-4  # of a standard error: more than float32 data moves an estimate
+
 
 @dataclass(frozen=True)
 class Source:
     """Some `effects`, and the units that their scores number: the rows of `data`, or its clusters.
 
     `columns` are those that the fit read. `target` has the basis means of an outside target.
+    `meaning` holds what, beside their keys, decides which effects they are. `unseen` labels the
+    units whose unseen outcomes a conditional interval allows for.
     """
 
     effects: Estimate
     data: pd.DataFrame
     columns: set[str]
     variance: Variance
-    target: dict[str, float] | None = None
+    target: dict[str, float] = field(default_factory=dict)
+    meaning: dict[str, object] = field(default_factory=dict)
+    unseen: pd.Index | None = None
 
     @classmethod
     def of(cls, fit: StudyFit) -> Source:
@@ -42,8 +48,17 @@ class Source:
         target = dict(
             zip(study.basis.names, study.target.means if study.target else (), strict=False)
         )
-        columns = named_in(study.data, texts) | {name for name in read if name}
-        return cls(fit.estimate.effects, study.data, columns, fit.variance, target)
+        held = {*map(str, study.data.columns), *study.data.index.names}
+        columns = named_in(study.data, texts) | {name for name in read & held if name}
+        meaning: dict[str, object] = {"subgroups' column": study.by}
+        if len(study.treatment.arms) > 2:
+            meaning["control"] = study.treatment.arms[-1]
+        if horizons := [own.horizon for own in fit.outcomes.followups.values()]:
+            meaning["horizon"] = sorted(horizons)
+        unseen = None
+        if fit.variance.conditional and fit.estimate.estimand in ("ATT", "ATC", "matched sample"):
+            unseen = study.data.index[fit.split.population > 0]
+        return cls(fit.estimate.effects, study.data, columns, fit.variance, target, meaning, unseen)
 
 
 def named_in(data: pd.DataFrame, texts: list[str]) -> set[str]:
@@ -60,12 +75,20 @@ def difference_of(first: Source, second: Source, order: Ints) -> Estimate:
             "One interval is conditional on the sample and the other is not, so they concern "
             "different effects. Give both the same conditional=."
         )
+    for what in first.meaning.keys() & second.meaning.keys():
+        if first.meaning[what] != second.meaning[what]:
+            raise OptionError(
+                f"The results differ in their {what}, {first.meaning[what]!r} and "
+                f"{second.meaning[what]!r}, so their effects do not correspond. Give both the same."
+            )
     places = _places(first, second)
     _check_values(first, second, places)
     if first.variance.clusters is None and second.variance.clusters is None:
         numbers = _with_new_numbers(places, len(first.data))
     else:
         numbers = _cluster_numbers(first.variance, second.variance, places)
+    if (places >= 0).any() or first.variance.clusters is not None:
+        _check_unseen(first.unseen, second.unseen)
     own, other = first.effects, second.effects.take(order).renumbered(numbers)
     both, unit = stack([own, other]), np.eye(len(order))
     gaps = both.linear(np.hstack([unit, -unit]), own.keys)
@@ -77,13 +100,27 @@ def difference_of(first: Source, second: Source, order: Ints) -> Estimate:
         if source != "target" or _have_one_target(first, second):
             ours, theirs = (np.sqrt(np.diag(each.allowances[source])) for each in (own, other))
             allowances[source] = np.diag((ours - theirs) ** 2 + 2 * (1 - shared) * ours * theirs)
-    return replace(gaps, allowances=allowances)
+    gaps = replace(gaps, allowances=allowances)
+    # What round-off leaves of two equal estimates has no error, and must not seem significant.
+    is_noise = (gaps.errors == 0) & (np.abs(gaps.values) <= _ROUND_OFF * own.errors)
+    return replace(gaps, values=np.where(is_noise, 0, gaps.values))
+
+
+def _check_unseen(ours: pd.Index | None, theirs: pd.Index | None) -> None:
+    """Refuse conditional intervals whose scores stand for the noise of different units."""
+    if ours is None and theirs is None:
+        return
+    if ours is None or theirs is None or set(ours) != set(theirs):
+        raise OptionError(
+            "These conditional intervals are for different units, whose unseen outcomes cannot be "
+            "told apart in the scores. Estimate both without conditional=True."
+        )
 
 
 def _correlations(both: Estimate, has_same_units: bool) -> Floats:
     """Give the correlation of the scores of each effect and its counterpart."""
     ours, theirs = np.split(np.diag(both.of_scores), 2)
-    products, scale = np.diag(both.of_scores, len(ours)), np.sqrt(ours * theirs)
+    products, scale = np.diag(both.of_scores, len(ours)), np.sqrt(ours) * np.sqrt(theirs)
     # Where no unit has an event, there are no scores to go by.
     without = np.full(len(ours), 1.0 * has_same_units) * (ours == theirs)
     found = np.divide(products, scale, out=without, where=scale > 0)
@@ -91,7 +128,7 @@ def _correlations(both: Estimate, has_same_units: bool) -> Floats:
 
 
 def _have_one_target(first: Source, second: Source) -> bool:
-    ours, theirs = first.target or {}, second.target or {}
+    ours, theirs = first.target, second.target
     common = ours.keys() & theirs.keys()
     return bool(common) and all(np.isclose(ours[name], theirs[name], 1e-9) for name in common)
 
@@ -101,7 +138,11 @@ def _places(first: Source, second: Source) -> Ints:
     ours, theirs = first.data.index, second.data.index
     if ours.equals(theirs):
         return np.arange(len(ours))
-    ours, theirs = ours.to_flat_index(), theirs.to_flat_index()
+    if ours.nlevels > 1 and len({*ours.names}) == ours.nlevels and {*ours.names} == {*theirs.names}:
+        theirs = theirs.reorder_levels(ours.names)
+    ours, theirs = (own.to_flat_index() for own in (ours, theirs))
+    if isinstance(ours, pd.IntervalIndex) or isinstance(theirs, pd.IntervalIndex):
+        ours, theirs = ours.astype(object), theirs.astype(object)
     is_shared, has_partner = ours.isin(theirs), theirs.isin(ours)
     for index in (ours[is_shared], theirs[has_partner]):
         if not index.is_unique:

@@ -151,7 +151,7 @@ def parse_formula(
     inside = [name for name in others if name not in groups]
     bundles, rest = _bundles(parts[1], aliases, engine, inside)
     terms = []
-    if rest or not bundles:
+    if (rest or not bundles) and rest.strip() != "1":
         terms = _terms(rest, aliases, engine, others)
     covariates = covariates_of(factors_of([*terms, *(t for b in bundles for t in b.terms)]))
     check_apart([treatment], covariates, "treatment")

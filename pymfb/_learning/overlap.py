@@ -44,6 +44,11 @@ class Propensity:
         logits = log_odds(inputs, arms, 1, weights)
         return cls(columns, arms, weights, special.log_softmax(logits, axis=1))
 
+    @property
+    def score(self) -> Floats:
+        """Each unit's chance of any arm but the last, which is the control."""
+        return 1 - np.exp(self.log_chances[:, -1])
+
     @lazy
     def _shares(self) -> Floats:
         """Each arm's share of the sum of the reciprocal chances."""

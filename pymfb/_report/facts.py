@@ -110,6 +110,8 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
         ("Largest imbalance", imbalance),
         ("Largest KS", _ks_fact(match, labels)),
     ]
+    if study.basis.is_empty:
+        facts = facts[:-3]  # Nothing was balanced.
     if study.weights_name:
         facts.insert(2, ("Sampling weights", relabel([study.weights_name], labels)[0]))
     if added := expansion_words(match):
@@ -117,7 +119,10 @@ def design_facts(match: Match, by: str | None, digits: int, labels: Labels) -> l
     if study.learning:
         facts += _learning_facts(match, study.learning, labels)
     if plan.target:
-        facts.append(("Target", "the whole sample" if plan.target == "sample" else "outside means"))
+        target = "the whole sample" if plan.target == "sample" else "outside means"
+        if study.target and study.target.weights_name:
+            target += f", weighted by {relabel([study.target.weights_name], labels)[0]}"
+        facts.append(("Target", target))
     if study.fine:
         facts.append(("Fine balance", ", ".join(_fine_words(study, labels))))
     if study.exact:

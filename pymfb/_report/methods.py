@@ -63,11 +63,11 @@ def methods_paragraph(fit: Fit, labels: Labels) -> str:
 
 def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
     split, study, method = fit.split, fit.split.study, fit.split.first.method
+    cited = f" ({'; '.join(method.references)})" if method.references else ""
     sentences: Sentences = [
         f"We studied the effect {effect_words(fit, labels)}. We estimated the "
-        f"{estimand_words(split.first, study.by)} by {method.title.lower()} "
-        f"({'; '.join(method.references)}), as implemented in pymfb "
-        f"{metadata.version('pymfb')}, from "
+        f"{estimand_words(split.first, study.by)} by {method.title.lower()}{cited}, as "
+        f"implemented in pymfb {metadata.version('pymfb')}, from "
         + study.treatment.tally(study.treatment.sizes, " and ")
         + " units.",
         *setting_sentences(fit, labels),
@@ -79,8 +79,9 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
             *_closeness_sentences(match, labels),
             *restriction_sentences(match, labels),
             match.method.sentence(match.size),
-            "The " + achieved_words(match) + ".",
         ]
+        if not study.basis.is_empty:
+            own.append("The " + achieved_words(match) + ".")
         if study.by:
             subgroup = f"{label_of(study.by, labels)} = {level_label(study.by, str(level), labels)}"
             own = [joined([f"For {subgroup}:", *own], " ")]
@@ -111,6 +112,8 @@ def setting_sentences(fit: StudyFit, labels: Labels) -> Sentences:
             f"({listed(labels, [study.weights_name])}) and the matching weights, and the standard "
             "error treats the former as probability weights."
         )
+    if study.target and (name := study.target.weights_name):
+        sentences.append(f"The target's rows were weighted by {listed(labels, [name])}.")
     if study.by:
         sentences.append(f"Each level of {label_of(study.by, labels)} was matched separately.")
     if split.unmatched:
@@ -239,6 +242,8 @@ def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> Sente
     """Name what was balanced. A later subgroup does not list many terms again."""
     problem, basis = match.problem, match.study.basis
     sentences: Sentences = []
+    if basis.is_empty:
+        return sentences
     is_score, firm = basis.has_role("score"), problem.penalty == 0
     tuned = ", a tolerance chosen by bootstrap balance" if problem.plan.tol == "tune" else ""
     softly = ", the closest that was worth its cost in variance"

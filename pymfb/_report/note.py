@@ -45,7 +45,9 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
     if study.learning:
         sentences.append("The design used the outcome, through cross-fitted predictions.")
     achieved = defaultdict(list)
-    for words in map(methods.achieved_words, split.matches.values()):
+    for words in (
+        () if study.basis.is_empty else map(methods.achieved_words, split.matches.values())
+    ):
         achieved[words.form].append(words)
     start = "Within subgroups, the" if study.by else "The"
     sentences += [f"{start} " + merged(each) + "." for each in achieved.values()]

@@ -25,7 +25,7 @@ def of_matches(splits: list[Split], labels: Labels, ax: Axes | None) -> Axes:
     """Each subgroup has scores of its own, and the splits count equally."""
     before, after = [], []
     for split in splits:
-        study, chances = split.study, split.gathered(lambda match: _chances(match.study))
+        study, chances = split.study, split.gathered(lambda match: match.study.propensity.score)
         matched = split.gathered(lambda match: np.ones(len(match.counts)))
         before.append(_shares(chances, study.by_arm(study.unit_weights * matched)))
         after.append(_shares(chances, split.arm_weights))
@@ -33,12 +33,8 @@ def of_matches(splits: list[Split], labels: Labels, ax: Axes | None) -> Axes:
 
 
 def of_study(study: Study, labels: Labels, ax: Axes | None) -> Axes:
-    before = _shares(_chances(study), study.by_arm(study.unit_weights))
+    before = _shares(study.propensity.score, study.by_arm(study.unit_weights))
     return _draw(study, before, None, labels, ax)
-
-
-def _chances(study: Study) -> Floats:
-    return 1 - np.exp(study.propensity.log_chances[:, -1])
 
 
 def _shares(chances: Floats, weights: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymfb._base.errors import PymfbError
+from pymfb._base.errors import OptionError, PymfbError
 from pymfb._base.numerals import short_numerals
 from pymfb._formula.columns import Levels
 from pymfb._match.balance.describe import borrowed_rows
@@ -47,22 +47,31 @@ def love(
 ) -> Axes:
     labels = shortening(labels, match.study.numerals, numerals_of(table))
     parts, table = table.index.names[:-1], table[table["kind"] != "size"]
+    if table.empty:
+        raise OptionError("The formula has no terms, so name the variables to draw, in extra=.")
     keys = table.index.get_level_values(-1)
     names = {
         k: row_name(row, labels) for k, row in zip(keys, table.to_dict("records"), strict=True)
     }
-    sizes = (
-        table[[f"{statistic}_before", f"{statistic}_after"]].abs().groupby(keys, sort=False).max()
-    )
-    sizes = sizes.dropna(how="all")
-    before, after = sizes.to_numpy().T
-    worst = np.argsort(-np.maximum(before, after), kind="stable")[:_MOST_LOVE_ROWS]
+    kinds = [statistic]
+    if statistic == "std_diff" and "from_target_before" in table:
+        kinds.append("from_target")
+    columns = [f"{kind}_{when}" for kind in kinds for when in ("before", "after")]
+    sizes = table[columns].abs().groupby(keys, sort=False).max().dropna(how="all")
+    before, after, *from_target = sizes.to_numpy().T
+    worst = np.argsort(-sizes.max(axis=1).to_numpy(), kind="stable")[:_MOST_LOVE_ROWS]
     drawn = worst[np.argsort(before[worst], kind="stable")]
     rows = np.arange(len(drawn))
     ax = axes(ax, height=max(2.6, 1.1 + 0.21 * len(drawn)))
     ax.hlines(rows, after[drawn], before[drawn], color=PALE, linewidth=1, zorder=1)
     ax.plot(before[drawn], rows, "o", color=INK, markerfacecolor="white", label="Before")
     ax.plot(after[drawn], rows, "o", color=INK, markersize=4.5, label="After", clip_on=False)
+    if from_target:  # The further arm's distance from it.
+        far, near = (each[drawn] for each in from_target)
+        ax.plot(
+            far, rows, "D", color=GREY, markerfacecolor="white", label="From the target, before"
+        )
+        ax.plot(near, rows, "D", color=GREY, markersize=3, label="From the target, after")
 
     tol = np.unique(match.problem.tol[match.study.basis.shown])
     is_common = len(tol) == 1 and np.isfinite(tol[0]) and not parts

@@ -110,6 +110,8 @@ def table_one(
     }
     if match.method.estimand == "ATO" and "mean" in dict(columns):
         heads |= {"mean_sample": ("Whole", "Population"), "mean_matched": ("Overlap", "Population")}
+    if "mean_target" in table and "mean" in dict(columns):
+        heads |= {"mean_target": ("Target", "Population")}
     # Factors and 0/1 variables have no variance ratio, and a study may have no other kind.
     ratios = table[[key for key in heads if key.startswith("var")]]
     blank = ratios.columns if ratios.isna().all(axis=None) and len(heads) > ratios.shape[1] else []
@@ -237,6 +239,9 @@ def _notes(match: Match, table: pd.DataFrame, shown: set[str], scale: str) -> li
         sentences.append("Medians and quartiles replace only the means, and are weighted alike.")
     if match.study.weights_name:
         sentences.append("All entries use the sampling weights.")
+    if "mean_target" in table and "mean" in shown:
+        weighted = match.study.target and match.study.target.weights_name
+        sentences.append(f"Both arms were balanced to the {'weighted ' if weighted else ''}target.")
     if "level" in table and ((table["level"] == MISSING_LEVEL).any()):
         sentences.append("A numeric variable's statistics leave out its missing values.")
     data = match.study.data

@@ -14,7 +14,8 @@ Format version 4 is a zip archive of ``manifest.json`` and ``arrays/*.npy``. In 
 - ``design.basis``: Column ``names``, ``terms`` and ``roles``; the ``dense`` columns; the ``sparse``
   ones as CSR data, indices and pointers.
 - ``design.fine``, ``deviations``, ``exact``, ``strata``, ``target``: Codes and labels of the
-  groupings, and how far near-fine counts may differ; an outside target's means and covariance.
+  groupings, and how far near-fine counts may differ; an outside target's means and covariance,
+  its ``variables``' own means, and the name of its weights.
 - ``design.variables``, ``engine``, ``missing``, ``plan``: The covariates' names, and the options. A
   PuLP solver object is recorded as ``"auto"``.
 - ``design.moments``, ``tol``, ``penalty``: The basis's means and standard deviations; each column's

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymfb._base.matrix import MAX_COLUMNS, Floats
+from pymfb._base.options import SPREADING
 from pymfb._formula.columns import Levels
 from pymfb._formula.syntax import spelling
 from pymfb._match.methods import read_plan
@@ -140,7 +141,7 @@ def match(found: Match) -> None:
         mean = np.mean([each.scores for each in found.repeats], axis=0)
         slack = 1e-9 * np.abs(scores).max(axis=0)
         require(_near(mean, scores, slack), "the scores are not the mean of the splits'")
-        require(plan.ratio == "efficient", "such matches cannot be averaged")
+        require(plan.ratio in SPREADING, "such matches cannot be averaged")
     for each in [found, *(found.splits if found.repeats else [])]:
         reason = fault(each)
         require(reason is None, f"the match is not valid: {reason}")
@@ -222,3 +223,8 @@ def symmetric(covariance: Floats) -> None:
 
 def distinct(names: list[Any]) -> None:
     require(0 < len(set(names)) == len(names), "a name is repeated")
+
+
+def figures(by_name: dict[str, Any]) -> None:
+    is_number = [isinstance(each, float) and np.isfinite(each) for each in by_name.values()]
+    require(all(is_number), "a figure is no number")

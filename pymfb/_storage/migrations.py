@@ -3,7 +3,7 @@
 Version 3 has ``one_is_censored`` in each follow-up, in place of the outcomes' ``cautions``. It
 lacks their ``in_days``, the clusters' ``names``, and without rows the ``cluster_scores``, so that
 such a result keeps its one number of degrees of freedom. Its notes and findings are finished
-sentences, which stay as they are.
+sentences, which stay as they are. A target has only its basis means, and not its ``variables``.
 
 Version 2 has its cautions as plain sentences, in ``data_notes``, ``match_notes`` and
 ``results.cautions``, and its imputations have no ``names``. With ``by=`` it also holds the
@@ -96,6 +96,8 @@ def _from_version_2(entry: dict[str, Any]) -> None:
 def _from_version_3(entry: dict[str, Any]) -> None:
     for member in entry.get("imputations", []):
         _from_version_3(member)
+    if (target := entry.get("design", {}).get("target")) is not None:
+        target |= {"variables": [], "weights_name": None}
     if entry.get("results") is None:
         return
     if "totals" in entry:

@@ -157,6 +157,8 @@ _STUDY = record(
             Target,
             means=floats("columns"),
             covariance=maybe(floats("columns", "columns").checked(agreement.symmetric)),
+            variables=named(SCALAR).checked(agreement.figures),
+            weights_name=maybe(TEXT),
         )
     ),
     variables=many(TEXT),

@@ -63,7 +63,7 @@ def _treatment(name: str, levels: list[str], counted: list[int]) -> Treatment:
 
 
 def _described(values: Floats, keys: list[str], **words: list[Any]) -> pd.DataFrame:
-    require(len(set(keys)) == len(keys) > 2, "the rows do not fit")
+    require(len(set(keys)) == len(keys) >= 2, "the rows do not fit")
     table = pd.DataFrame(values, keys, _DESCRIBED)
     return table.assign(**words, power=1, in_formula=True)
 
@@ -96,13 +96,15 @@ _TOTALS = record(
 
 def _match(problem: Problem, totals: Totals, objective: int, bound: int, **rest: Any) -> Match:
     agreement.plan_of(problem)
-    require(problem.plan.replace and problem.method.maximises, "such a match has rows")
+    is_plain = problem.plan.replace and problem.plan.estimand in ("ATE", "ATT", "ATC")
+    require(is_plain, "such a match has rows")
     require(len(totals.imbalances) == len(problem.method.pools), "the pools do not fit")
     require((totals.imbalances <= problem.tol * (1 + 1e-6) + 1e-9).all(), "it is out of balance")
     require(0 < objective <= bound < 2**53, "the size passes its bound")
     totals.balance.index = pd.Index(problem.study.basis.names, name="column")
     counts = np.zeros(0, dtype=np.int64)
-    return Match(problem, counts, objective, objective, bound, totals=totals, **rest)
+    ratio = problem.method.ratio_at(objective)
+    return Match(problem, counts, ratio, objective, bound, totals=totals, **rest)
 
 
 def _whole(match: Match, results: dict[str, Any] | None) -> Split | StudyFit:

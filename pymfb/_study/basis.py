@@ -24,6 +24,7 @@ from pymfb._formula.text import check_levels, refuse_disguised_numbers, warn_of_
 _MOST_WRITTEN_OUT = 60_000_000
 _MOST_DENSE_LEVELS = 24
 MISSING_LEVEL = "(missing)"
+_CONSTANT = "Intercept"  # the one column of a formula that has no terms, whose term is "1"
 
 # A column is a term written out; a covariate inside learned() or flexible(); a bend or a product
 # that flexible() adds; or a score that learned() adds.
@@ -44,6 +45,10 @@ class Basis:
 
     def has_role(self, *roles: Role) -> Mask:
         return np.array([role in roles for role in self.roles])
+
+    @property
+    def is_empty(self) -> bool:
+        return self.terms == ["1"] and self.names == [_CONSTANT]
 
     @property
     def shown(self) -> Mask:
@@ -169,6 +174,8 @@ def build_basis(
     values: dict[str, _Numbers | Levels] = {}
     flagged: dict[str, Mask] = {}
     n, cells = int(rows.sum()), 0
+    if not terms:
+        return Basis(Matrix(np.ones((n, 1))), [_CONSTANT], ["1"], ["term"])
     for factor in factors_of(terms):
         value = evaluate(factor, rows)
         if isinstance(value.column, pd.Categorical):

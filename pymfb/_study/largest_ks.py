@@ -23,13 +23,16 @@ class KSDistance:
     is_number: bool
 
 
+NO_DISTANCE = KSDistance("no variable", 0.0, is_number=False)
+
+
 def largest_ks(study: Study, weights: Floats) -> KSDistance:
     """Find the variable of greatest distance from the control arm, under each arm's `weights`."""
     contrasts, variables = weights[:-1] - weights[-1], list(own_variables(study))
     distances = Monitor().map_lean(
         lambda each: _distance(each, weights, contrasts), variables, len(study.data)
     )
-    return max(distances, key=lambda ks: ks.distance, default=KSDistance("no variable", 0.0, False))
+    return max(distances, key=lambda ks: ks.distance, default=NO_DISTANCE)
 
 
 def _distance(variable: Variable, weights: Floats, contrasts: Floats) -> KSDistance:

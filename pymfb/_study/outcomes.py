@@ -270,7 +270,7 @@ def read_groups(groups: Any, study: Study) -> Levels:
         columns = [frame.iloc[:, 0]]
     factors = []
     for series in columns:
-        labels = clean(series, "groups")
+        labels = categories(series) if dates.kind_of(series) else clean(series, "groups")
         if n := int(is_missing(labels).sum()):
             raise DataError(
                 f"The cluster column {series.name!r} is missing in {n:,} of the rows used. Give "

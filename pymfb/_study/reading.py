@@ -25,12 +25,12 @@ from pymfb._formula.parse import (
 )
 from pymfb._formula.text import numbers_rows, warn_of_respellings
 from pymfb._study import missing
-from pymfb._study.basis import build_basis, with_missing_level
+from pymfb._study.basis import Role, build_basis, with_missing_level
 from pymfb._study.flexible import Expansion
 from pymfb._study.own_outcomes import mind_own_outcomes
 from pymfb._study.sampling import read_weights
 from pymfb._study.study import Study
-from pymfb._study.target import gives_means, target_of_means, target_of_rows
+from pymfb._study.target import gives_means, read_target_rows, target_of_means, target_of_rows
 from pymfb._study.treatment import check_arms, code_treatment
 
 _MOST_SUBGROUPS = 100
@@ -62,7 +62,9 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
     lagged = mind_own_outcomes(formula, evaluate, treated)
     basis = build_basis(terms, evaluate, kept)
     written = set(basis.columns_of(formula.terms))
-    basis = replace(basis, roles=["term" if n in written else "covariate" for n in basis.names])
+    if formula.bundles:
+        roles: list[Role] = ["term" if name in written else "covariate" for name in basis.names]
+        basis = replace(basis, roles=roles)
     flexible = [bundle for bundle in formula.bundles if bundle.kind == "flexible"]
     expansions = [
         Expansion.fit(bundle, basis, treatment.members(arm))
@@ -73,10 +75,14 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         basis = expansion.apply(basis)
 
     target = None
-    if gives_means(options.target):
-        target = target_of_means(options.target, basis)
-    elif not isinstance(options.target, str | None):
-        target = target_of_rows(options.target, basis, terms, expansions, evaluate, kept)
+    if gives_means(options.target) or isinstance(options.target, str | None):
+        if options.target_weights is not None:
+            raise OptionError("target_weights= weights a target's rows. Pass them as target=.")
+        if gives_means(options.target):
+            target = target_of_means(options.target, basis)
+    else:
+        rows = read_target_rows(options.target, options.target_weights, weights_name)
+        target = target_of_rows(rows, basis, terms, expansions, evaluate, kept)
     groups = {name: _grouping(name, frame) for name in grouping}
     strata = Levels.crossed([groups[n] for n in options.exact], ", ") if options.exact else None
     fine = {name: groups[name] for name in options.fine}

@@ -15,21 +15,20 @@ from pymfb._study import missing
 from pymfb._study.matrices import as_frame
 
 
-def read_weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
+def read_weights(given: Any, frame: pd.DataFrame, kind: str = "sampling") -> tuple[str, Floats]:
     """Give the weights' name, and one for each row. A wholly empty row gets NaN."""
-    column = find(frame, given) if isinstance(given, str) else _lined_up(given, frame)
-    weights = checked_weights(column, frame)
+    where = "data" if kind == "sampling" else kind
+    column = find(frame, given, where) if isinstance(given, str) else _lined_up(given, frame, kind)
+    weights = checked_weights(column, frame, kind)
     if not (weights > 0).any():
-        raise DataError(
-            f"The sampling weights {str(column.name)!r} are all zero. Check the column."
-        )
+        raise DataError(f"The {kind} weights {str(column.name)!r} are all zero. Check the column.")
     return str(column.name), weights
 
 
-def checked_weights(column: pd.Series, frame: pd.DataFrame) -> Floats:
+def checked_weights(column: pd.Series, frame: pd.DataFrame, kind: str = "sampling") -> Floats:
     name, numbers = str(column.name), as_numbers(native(column))
     if numbers.dtype != np.float64 or column.dtype.kind in "Mm":
-        raise DataError(f"The sampling weights {name!r} are not numbers. Convert them.")
+        raise DataError(f"The {kind} weights {name!r} are not numbers. Convert them.")
     weights = numbers.to_numpy(copy=True)
     unknown = np.isnan(weights)
     faults = {
@@ -40,20 +39,20 @@ def checked_weights(column: pd.Series, frame: pd.DataFrame) -> Floats:
     for fault, rows in faults.items():
         if rows.any():
             raise DataError(
-                f"The sampling weights {name!r} are {fault} in {rows.sum():,} rows. Correct them, "
+                f"The {kind} weights {name!r} are {fault} in {rows.sum():,} rows. Correct them, "
                 "or give those rows a weight of 0 to leave them out."
             )
     return weights
 
 
-def _lined_up(values: Any, frame: pd.DataFrame) -> pd.Series:
-    table = as_frame(values, "sampling_weights")
+def _lined_up(values: Any, frame: pd.DataFrame, kind: str) -> pd.Series:
+    table = as_frame(values, f"{kind}_weights")
     if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(frame.index):
         fits = table.index.is_unique and frame.index.isin(table.index).all()
         table = table.reindex(frame.index) if fits else table[:0]
     if table.shape != (len(frame), 1):
         raise DataError(
-            f"sampling_weights must be a column's name, or have one value for each of the "
+            f"{kind}_weights must be a column's name, or have one value for each of the "
             f"{len(frame):,} rows, in their order or under their index labels."
         )
     return table.iloc[:, 0]

@@ -3,31 +3,69 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError, FormulaError, OptionError, listing, suggestion
 from pymfb._base.matrix import Floats, Mask
+from pymfb._base.words import say, variable
 from pymfb._formula import dates
-from pymfb._formula.columns import clean, find, label, native, to_frame
+from pymfb._formula.columns import categories, clean, find, is_missing, label, native, to_frame
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.operators import as_numbers
 from pymfb._formula.parse import Term, factors_of, variables_of
 from pymfb._formula.syntax import spelling
-from pymfb._study.basis import Basis, build_basis
+from pymfb._study.basis import MISSING_LEVEL, Basis, build_basis, with_missing_level
 from pymfb._study.flexible import Expansion
+from pymfb._study.sampling import read_weights
+
+_MOST_VALUES = 50  # A number with more is not shown level by level.
 
 
 @dataclass(frozen=True)
 class Target:
-    """Basis means, and their sampling covariance if they come from a sample."""
+    """Basis means, and their sampling covariance if they come from a sample.
+
+    A sample's `variables` have their own means, and each level its share, under the keys of a
+    paper's first table. `weights_name` names its weights.
+    """
 
     means: Floats
     covariance: Floats | None
+    variables: dict[str, float] = field(default_factory=dict)
+    weights_name: str | None = None
+
+
+@dataclass(frozen=True)
+class TargetRows:
+    """A target's rows of positive weight, with `weights` that sum to one."""
+
+    frame: pd.DataFrame
+    weights: Floats
+    weights_name: str | None
+
+
+def read_target_rows(table: Any, weights: Any, sampling_weights: str | None) -> TargetRows:
+    frame = to_frame(table, "target")
+    if weights is not None:
+        name, values = read_weights(weights, frame, "target")
+        return TargetRows(frame[values > 0], values[values > 0] / values[values > 0].sum(), name)
+    if sampling_weights in [*map(str, frame.columns)]:
+        finding = say(
+            "The target holds the sampling weights {name}, but its rows were counted equally.",
+            name=variable(str(sampling_weights)),
+        )
+        advice = (
+            f"If the target is a survey, pass target_weights={sampling_weights!r}. If not, drop "
+            "that column from it."
+        )
+        warn(Caution("unweighted_target", finding, advice))
+    return TargetRows(frame, np.full(len(frame), 1 / len(frame)), None)
 
 
 def gives_means(target: Any) -> bool:
@@ -56,7 +94,7 @@ def target_of_means(means: Mapping[Any, Any] | pd.Series, basis: Basis) -> Targe
 
 
 def target_of_rows(
-    table: Any,
+    given: TargetRows,
     basis: Basis,
     terms: Sequence[Term],
     expansions: Sequence[Expansion],
@@ -68,13 +106,13 @@ def target_of_rows(
     They go through beneath the study's own rows, whose values must come out as before. That
     catches a transform, such as ``I(x - x.mean())``, that would quietly refit itself.
     """
-    frame, n = to_frame(table, "target"), len(basis.matrix)
+    frame, n = given.frame, len(basis.matrix)
     factors = factors_of(terms)
     stacked = {
         name: _stack(native(find(evaluate.frame, name)), native(find(frame, name, "target")), name)
         for name in variables_of(factors)
     }
-    frozen = evaluate.frozen_on(pd.DataFrame(stacked))
+    frozen = evaluate.frozen_on(pd.DataFrame(stacked, pd.RangeIndex(len(used) + len(frame))))
     try:
         for factor in factors:
             lacked_before = any(gap[used].any() for gap in evaluate.gaps(factor).values())
@@ -105,12 +143,31 @@ def target_of_rows(
             "applied to the target. Use center(), scale(), poly() or fixed numbers instead."
         )
     rows = both.matrix.take(n + np.arange(len(frame)))
-    weights = np.full(len(rows), 1 / len(rows))
-    means = rows.total(weights)
-    origin = np.where(np.arange(len(means)) < rows.n_dense, means, 0)
+    weights, means = given.weights, rows.total(given.weights)
+    # Sparse columns cannot be centred, and the `offset` makes up for that.
+    offset = np.where(np.arange(len(means)) < rows.n_dense, 0, means)
     centred = type(rows)(rows.dense - means[: rows.n_dense], rows.sparse)
-    covariance = (centred.gram(weights) - np.outer(means - origin, means - origin)) / len(rows)
-    return Target(means[order], covariance[np.ix_(order, order)])
+    cross = np.outer(centred.total(weights**2), offset)
+    covariance = centred.gram(weights**2) - cross - cross.T
+    covariance += (weights @ weights) * np.outer(offset, offset)
+    variables: dict[str, float] = {}
+    for name, column in stacked.items():
+        variables |= _described(name, column, np.append(np.zeros(len(used)), weights))
+    return Target(means[order], covariance[np.ix_(order, order)], variables, given.weights_name)
+
+
+def _described(name: str, column: pd.Series, weights: Floats) -> dict[str, float]:
+    """Give a column's mean, its share of gaps, and unless they are many, its values' shares."""
+    values = clean(column.rename(name), name)
+    gaps = is_missing(values)
+    found = {f"{name}[{MISSING_LEVEL}]": float(weights @ gaps)}
+    if not isinstance(values, pd.Categorical) and (known := weights @ ~gaps):
+        found[name] = float(weights[~gaps] @ values[~gaps] / known)
+    if isinstance(values, pd.Categorical) or column.nunique() <= _MOST_VALUES:
+        levels = with_missing_level(categories(column.rename(name)), gaps)
+        shares = np.bincount(levels.codes, weights).tolist()
+        found |= {f"{name}[{level}]": x for level, x in zip(levels.labels, shares, strict=True)}
+    return found
 
 
 def _stack(own: pd.Series, other: pd.Series, name: str) -> pd.Series:

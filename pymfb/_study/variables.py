@@ -76,7 +76,7 @@ def own_variables(study: Study) -> Iterator[Variable]:
                 yield variable
         else:
             unshown.append(name)
-    if not study.variables:
+    if not study.variables and not basis.is_empty:
         unshown = [""]
     # Where a term looks along the rows, as a lag does, its variables' own values do not show it.
     if hidden := {term for term in set(basis.terms) if _stands_in(term, unshown, study)}:

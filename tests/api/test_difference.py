@@ -135,3 +135,40 @@ def test_a_column_that_only_one_fit_reads_may_differ():
     data = schools()
     a, b = mfb("y ~ treat | x1", data.assign(x2=0.0)), mfb(FORMULA, data)
     assert difference(a, b).equals(difference(mfb("y ~ treat | x1", data), b))
+
+
+def test_what_round_off_leaves_of_equal_results_is_not_significant():
+    data = schools()
+    weights = {"sampling_weights": 1.0 + np.arange(240) % 3}
+    for other in (data.eval("y2 = y + 1000"), data.assign(y2=data["y"].astype("float32"))):
+        a, b = mfb(FORMULA, data, **weights), mfb("y2 ~ treat | x1 + x2", other, **weights)
+        assert not difference(a, b)["p_value"].iloc[0] < 0.05
+
+
+def test_levels_of_the_index_are_matched_by_name():
+    data = schools().assign(row=np.arange(240)).set_index(["g", "row"])
+    assert difference(mfb(FORMULA, data), mfb(FORMULA, data.swaplevel()))["std_error"].iloc[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("formula", "ours", "theirs", "said"),
+    [
+        (FORMULA, {"by": "odd"}, {"by": "high"}, "subgroups' column"),
+        ("Surv(exp(x3), x2 > 0) ~ treat | x1", {"horizon": 1}, {"horizon": 2}, "horizon"),
+        ("y ~ third | x1", {"control": 0}, {"control": 1}, "control|different effects"),
+        (
+            FORMULA,
+            {"conditional": True, "estimand": "ATT"},
+            {"conditional": True},
+            "different units",
+        ),
+    ],
+)
+def test_effects_that_do_not_correspond_are_refused(formula, ours, theirs, said):
+    data = (
+        schools()
+        .assign(odd=np.arange(240) % 2, third=np.arange(240) % 3)
+        .eval("high = 1 * (x3 > 0)")
+    )
+    with pytest.raises(OptionError, match=said):
+        difference(mfb(formula, data, **ours), mfb(formula, data, **theirs))

@@ -109,3 +109,12 @@ def test_copies_of_an_outcome_cost_nothing_and_a_zero_is_not_counted():
     assert table.iloc[2, 1:4].isna().all()
     limits = table[["band_low", "band_high"]].to_numpy()
     assert limits == pytest.approx(res.conf_int(0.1).to_numpy())
+
+
+def test_a_constant_outcome_has_no_effect_and_hides_no_outlier_of_another():
+    data = datasets.simulate(500).assign(five=5.0, rare=np.arange(500) < 3)
+    data.loc[7, "y"] = 5000
+    res = mfb("y + five + rare ~ treat | x1 + x2", data)
+    assert res.params.iloc[1] == 0 and np.isnan(res.multiple_tests()["p_holm"].iloc[1])
+    found = {(c.code, *c.variables) for c in res.cautions}
+    assert {("influential_unit", "y"), ("no_variation", "five"), ("few_events", "rare")} <= found

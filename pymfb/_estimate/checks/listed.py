@@ -31,7 +31,7 @@ _FEW_UNITS, _ENOUGH_FOR_FEWER_TERMS = 10, 50  # effective ones
 _STRAINED = 0.2  # an effective size, as a share of the arm's units
 _FEW_EVENTS = 5  # the customary least count of a cell, for a normal approximation
 _LARGE_DISAGREEMENT, _LARGE_SEED_SHARE = 0.5, 0.3  # as shares of the standard error
-_EXPLAIN_INFLUENCE = ("few_units", "few_events", "no_variation")  # These already say as much.
+_EXPLAIN_INFLUENCE = ("few_events", "no_variation")  # These already say as much of an outcome.
 
 
 def data_cautions(study: Study, outcomes: Outcomes, variance: Variance) -> list[Caution]:
@@ -55,8 +55,9 @@ def estimate_cautions(evidence: Evidence) -> list[Caution]:
         _of_outcomes,
     ]
     found = [caution for check in checks for caution in check(evidence)]
-    if not any(caution.code in _EXPLAIN_INFLUENCE for caution in found):
-        found += of_influence(evidence)
+    if not any(caution.code == "few_units" for caution in found):
+        explained = {x for c in found if c.code in _EXPLAIN_INFLUENCE for x in c.variables}
+        found += [c for c in of_influence(evidence) if explained.isdisjoint(c.variables)]
     return found
 
 
@@ -153,7 +154,7 @@ def _of_units(evidence: Evidence) -> Iterator[Caution]:
     """Look at each arm. One that is itself the population has no fitted parameters."""
     match, sums = evidence.match, evidence.found.fitted
     for k, arm in enumerate(match.study.treatment.arm_words):
-        fit, size = sums.planes[k], 1 / sums.arms[k].squares
+        fit, size = sums.planes[k], 1 / sums.squares[k]
         parameters = fit.n_parameters if fit else 1
         lacking = sums.arms[k].n <= parameters
         if lacking or size < max(_FEW_UNITS, 2 * parameters):

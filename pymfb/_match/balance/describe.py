@@ -40,6 +40,10 @@ def describe(
         table |= size_rows((own > 0).sum(axis=2), 1 / (own**2).sum(axis=2))
     groups = _Groups.of(weights, study.is_weighted)
     ranked = set(map(spelling, median))
+    targets: dict[str, float] = {}
+    if study.target:
+        targets = dict(zip(study.basis.names, study.target.means.tolist(), strict=True))
+        targets |= study.target.variables
     for variable in variables:
         for key, facts, column in _columns(variable, groups):
             if spelling(key) in ranked and column.values is not None:
@@ -47,9 +51,19 @@ def describe(
                 own = np.vstack([own, own[-len(treatment.arms) :].mean(axis=0)])
                 column = replace(column, quartiles=_quartiles(column.values, own))
             for arm, table in rows.items():
-                table.setdefault(key, facts | _compare(column, arm, scale, treatment.treated))
+                row = _compare(column, arm, scale, treatment.treated, targets.get(key))
+                table.setdefault(key, facts | row)
     tables = [pd.DataFrame.from_dict(table, orient="index") for table in rows.values()]
-    return by_arm(tables, treatment.levels)
+    return by_arm([*map(with_all_columns, tables)], treatment.levels)
+
+
+def with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table that has only sizes, since the formula has no terms, the columns of any other."""
+    if "sd" in table:
+        return table
+    names = ("sd_treated", "sd_control", "std_diff", "var_ratio", "ks")
+    blank = ["sd", "mean_sample", "mean_matched", *(f"{x}_{when}" for x in names for when in WHEN)]
+    return table.assign(**dict.fromkeys(blank, np.nan), power=1, in_formula=True)
 
 
 def borrowed_rows(match: Match, table: pd.DataFrame, scale: str) -> pd.DataFrame:
@@ -161,7 +175,9 @@ def row_of_sums(
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict[str, float]:
+def _compare(
+    column: _Column, arm: int, scale: str, treated: int | None, target: float | None = None
+) -> dict[str, float]:
     groups, means, is_number = column.groups, column.means, column.values is not None
     n_arms = len(means) // 2
     if groups.divisors is None:
@@ -186,6 +202,10 @@ def _compare(column: _Column, arm: int, scale: str, treated: int | None) -> dict
                 names = (f"{name}_{side}_{when}" for name in _QUARTILES)
                 row |= dict(zip(names, column.quartiles[k], strict=True))
         row[f"std_diff_{when}"] = (means[own] - means[other]) / before.unit(scale)[0]
+        if target is not None:
+            row["mean_target"] = target
+            gap = np.abs(means[[own, other]] - target).max()
+            row[f"from_target_{when}"] = gap / before.unit(scale)[0]
         row[f"var_ratio_{when}"] = variances[own] / variances[other]
         row[f"ks_{when}"] = abs(means[own] - means[other])
         if column.values is not None:

@@ -61,7 +61,7 @@ def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None
         )
         level = panel.unit.removeprefix("index level ")
         given = repr(level) if level == panel.unit else f"data.index.get_level_values({level})"
-        advice = f"Cluster the panel by its units, with cov_type='cluster' and groups={given}."
+        advice = f"Cluster the panel by its units, with groups={given}."
         found.append(Caution("panel", finding, advice))
     return found
 

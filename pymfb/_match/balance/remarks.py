@@ -74,7 +74,7 @@ def match_notes(match: Match) -> Iterator[Words]:
     """Give those notes, and the ones on our own workings, which only the full summary shows."""
     problem, n = match.problem, match.n_units
     varies = problem.moments.sd > 0
-    if not varies.all():
+    if not varies.all() and not match.study.basis.is_empty:
         constant = quoted(compress(match.study.basis.names, ~varies), show=match.study.shown)
         yield say("Constant in the rows used: {names}.", names=constant)
     if match.totals and match.rows is None:

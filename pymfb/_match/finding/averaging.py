@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymfb._base.monitor import Monitor
+from pymfb._base.options import SPREADING
 from pymfb._match.finding.overlap import firmly_tilted
 from pymfb._match.finding.soft import rounded_shares
 from pymfb._match.problem.match import Match, Problem, Repeat
@@ -19,7 +20,7 @@ from pymfb._match.problem.match import Match, Problem, Repeat
 def can_average(problem: Problem) -> bool:
     """Say if the match is free to spread its weight, and holds no score to a given tolerance."""
     is_score = problem.study.basis.has_role("score")
-    return problem.plan.ratio == "efficient" and bool(problem.penalty[is_score].all())
+    return problem.plan.ratio in SPREADING and bool(problem.penalty[is_score].all())
 
 
 def average(problem: Problem, repeats: list[Repeat], monitor: Monitor) -> Match | None:

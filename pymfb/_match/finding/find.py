@@ -11,11 +11,12 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import InfeasibleError, SolverError, at_least
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
+from pymfb._base.options import SPREADING
 from pymfb._base.words import figure, say
 from pymfb._match.finding.infeasible import check_counts, explain
 from pymfb._match.finding.passes.held import match_by_passes
 from pymfb._match.finding.programs import Side
-from pymfb._match.finding.resolution import finest_tolerance
+from pymfb._match.finding.resolution import finest_tolerance, is_worth_widening
 from pymfb._match.finding.strata import Guess, StrataBuilder
 from pymfb._match.finding.weighting import Fractions, sides_of, with_most_weight
 from pymfb._match.methods.base import WIDEST_AUTOMATIC
@@ -30,7 +31,6 @@ from pymfb._solve.whole.swaps import repair
 # In a very small one a couple of units would be such a share, so that many are always excused.
 _ACCEPTABLE_SHARE, _EXCUSED_UNITS = 0.75, 2
 _PLAINLY_MORE = 1.25  # A subsample's bound is off by a few per cent.
-_WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another relaxation.
 # The shares of the tolerance at which a tangent's error is mended in turn, and the swaps for each.
 _MENDING_SHARES, _MENDING_STEPS = (0.98, 0.95, 0.9, 0.9, 0.8, 0.8, 0.7, 0.7, 0.5, 0.5), 500
 
@@ -58,8 +58,8 @@ def find_automatic(problem: Problem, monitor: Monitor) -> Match:
     if problem.method.solved == "shared":
         sizes = [min(sizes)] * len(sizes)
     if min(sizes) >= 1:
-        finest = np.minimum(finest_tolerance(problem, programs.sides, sizes), widest)
-        if (finest > _WORTH_WIDENING * problem.tol).any():
+        finest = finest_tolerance(problem, programs.sides, sizes)
+        if is_worth_widening(problem, finest):
             problem = replace(problem, tol=np.maximum(problem.tol, finest))
             programs = _Programs.at(problem, programs.sides, problem.tol, monitor)
     return _widen(programs, problem.tol, widest)
@@ -121,7 +121,7 @@ def _persists(problem: Problem) -> bool:
 
 
 def _falls_short(match: Match, relaxed: list[Relaxation]) -> bool:
-    if match.method.fixed_size or match.problem.plan.ratio == "efficient":
+    if match.method.fixed_size or match.problem.plan.ratio in SPREADING:
         return False
     bounds = [relaxation.bound for relaxation in relaxed]
     possible = sum(bounds) if match.method.solved == "apart" else min(bounds)
@@ -257,7 +257,7 @@ def _search_programs(programs: _Programs, patience: Patience) -> Match:
 
 def _solve(problem: Problem, search: Search) -> Solution:
     plan, size = problem.plan, problem.method.fixed_size
-    ceiling = search.least_variance_size() if plan.ratio == "efficient" else None
+    ceiling = search.least_variance_size() if plan.ratio in SPREADING else None
     if plan.solver != "auto":
         return solve_with_pulp(search, plan.solver, size, ceiling)
     return search.largest(ceiling) if size is None else search.at(size)

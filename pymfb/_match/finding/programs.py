@@ -289,6 +289,8 @@ class Builder:
         def joined(field: str) -> Any:
             return np.concatenate([getattr(part, field) for part in parts])
 
+        if (anchor := self.problem.anchor) is not None:
+            weight = (1.0 if weight is None else weight) / anchor[merged.examples]
         slack = np.concatenate([np.full(len(part.centre), part.slack, float) for part in parts])
         program = Program(
             rows=rows,

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymfb._base.matrix import Floats
 from pymfb._match.finding.programs import Side
+from pymfb._match.methods.base import WIDEST_AUTOMATIC
 from pymfb._match.problem.match import Problem
 
 # Swapping two units moves each of K standardised sums by about 1.4. The best of many swaps keeps
@@ -21,6 +22,7 @@ from pymfb._match.problem.match import Problem
 _ROOM_PER_ROOT_COLUMN = 0.7
 _FEW_COLUMNS = 2  # With so few, a failed search costs little, and doubling ends nearer the finest.
 _CROWDED_COLUMNS = 80  # So many need all of that room. A quarter as many can do with half of it.
+_WORTH_WIDENING = 1.2  # The prediction is rough, and acting on it costs another relaxation.
 
 
 def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) -> Floats:
@@ -42,4 +44,9 @@ def finest_tolerance(problem: Problem, sides: list[Side], sizes: list[float]) ->
         # A column of whole numbers, such as a rare level, can miss its goal by a half.
         is_between = side.program.whole[balancing] & (side.program.centre[balancing] % 1 != 0)
         np.maximum.at(finest, source, np.where(is_between, np.maximum(room, 0.501 / per_tol), room))
-    return (finest / one_sd)[sides[0].stand_in] * one_sd
+    finest = (finest / one_sd)[sides[0].stand_in] * one_sd
+    return np.minimum(finest, WIDEST_AUTOMATIC * problem.one_sd)
+
+
+def is_worth_widening(problem: Problem, finest: Floats) -> bool:
+    return bool((finest > _WORTH_WIDENING * problem.tol).any())

@@ -27,19 +27,21 @@ from dataclasses import replace
 import numpy as np
 
 from pymfb._base.errors import OptionError, SolverError
-from pymfb._base.matrix import Floats, Mask
+from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.monitor import Monitor
 from pymfb._base.options import Plan
 from pymfb._match.finding.find import find_match, find_widening, relax
 from pymfb._match.finding.programs import Side
+from pymfb._match.finding.room import usual_room
 from pymfb._match.finding.weighting import sides_near
 from pymfb._match.methods.base import WIDEST_AUTOMATIC
 from pymfb._match.problem.match import Match, Problem
-from pymfb._match.problem.scales import automatic_tolerances, tolerances_by_name
+from pymfb._match.problem.scales import tolerances_by_name
 from pymfb._match.problem.verify import fault
 from pymfb._solve.program import Cut
 from pymfb._solve.relaxed.relaxation import Relaxation, Spread
 from pymfb._solve.whole.attempts import make_whole
+from pymfb._solve.whole.swaps import polish
 from pymfb._study.basis import Basis
 from pymfb._study.study import Study
 
@@ -114,7 +116,7 @@ def _rounded_within_room(
     attained, room = _attained(problem, sides, spreads), usual_room(problem)
     for growth in _ROOM_TRIED if problem.penalty.any() else [1]:
         tol = np.where(problem.penalty > 0, attained + growth * room, problem.tol)
-        if match := _rounded(replace(problem, tol=tol), sides, spreads, monitor):
+        if match := rounded(replace(problem, tol=tol), sides, spreads, monitor):
             return match
     return None
 
@@ -123,14 +125,6 @@ def _attained(problem: Problem, sides: list[Side], spreads: list[Spread]) -> Flo
     n = len(problem.study.data)
     shares = [side.by_unit(spread.counts, n) for side, spread in zip(sides, spreads, strict=True)]
     return np.abs(problem.imbalances(np.sum(shares, axis=0))).max(axis=0) / problem.scale
-
-
-def usual_room(problem: Problem) -> Floats:
-    # Many columns need more room than few, since all their rounding errors must fit at once.
-    crowding = max(1.0, np.count_nonzero(problem.penalty) ** 0.5 / 2)
-    room = automatic_tolerances(problem.method, problem.moments)
-    room *= np.where(problem.study.basis.has_role("score"), 1, crowding)
-    return np.minimum(room, WIDEST_AUTOMATIC * problem.one_sd)
 
 
 def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], list[Spread]]:
@@ -158,7 +152,7 @@ def _best_fractions(problem: Problem, monitor: Monitor) -> tuple[list[Side], lis
     return sides, spreads
 
 
-def _rounded(
+def rounded(
     problem: Problem, sides: list[Side], spreads: list[Spread], monitor: Monitor
 ) -> Match | None:
     """Make the fractions whole, if that keeps within the tolerances.
@@ -171,16 +165,24 @@ def _rounded(
     stretch = 1
     if size is None:
         fullest = max(
-            (s.counts / side.program.capacity).max() for side, s in zip(sides, spreads, strict=True)
+            (s.counts / np.maximum(side.program.capacity, 1)).max()
+            for side, s in zip(sides, spreads, strict=True)
         )
         size = stretch = max(1, int((1 + 1e-6) / fullest))
-    counts = np.zeros(len(problem.study.data), dtype=np.int64)
-    for side, spread in zip(sides, spreads, strict=True):
+
+    def whole(pair: tuple[Side, Spread]) -> Ints | None:
+        (side, spread), rng = pair, np.random.default_rng(problem.plan.seed)
         program = side.at(problem.tol).program
-        rng = np.random.default_rng(problem.plan.seed)
         fractions = np.minimum(stretch * spread.counts, program.capacity)
         scaled = replace(spread, counts=fractions, wanted=stretch * spread.wanted)
         found = make_whole(program, size, scaled, _ROUNDING_STEPS, rng, monitor)
+        if found is None or problem.penalty.any() or not problem.method.maximises:
+            return found
+        return polish(program, size, found, scaled, rng)
+
+    counts = np.zeros(len(problem.study.data), dtype=np.int64)
+    each = monitor.map(whole, list(zip(sides, spreads, strict=True)), len(counts))
+    for side, found in zip(sides, each, strict=True):
         if found is None:
             return None
         counts[side.merged.units] = side.merged.share(found)

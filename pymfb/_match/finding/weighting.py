@@ -28,6 +28,7 @@ import numpy as np
 
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
+from pymfb._base.options import SPREADING
 from pymfb._match.finding.programs import Builder, Side, Weighing, weight_band
 from pymfb._match.finding.strata import Guess, StrataBuilder
 from pymfb._match.methods.base import WEIGHT_ROUND_OFF
@@ -125,7 +126,7 @@ def _fractions(
     pools = [_WeighedPool(side, monitor, soft) for side in sides]
     if soft is None and min(monitor.map(lambda pool: pool.limit, pools, n)) < _NOTHING:
         return None
-    is_largest = soft is None and not method.fixed_size and problem.plan.ratio != "efficient"
+    is_largest = soft is None and not method.fixed_size and problem.plan.ratio not in SPREADING
     first_weight = math.inf if is_largest else float(method.fixed_size or 1)
     monitor.map(lambda pool: pool.solve(first_weight), pools, n)
     common = method.fixed_size

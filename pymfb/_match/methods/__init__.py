@@ -11,17 +11,24 @@ from pymfb._match.methods.base import Choices, Method
 from pymfb._match.methods.cardinality import Cardinality
 from pymfb._match.methods.overlap import Overlap
 from pymfb._match.methods.profile import Profile
+from pymfb._match.methods.weighted import Targeted, Unadjusted
 from pymfb._study.study import Study
 
 METHODS: dict[str, type[Method]] = {each.name: each for each in (Balance, Cardinality, Profile)}
 
 
 def method_of(study: Study, plan: options.Plan) -> Method:
-    return _kind(plan.method, plan.estimand)(study, plan)
+    kind = _kind(plan.method, plan.estimand, plan.target)
+    is_free = plan.replace and not isinstance(plan.ratio, int) and not (study.fine or study.exact)
+    return (Unadjusted if kind is Balance and is_free and study.basis.is_empty else kind)(
+        study, plan
+    )
 
 
-def _kind(name: str, estimand: str | None) -> type[Method]:
-    return Overlap if estimand == "ATO" and name == Overlap.name else METHODS[name]
+def _kind(name: str, estimand: str | None, target: str | None) -> type[Method]:
+    if name == Balance.name and estimand == "ATO":
+        return Overlap
+    return Targeted if name == Balance.name and target == "outside" else METHODS[name]
 
 
 def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Plan:
@@ -30,7 +37,7 @@ def read_plan(given: Mapping[str, Any], has_bundles: bool = False) -> options.Pl
     given = {name: value for name, value in given.items() if value is not None}
     name = options.choice("method", options.given_or_usual(given, "method"), [*METHODS])
     estimand = options.pick(given, "estimand") if "estimand" in given else None
-    method = _kind(name, estimand)
+    method = _kind(name, estimand, options.target_kind(given.get("target")))
     caliper, distance = options.caliper(given.get("caliper")), None
     if caliper is not None or "distance" in given:
         distance = options.pick(given, "distance")

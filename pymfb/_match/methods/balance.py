@@ -11,9 +11,11 @@ from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
+from pymfb._base.options import SPREADING
 from pymfb._base.words import Words, figure, joined, quoted, say, variable
 from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
 
+OBJECTIVES = {"efficient": "least variance", "entropy": "greatest entropy"}
 _FEW_MATCHES = 2  # With more, rounding to whole counts hardly moves an estimate.
 
 
@@ -35,9 +37,11 @@ class Balance(Method):
     def settle(cls, given: Choices) -> Choices:
         reuse = given.replace is None or given.replace
         if given.target:
-            raise cls.refusal("target", "use estimand=, or method='profile'")
-        if given.ratio == "efficient" and not reuse:
-            raise cls.refusal("ratio", "without replacement 'max' is the efficient one")
+            if given.estimand not in (None, "ATE"):
+                raise cls.refusal("estimand", "target='sample' sets it")
+            given = replace(given, target=None)
+        if given.ratio in SPREADING and not reuse:
+            raise cls.refusal("ratio", "units that are used once have equal weights, so use 'max'")
         if given.closeness and not isinstance(given.ratio, int):
             raise OptionError(
                 f"{given.closeness}= needs a whole-number ratio, such as ratio=1, since the "
@@ -132,6 +136,19 @@ class Balance(Method):
             changes.append({"replace": True, "ratio": "max"})
         return changes
 
+    @property
+    def references(self) -> dict[str, str]:
+        return self.sources | self.sources_for(self.plan.ratio)
+
+    @staticmethod
+    def sources_for(ratio: str | int | None) -> dict[str, str]:
+        entropy = (
+            "Hainmueller, J. (2012). Entropy balancing for causal effects: a multivariate "
+            "reweighting method to produce balanced samples in observational studies. Political "
+            "Analysis 20, 25-46."
+        )
+        return {"Hainmueller 2012": entropy} if ratio == "entropy" else {}
+
     def footnotes(self, size: Size) -> list[Words]:
         return [
             say(
@@ -170,7 +187,8 @@ class Balance(Method):
 
     def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         if self.plan.ratio != "max" and size.objective == size.bound:
-            proof = Words.of("as requested" if self.fixed_size else "chosen for least variance")
+            objective = OBJECTIVES.get(str(self.plan.ratio))
+            proof = Words.of(f"chosen for {objective}" if objective else "as requested")
         replacement = "with replacement" if self.plan.replace else "without replacement"
         if not self.plan.replace and self.estimand == "ATE":
             pools = sorted(self.pools, key=lambda pool: pool.reused)
@@ -194,6 +212,8 @@ class Balance(Method):
         end: Words | str = "." if is_chosen else self.how_near_best(size)
         if is_chosen and not self.fixed_size:
             end = ", the number that gave the least variance."
+        if self.plan.ratio == "entropy":
+            end = ", so as to follow the balanced weights of greatest entropy."
         others = "the other arm" if len(arms) == 2 else "each other arm"
         return say(
             "{how}, each {who} was matched to {n} of {others}'s units{end}",

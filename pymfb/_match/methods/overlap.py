@@ -49,6 +49,8 @@ class Overlap(Method):
     def settle(cls, given: Choices) -> Choices:
         if given.target:
             raise cls.refusal("target", "its target is the overlap population")
+        if given.ratio == "entropy":
+            raise cls.refusal("ratio", "its logit has already chosen the weights")
         if given.closeness or given.ratio not in (None, "efficient"):
             raise cls.refusal(given.closeness or "ratio", _NO_SETS)
         if given.groupings:

@@ -12,11 +12,11 @@ from pymfb._base.errors import InfeasibleError, OptionError, SolverError
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.monitor import Monitor
 from pymfb._base.words import say
-from pymfb._match.finding.find import find_automatic, find_match
 from pymfb._match.finding.overlap import find_overlap
 from pymfb._match.finding.programs import Builder, Side
-from pymfb._match.finding.soft import find_soft
+from pymfb._match.finding.spreading import find_any
 from pymfb._match.methods.base import Pool
+from pymfb._match.methods.weighted import Unadjusted
 from pymfb._match.pairs.geometry import DISTANCES, PROPENSITY, points_of
 from pymfb._match.problem.match import Caliper, Match, Pairing, Problem
 from pymfb._match.problem.split import Split
@@ -87,11 +87,13 @@ def find_closest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
 
 
 def _largest(problem: Problem, monitor: Monitor, widen: bool) -> Match:
+    if isinstance(problem.method, Unadjusted):
+        counts = problem.study.treatment.members(*(pool.arm for pool in problem.method.pools))
+        size = int(counts.sum())
+        return verified(Match(problem, counts.astype(np.int64), None, size, size, []))
     if not problem.method.maximises:
         return find_overlap(problem, monitor, widen)
-    if problem.penalty.any():
-        return find_soft(problem, monitor, widen)
-    return find_automatic(problem, monitor) if widen else find_match(problem, monitor)
+    return find_any(problem, monitor, widen)
 
 
 def distance_matrix(split: Split) -> pd.DataFrame:

@@ -36,7 +36,7 @@ class Problem:
 
     A column that is balanced softly has a positive `penalty`, and gets its tolerance from that.
     The `calipers` hold the values of the plan's. They are never evaluated again, since the plan
-    may have come from a file.
+    may have come from a file. With an `anchor`, a search keeps the counts in proportion to it.
     """
 
     study: Study
@@ -45,6 +45,7 @@ class Problem:
     tol: Floats
     penalty: Floats
     calipers: list[Caliper] = field(default_factory=list)
+    anchor: Floats | None = None
 
     @lazy
     def method(self) -> Method:

@@ -23,6 +23,7 @@ from pymfb._match.finding.passes.blocks import (
     uniform,
 )
 from pymfb._solve.relaxed.convex import FINEST_PRECISION, Convex
+from pymfb._solve.relaxed.dual import weights_of
 from pymfb._solve.relaxed.interior import Point, solve_interior
 
 CORE_ROWS = 60_000  # about what a pass fetches of a pool, which bounds a solve's memory and time
@@ -78,18 +79,21 @@ class PoolRows:
 
 @dataclass(frozen=True)
 class Question:
-    """The largest size, or else the counts of least variance, as `Relaxation` poses them."""
+    """The largest size, or else the counts of least variance or of greatest entropy."""
 
     width: Floats
     is_largest: bool
     cap: float = 1.0
     ridge: Floats | None = None
+    is_entropy: bool = False
 
     @property
     def curvature(self) -> float:
         return _TRACE if self.is_largest else 1.0
 
     def y(self, scores: Floats) -> Floats:
+        if self.is_entropy:
+            return weights_of(scores, is_entropy=True)
         return np.clip(scores / self.curvature, 0, self.cap)
 
     def distance(self, scores: Floats) -> Floats:

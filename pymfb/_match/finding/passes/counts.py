@@ -67,10 +67,14 @@ class PricedCounts:
 
 @dataclass(frozen=True)
 class Counts:
-    """The whole match. `listed` gives, by partition, the places and counts of certain rows."""
+    """The whole match. `listed` gives, by partition, the places and counts of certain rows.
+
+    Every row of the arms `once` has a count of 1.
+    """
 
     priced: list[PricedCounts] = field(default_factory=list)
     listed: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
+    once: tuple[int, ...] = ()
 
     def with_listed(self, places: Ints, counts: Ints) -> Counts:
         """List rows by their partition and their place in it."""
@@ -80,7 +84,7 @@ class Counts:
         return replace(self, listed={k: (places[rows, 1], counts[rows]) for k, rows in runs})
 
     def __call__(self, block: Block) -> Ints:
-        counts = np.zeros(block.n, dtype=np.int64)
+        counts = np.isin(block.arm, self.once).astype(np.int64)
         for own in self.priced:
             members, rows = own.pool.rows(block)
             counts[members] = own.counts(block, members, rows @ own.prices)[1]
@@ -96,11 +100,12 @@ class Adjustable:
     """Some rows of a pool that are free or nearly so, beside the exact sums of all the others."""
 
     def __init__(self, priced: PricedCounts, found: dict[str, Any]) -> None:
-        keys, places, rows = map(np.concatenate, zip(*found["rows"], strict=True))
+        keys, places, rows, wanted = map(np.concatenate, zip(*found["rows"], strict=True))
         order = np.argsort(keys, kind="stable")
         self.priced = priced
         self.places = places[order]
         self._rows = rows[order]
+        self._wanted = wanted[order]
         self._others = found["sums"]
         self._n_others = found["count"]
         self._weight = found["weight"]
@@ -121,6 +126,9 @@ class Adjustable:
         allowed = weight * np.concatenate([[0, band], width[1:] * (1 - band - _MARGIN)])
         is_weighted = abs(self._weight / self._total - 1) > 1e-12 or np.ptp(self._rows[:, 0]) > 0
         kept = np.flatnonzero((np.arange(len(centre)) != 1) | is_weighted)
+        stiffness = self._rows[:, 0] if is_weighted else None
+        if self.priced.question.is_entropy:  # The counts then keep in proportion to those wanted.
+            stiffness = self._rows[:, 0] / np.maximum(self._wanted, 1e-4 * self._wanted.mean())
         program = Program(
             rows=Matrix(rows[:, kept]),
             copies=np.ones(n, dtype=np.int64),
@@ -131,19 +139,23 @@ class Adjustable:
             counting=kept == 0,
             cells=np.zeros(n, dtype=np.int64),
             per_size=left,
-            weight=self._rows[:, 0] if is_weighted else None,
+            weight=stiffness,
         )
         found = Search([Relaxation(program, monitor)], self.priced.seed, monitor, "full").at(1)
         return found.counts[0] if found.size else None
 
 
 def adjustable_rows(
-    passes: Passes, pools: list[tuple[PricedCounts, Refinement]]
+    passes: Passes, pools: list[tuple[PricedCounts, Refinement | None]]
 ) -> list[Adjustable]:
+    """Fetch rows near a bound of each pool's answer. Without one, as for entropy, all are free."""
     requests = []
     for priced, answer in pools:
-        core = answer.core
         wanted = cores.CORE_ROWS / 2
+        if answer is None:
+            requests.append((priced, -1.0, wanted / priced.pool.n))
+            continue
+        core = answer.core
         distances = core.distances(priced.question, priced.prices)
         counts = core.copies / core.chance
         apart = distances >= cores.TIED if core.request.tied_rate else slice(None)
@@ -173,7 +185,7 @@ def _gather(requests: list[tuple[PricedCounts, float, float]], block: Block) -> 
         others = np.where(chosen, 0, counts)
         found.append(
             {
-                "rows": [(keys[chosen], places, rows[chosen])],
+                "rows": [(keys[chosen], places, rows[chosen], wanted[chosen])],
                 "sums": others @ rows,
                 "count": int(others.sum()),
                 "weight": float(counts @ rows[:, 0]),

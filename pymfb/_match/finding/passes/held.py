@@ -73,6 +73,7 @@ def _suits(problem: Problem) -> bool:
     return (
         study.basis.matrix.is_by_column
         and plan.replace
+        and problem.anchor is None
         and plan.solver == "auto"
         and plan.time_limit is None
         and all(pool.focal for pool in problem.method.pools)

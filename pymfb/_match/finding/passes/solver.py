@@ -19,7 +19,9 @@ from pymfb._match.finding.passes.blocks import (
 )
 from pymfb._match.finding.passes.cores import PoolRows, Question
 from pymfb._match.finding.passes.counts import Counts, PricedCounts, adjustable_rows
+from pymfb._match.finding.passes.entropy import entropy_prices
 from pymfb._match.finding.passes.fractions import Refinement, refine
+from pymfb._match.finding.room import entropy_aims
 from pymfb._match.problem.match import Problem
 from pymfb._match.problem.scales import Moments
 
@@ -85,13 +87,18 @@ class Solver:
 
     @property
     def width(self) -> Floats:
+        return self._width_of(self.problem.tol)
+
+    def _width_of(self, tol: Floats) -> Floats:
         problem, columns = self.problem, self.columns
-        return np.append(0, (problem.tol * problem.scale)[columns] / problem.moments.sd[columns])
+        return np.append(0, (tol * problem.scale)[columns] / problem.moments.sd[columns])
 
     def solve(self) -> tuple[Counts, int, int]:
         """Give the counts, M and its bound."""
         plan, size = self.problem.plan, self.problem.method.fixed_size
-        if plan.ratio != "max":
+        if plan.ratio == "entropy" and (found := self._of_entropy()):
+            return found
+        if plan.ratio not in ("max", "entropy"):
             answers = self._least_variance(size, [None] * len(self.pools))
             if all(answer.point for answer in answers):
                 fullest = max(each.core.top / each.units for each in answers)
@@ -103,7 +110,7 @@ class Solver:
         self.passes.monitor.bound = bound
         if bound < (size or 1):
             raise self._refusal(int(np.argmin([*map(self._bound, largest)])), bound)
-        if not all(answer.point for answer in largest):
+        if plan.ratio == "entropy" or not all(answer.point for answer in largest):
             raise _not_found()
         sizes = [int(answer.units + _SIZE_ALLOWANCE) for answer in largest]
         size = size or max(1, min(*sizes, bound) if plan.ratio == "max" else 1)
@@ -116,6 +123,21 @@ class Solver:
         if not all(answer.point for answer in answers):
             raise _not_found()
         return self._whole(answers, size, bound if plan.ratio == "max" else size)
+
+    def _of_entropy(self) -> tuple[Counts, int, int] | None:
+        for aim in entropy_aims(self.problem):
+            if found := entropy_prices(self.passes, self.pools, self._width_of(aim)):
+                break
+        else:
+            return None
+        size = max(1, int((1 + _SIZE_ALLOWANCE) * min(units / top for _, units, top in found)))
+        question, seed = Question(self.width, False, is_entropy=True), self.problem.plan.seed
+        unlisted = np.zeros(0, dtype=np.uint64), np.zeros(0)
+        priced = [
+            PricedCounts(pool, question, prices, *unlisted, size * need / units, need, seed)
+            for pool, need, (prices, units, _) in zip(self.pools, self.needs, found, strict=True)
+        ]
+        return self._rounded([(own, None) for own in priced], size, size)
 
     def _bound(self, answer: Refinement) -> float:
         """Turn a bound on the weight chosen into one on M, at the mean weight that is chosen."""
@@ -165,7 +187,12 @@ class Solver:
         for answer, need in zip(answers, self.needs, strict=True):
             scale = need if answer.core.question.is_largest else size * need / answer.units
             priced.append(PricedCounts.of(answer, scale, need, self.problem.plan.seed))
-        rows = adjustable_rows(self.passes, list(zip(priced, answers, strict=True)))
+        return self._rounded(list(zip(priced, answers, strict=True)), size, bound)
+
+    def _rounded(
+        self, pools: list[tuple[PricedCounts, Refinement | None]], size: int, bound: int
+    ) -> tuple[Counts, int, int]:
+        priced, rows = [own for own, _ in pools], adjustable_rows(self.passes, pools)
         reductions = (0,) if self.problem.method.fixed_size else _SMALLER_SIZES
         for less in reductions:
             found = [
