@@ -75,6 +75,7 @@ def e_value(
     notes = [Words.of(period_words(fit, name)) for name in names if name in outcomes.followups]
     basis: Any
     cautions: list[Caution] = []
+    miscoded: list[Caution] = []  # rate_ratio() has warned of these.
     for name in names:
         if name in outcomes.followups:
             hazards = hazard_ratio(fit, outcome=name, alpha=alpha)
@@ -83,7 +84,9 @@ def e_value(
             ratios.loc[is_common] = _as_risk_ratios(ratios.to_numpy()[is_common])
             basis = np.where(is_common, "common hazards", "hazards")
         elif exposure is not None:
-            ratios, basis = rate_ratio(fit, exposure, outcome=name, alpha=alpha)[LIMITS], "rates"
+            rates = rate_ratio(fit, exposure, outcome=name, alpha=alpha)
+            ratios, basis = rates[LIMITS], "rates"
+            miscoded += [c for c in rates.cautions if c.code == "coding" and c not in miscoded]
         elif len(values := _values(fit, name)) != 2 or values.tolist() == [0, 1]:
             continue
         elif values[0] == 0:
@@ -102,7 +105,7 @@ def e_value(
         table.loc[rows, LIMITS], table.loc[rows, "source"] = ratios.to_numpy(), basis
     warn(*cautions)
     keys = Keys.of(fit.studies.first.split.study)
-    return EValues.of(table, alpha, list(dict.fromkeys(notes)), cautions, keys)
+    return EValues.of(table, alpha, list(dict.fromkeys(notes)), miscoded + cautions, keys)
 
 
 def _values(fit: Fit, name: str) -> Floats:

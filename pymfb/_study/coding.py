@@ -22,18 +22,27 @@ from pymfb._formula.syntax import quote
 Role = Literal["event", "length of time", "yes or no"]
 
 # Not "censor" or "cens", by which textbooks often mean the event.
-_MEANS_NO_EVENT = re.compile(r"(?i)cnsr|censored|alive|survived")
+_MEANS_NO_EVENT = re.compile(
+    r"(?i)cnsr|censored|alive|survived|ongoing|(?<![a-z])no[_. ]?event|event[_. ]?free"
+)
 # The opposite, or another event: "uncensored", "death_censored_failure", "discharged_alive".
 _MEANS_AN_EVENT = re.compile(
     r"(?i)(not|non|un|never|death)[_. ]?(cnsr|censored|alive|survived)|discharge|born"
+    r"|ongoing[_. ]?pregnan"
 )
+_EQUALS_TEXT = re.compile(r"""(?:I\()?([\w.]+|`[^`]+`) == ('[^']*'|"[^"]*")\)?""")
 _NAMES_A_DATE = re.compile(r"(?i)date|(^|_)dt$|^[a-z]{1,5}dt$")
 _NEARLY_ALL = 0.9
 _BY_CHANCE = 1e-6  # Rows dropped at random are this seldom all of one kind.
 _NO_ANSWER = (-99, -9, -8, -7, -1, 7, 8, 9, 77, 88, 97, 98, 99, 999)  # as surveys code it
 _NO_TIME = (999, 9999, 99999, 999999)
 _FEWEST_VALUES = 5  # Fewer could look like dates by chance.
+_FEWEST_GAPS = 30  # So many lengths of time miss the days 31 to 69 of each 100 once in 10^6.
 _TEN_YEARS = 3650  # in days. Dates that a program counts from 1900, 1960 or 1970 lie beyond it.
+_CONVERT = (
+    "Convert each date with pandas.to_datetime(column.astype('Int64').astype('string'), "
+    "format='%Y%m%d'), or '%Y%m' for months."
+)
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,8 @@ def means_no_event(name: str) -> bool:
 
 
 def _censoring_flag(event: Coded) -> Caution | None:
+    if (event.values == 2).any():  # Then 1 is read as censored, and the next checks say so.
+        return None
     known = ~np.isnan(event.values)
     for name, flag in event.sources.items():
         if means_no_event(name) and np.array_equal(event.values[known] == 1, flag[known] == 1):
@@ -72,6 +83,19 @@ def _censoring_flag(event: Coded) -> Caution | None:
             advice = f"If 1 means that no event was seen, write Surv(time, {quote(name)} == 0)."
             return Caution("event_coding", finding, advice)
     return None
+
+
+def _censoring_label(event: Coded) -> Caution | None:
+    """Notice an event such as ``status == 'Censored'``."""
+    equals = _EQUALS_TEXT.fullmatch(event.name)
+    if not equals or not means_no_event(equals[2]):
+        return None
+    finding = say(
+        "{name} was read as the event, although the label suggests censoring.",
+        name=variable(event.name),
+    )
+    advice = f"If it means that no event was seen, write Surv(time, {equals[1]} != {equals[2]})."
+    return Caution("event_coding", finding, advice)
 
 
 def _one_is_censored(event: Coded) -> Caution | None:
@@ -132,12 +156,28 @@ def _calendar_digits(time: Coded) -> Caution | None:
                 end=variable(end),
                 start=variable(start),
             )
-            advice = (
-                "Convert each with pandas.to_datetime(column.astype(str), format='%Y%m%d'), or "
-                "'%Y%m' for months."
-            )
-            return Caution("coding", finding, advice)
-    return None
+            return Caution("coding", finding, _CONVERT)
+    if not _are_gaps_of_digits(time.seen) or _are_digits_of_dates(time.seen):
+        return None
+    finding = say(
+        "{name} looks like a difference of dates written as digits, such as 20150131, which is no "
+        "length of time.",
+        name=variable(time.name),
+    )
+    return Caution("coding", finding, _CONVERT)
+
+
+def _are_gaps_of_digits(values: Floats) -> bool:
+    """Say if numbers jump at each hundred, as differences of yyyymmdd or of yyyymm do.
+
+    Days of the month differ by at most 30, so no such difference ends in 31 to 69.
+    """
+    if (values % 1).any() or (np.abs(values % 100 - 50) < 20).any():
+        return False
+    distinct = np.unique(values)
+    # Times that are heaped, as on multiples of 100, or that span little, could pass by chance.
+    n_endings, n_hundreds = len(np.unique(distinct % 100)), len(np.unique((distinct + 50) // 100))
+    return len(distinct) >= _FEWEST_GAPS and n_endings >= 12 and n_hundreds >= 4
 
 
 def _date_as_length(time: Coded) -> Caution | None:
@@ -222,7 +262,7 @@ def _two_other_values(answer: Coded) -> Caution | None:
 
 
 _CHECKS: dict[Role, list[Callable[[Coded], Caution | None]]] = {
-    "event": [_censoring_flag, _one_is_censored, _one_kind_dropped],
+    "event": [_censoring_flag, _censoring_label, _one_is_censored, _one_kind_dropped],
     "length of time": [_calendar_digits, _date_as_length, _code_as_length],
     "yes or no": [_two_other_values, _code_for_no_answer],
 }

@@ -208,3 +208,58 @@ def test_take_up_with_a_code_for_no_answer(trial):
     res = fit("died", trial.assign(asked=asked, visits=trial["took"] * (trial.index % 10)))
     assert suspected(res.complier_effect("asked")) == ["coding"]
     assert not suspected(res.complier_effect("visits"))
+
+
+@pytest.mark.parametrize("label", ["Censored", "alive", "No event", "ongoing"])
+def test_a_censoring_label_as_the_event(trial, label):
+    trial["status"] = trial["died"].map({0: label, 1: "Dead"})
+    wrong = fit(f"Surv(days, status == '{label}')", trial)
+    (advice,) = [each.advice for each in wrong.cautions if each.code == "event_coding"]
+    followed = fit(advice.split("write ")[1].rstrip(".").replace("time", "days"), trial)
+    assert followed.params.iloc[0] == pytest.approx(fit("Surv(days, died)", trial).params.iloc[0])
+    assert not suspected(followed) and not suspected(fit("Surv(days, status == 'Dead')", trial))
+
+
+@pytest.mark.parametrize("name", ["no_event", "event_free", "ongoing"])
+def test_other_names_for_no_event(trial, name):
+    trial = trial.assign(**{name: 1 - trial["died"]}, ongoing_pregnancy=trial["died"])
+    assert suspected(fit(f"Surv(days, {name})", trial)) == ["event_coding"]
+    assert not suspected(fit(f"Surv(days, {name} == 0)", trial))
+    assert not suspected(fit("Surv(days, ongoing_pregnancy)", trial))
+
+
+def test_a_flag_coded_1_and_2_is_not_said_to_have_1_as_its_event(trial):
+    res = fit("Surv(days, censored)", trial.assign(censored=1 + trial["died"]))
+    (caution,) = [each for each in res.cautions if each.code == "event_coding"]
+    assert "1 was read as censored" in caution.finding
+    assert res.params.iloc[0] == pytest.approx(fit("Surv(days, died)", trial).params.iloc[0])
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m"])
+def test_a_difference_of_digits_however_it_was_computed(trial, form):
+    trial = trial.assign(**{c: trial[c].dt.strftime(form).astype(int) for c in ("start", "end")})
+    trial = trial.assign(spell=trial["end"] - trial["start"], last=trial["end"].max())
+    trial["exit"], first = trial["end"].where(trial["died"] == 1), trial["start"].min()
+    for time in ("spell", "exit.fillna(last) - start", f"end - {first}"):
+        assert suspected(fit(f"Surv({time}, died)", trial)) == ["coding"], time
+    trial = trial[trial["spell"] > 0]
+    assert suspected(fit("died", trial).e_value(exposure="spell")) == ["coding"]
+    assert not suspected(fit("died", trial).e_value(exposure="days"))
+
+
+def test_the_advised_conversion_takes_digits_with_gaps(trial):
+    ends = trial["end"].where(trial["died"] == 1)
+    trial = trial.assign(
+        **{c: trial[c].dt.strftime("%Y%m%d").astype(int) for c in ("start", "end")}
+    )
+    res = fit("Surv(end - start, died)", trial)
+    (advice,) = [each.advice for each in res.cautions if each.code == "coding"]
+    code = advice[advice.index("pandas.") : advice.index(", or ")]
+    converted = eval(code, {"pandas": pd, "column": trial["end"].where(ends.notna())})
+    assert converted.astype(ends.dtype).equals(ends)
+
+
+def test_heaped_or_short_times_are_no_differences_of_digits(trial):
+    days = trial["days"]
+    for time in (100 * days, 70 + days % 60, 1 + days % 30, 30 * (1 + days // 30), days / 7):
+        assert not suspected(fit("Surv(time, died)", trial.assign(time=time)))
