@@ -22,7 +22,7 @@ from pymfb._study.treatment import Treatment
 
 _TIME = re.compile(
     r"(?i)(^|[_. ]|cal|f)(t|time|year|yr|month|quarter|qtr|week|day|date|wave|period|round|visit"
-    r"|yq|ym)([_. ]?(id|num|no))?$|^(post|after)$"
+    r"|yq|ym)([_. ]?(id|num|no))?$|^(post|after|[mqw]date)$"
 )
 _TEXT_DATE = re.compile(r"(?i)(18|19|20)\d\d[-/ ]?[-/qmw]\d\d?(\D.*)?")
 _UNITS = "unit|entity|firm|state|county|country|person|subject|patient"
@@ -31,7 +31,7 @@ _ID = re.compile(  # One letter may come before "id", unless that spells a word.
     r"(?i)(^|[_. ])((?!aid|bid|kid|lid|mid).?id|code)$|^id[_. ]|fips?$|(?-i:[a-z]I[dD])$"
     rf"|^({_GROUPS})(id|code)$"
 )
-_UNIT = re.compile(rf"(?i)i$|{_UNITS}")
+_UNIT = re.compile(rf"(?i)i$|{_UNITS}|(gvkey|perm(no|co)|cusip|cik|iso[23]c?|ccode|idcode)$")
 _FIRST_ROWS = 50  # A column with a fraction among these is no key, unless it holds years.
 _TRIAL_ROWS = 2_000  # Most pairs of columns fail on so many, and need not be read whole.
 _TRIAL_UNITS = 50
@@ -39,6 +39,7 @@ _FEWEST_UNITS = 5
 _FULL = 0.8  # of the grid of units and periods. Households and their members fill less of it.
 _UNNAMED = "index level"
 _TELLING = 10  # repeated unit-periods that chance would give. It gives none in 1 of 20,000 tries.
+_TELLING_BY_NAME = 4  # where the names too are those of a unit and a time
 _STRAY = 0.02  # the share of those that a real panel may have, and likewise of reversals
 
 
@@ -107,8 +108,10 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
     pairs = [(unit, time) for time in times for unit in keys if unit != time]
     pairs += [pair for pair in permutations(named, 2) if pair[1] not in times]
     ids = list(filter(_is_named_as_unit, keys))
-    # Beside an id a time of any name will do, if the treatment starts and stays on as it passes.
-    guessed = {(unit, time) for unit in ids for time in _filling(unit, keys)} - set(pairs)
+    # Beside an id, by its name or by its groups of one size, a time of any name will do, if the
+    # treatment starts and stays on as it passes.
+    even = [name for name, key in keys.items() if name in ids or _is_even(key)]
+    guessed = {(unit, time) for unit in even for time in _filling(unit, keys)} - set(pairs)
     pairs += sorted(guessed)
     pairs.sort(
         key=lambda pair: (
@@ -123,7 +126,8 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
     for unit, time in _promising(pairs, keys, treated):
         units, periods = (_codes(keys[name]) for name in (unit, time))
         panel = Panel(unit, time, units, periods, treated)
-        if not _holds(panel, is_time=time in times, is_unit=unit in named or unit in ids):
+        telling = _TELLING_BY_NAME if time in times and unit in ids else _TELLING
+        if not _holds(panel, time in times, unit in named or unit in ids, telling):
             continue
         if (unit, time) in guessed and not (panel.stays_on and panel.is_staggered):
             continue
@@ -132,6 +136,24 @@ def find_panel(data: pd.DataFrame, variables: list[str], treatment: Treatment) -
         if is_steady or not (unit.startswith(_UNNAMED) and _numbers_rows(panel)):
             return panel
     return None
+
+
+def _is_even(key: pd.Series | pd.Index) -> bool:
+    """Say if most of a few values are equally frequent, as the units of a panel tend to be."""
+    # Rows at equal steps could all be of the same few units.
+    tried = key.take(np.random.default_rng(0).integers(len(key), size=_TRIAL_UNITS))
+    try:
+        values = tried.dropna().unique()
+        if len(values) < 2 * _FEWEST_UNITS:
+            return False
+        if isinstance(key.dtype, np.dtype) and key.dtype.kind in "iuf":  # Most fail far sooner so.
+            column = key.to_numpy()
+            if len({np.count_nonzero(column == value) for value in values[:4]}) == 4:
+                return False
+        sizes = key[key.isin(values)].value_counts()
+    except (TypeError, NotImplementedError):  # It is a column of lists.
+        return False
+    return bool(2 * sizes[sizes > 2].value_counts().to_numpy().max(initial=0) > len(values))
 
 
 def _filling(unit: str, keys: dict[str, pd.Series | pd.Index]) -> list[str]:
@@ -209,14 +231,14 @@ def _promising(
                 yield unit, time
 
 
-def _holds(panel: Panel, is_time: bool, is_unit: bool) -> bool:
+def _holds(panel: Panel, is_time: bool, is_unit: bool, telling: float) -> bool:
     n, by_unit, by_time = len(panel.units), np.bincount(panel.units), np.bincount(panel.periods)
     if 1.5 * max(len(by_unit), len(by_time)) > n:  # Both keys must repeat.
         return False
     cells = panel.units * len(by_time) + panel.periods
     n_cells = len(pd.unique(cells))
     by_chance = (by_unit @ (by_unit - 1.0) / 2) * (by_time @ (by_time - 1.0)) / (n * (n - 1))
-    if by_chance < _TELLING:
+    if by_chance < telling:
         return False
     if n - n_cells <= _STRAY * min(float(by_chance), n):
         return is_time or panel.stays_on or not panel.switches

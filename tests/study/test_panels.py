@@ -290,3 +290,40 @@ def test_an_outcome_and_a_covariate_of_very_different_sizes_make_no_change():
     for term in ("gdp", "log(gdp)"):
         assert not codes(mfb(f"x ~ d | {term}", data, **ATT), "baseline_level")
     assert not codes(mfb("gdp ~ d | gdp_growth", data.eval("gdp_growth = x")), "baseline_level")
+
+
+@pytest.mark.parametrize("form", ["by unit", "by time", "shuffled", "text"])
+@pytest.mark.parametrize("options", [{}, {"cov_type": "cluster", "groups": "muni"}])
+def test_a_balanced_panel_whose_keys_have_any_names(form, options):
+    data = long().rename(columns={"firm": "muni"})
+    data["election"] = data.pop("year") - 2000
+    data = {
+        "by unit": data,
+        "by time": data.sort_values("election", kind="stable"),
+        "shuffled": data.sample(frac=1, random_state=0),
+        "text": data.assign(muni="m" + data["muni"].astype(str)),
+    }[form]
+    found = about_panels(mfb("y ~ d | x", data, **ATT, **options))
+    assert len(found) == (1 if options else 2)
+    assert "each muni over election" in found[0].finding
+
+
+def test_a_blocked_experiment_is_no_panel():
+    data = long().rename(columns={"firm": "block"})
+    data["plot"] = data.pop("year") - 2000
+    data["d"] = (
+        np.random.default_rng(0).permuted(np.tile([0, 0, 0, 1, 1, 1], (80, 1)), axis=1).ravel()
+    )
+    assert not about_panels(mfb("y ~ d | x", data, **ATT))
+
+
+def test_the_keys_of_finance_data():
+    data = long().sample(frac=0.7, random_state=0).rename(columns={"firm": "permno"})
+    data["mdate"] = data.pop("year") - 1400
+    (caution,) = about_panels(mfb("y ~ ever | x", data, **ATT))
+    assert "groups='permno'" in caution.advice
+
+
+def test_a_small_panel_of_two_periods():
+    data = long(15, 2).assign(d=lambda d: 1 * ((d["firm"] % 2 == 1) & (d["year"] == 2001)))
+    assert "cross-section" in about_panels(mfb("y ~ d | x", data, **ATT))[0].finding
