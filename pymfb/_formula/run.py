@@ -23,7 +23,7 @@ from pymfb._formula import operators
 from pymfb._formula.columns import middling
 from pymfb._formula.functions import try_on_gaps
 from pymfb._formula.operators import as_numbers, gaps_of, safely
-from pymfb._formula.transforms import fit_transform, is_transform
+from pymfb._formula.transforms import check_count, fit_transform, is_transform
 from pymfb._formula.vocabulary import is_known
 from pymfb._formula.watched import ALONG_ROWS, FOR_GAPS
 
@@ -115,6 +115,7 @@ class Run:
         function = (
             _method(path) if is_method else operator.attrgetter(path)(owner) if path else owner
         )
+        check_count(function, arguments, keywords, len(self._index))
         values = [*([owner] if is_method else []), *arguments, *keywords.values()]
         if isinstance(owner, SeriesGroupBy) and path in ("transform", "apply"):
             arguments = tuple(self._for_groups(v) if _is_users(v) else v for v in arguments)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,15 @@ from pymfb._base.words import say
 
 MOST_PER_TRANSFORM = 200  # the greatest degree, df or number of quantiles
 _MOST_BREAKS = 100_000  # Intervals that hold no row make no column, but each needs a label.
+_LONGEST_SEQUENCE = 1_000_000  # unless it has a value for each row
+# The place and the name of the argument by which a function is told how many values to make.
+_COUNTS: list[tuple[Any, int, str]] = [
+    (pd.cut, 1, "bins"),
+    (pd.qcut, 1, "q"),
+    (np.linspace, 2, "num"),
+    (np.logspace, 2, "num"),
+    (np.geomspace, 2, "num"),
+]
 
 
 def is_transform(function: Any) -> bool:
@@ -58,6 +68,27 @@ def _check_spline(name: str, args: Sequence[Any], named: Mapping[str, Any]) -> N
     given = dict(zip(parameters, args, strict=False)) | dict(named)
     width = (given.get("df") or 0) + np.size(given.get("knots", [])) + given.get("degree", 0)
     _check_size(len(given["x"]), width)
+    if given.get("degree", 0) > MOST_PER_TRANSFORM:  # The work grows with its square.
+        raise ValueError(f"degree may be at most {MOST_PER_TRANSFORM}")
+
+
+def check_count(function: Any, args: Sequence[Any], named: Mapping[str, Any], n_rows: int) -> None:
+    """Refuse a call that would make too many breaks, knots or levels, before it makes them."""
+    count: Any = 0
+    if function is range or function is np.arange:
+        given = [*args[:3], *(named[key] for key in ("start", "stop") if key in named)]
+        if given and all(isinstance(each, Real) for each in given):
+            start, stop, step = [0, *given, 1] if len(given) == 1 else [*given, 1][:3]
+            step = named.get("step", step)
+            count = (stop - start) / step if step else 0
+    for known, place, key in _COUNTS:
+        if function is known:
+            count = args[place] if len(args) > place else named.get(key)
+    if isinstance(count, Real) and float(count) > (most := max(_LONGEST_SEQUENCE, n_rows + 1)):
+        raise ValueError(
+            f"{function.__name__} would make {count:,.0f} values, and the limit is {most:,}. "
+            "Ask for fewer"
+        )
 
 
 @stateful_transform
