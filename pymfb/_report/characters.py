@@ -28,6 +28,13 @@ _MATHS = _pairs(r"""
     ↗\nearrow ↘\searrow ↙\swarrow ↖\nwarrow ⟵\longleftarrow ⟶\longrightarrow ⟷\longleftrightarrow
     ⟸\Longleftarrow ⟹\Longrightarrow ⟺\Longleftrightarrow
     △\triangle ▽\bigtriangledown ◇\diamond ○\circ ●\bullet ✓\surd †^\dagger ‡^\ddagger
+    ‖\| ⨯\times ✕\times ✗\times ✘\times ✔\surd ▲\triangle ▼\bigtriangledown ◆\diamond ⋄\diamond
+    ≜\stackrel{\triangle}{=} ≝\stackrel{\mathrm{def}}{=} ≙\stackrel{\wedge}{=} ≟\stackrel{?}{=}
+    ≕=: ≶\stackrel{<}{>} ≷\stackrel{>}{<} ⪅\stackrel{<}{\approx} ⪆\stackrel{>}{\approx}
+    ⊊\stackrel{\subset}{\neq} ⊋\stackrel{\supset}{\neq} ≼\preceq ≽\succeq ⟦[\![ ⟧]\!]
+    ⋀\bigwedge ⋁\bigvee ⋂\bigcap ⋃\bigcup ∐\coprod ⨁\bigoplus ⨂\bigotimes ⊔\sqcup ⊓\sqcap ⊎\uplus
+    ⊢\vdash ⊣\dashv ⊨\models ⊘\oslash ⋱\ddots ↪\hookrightarrow ↩\hookleftarrow ⟼\longmapsto
+    ∛\sqrt[3]{} ∜\sqrt[4]{} ∴.{}^{\textstyle.}. ∵{}^{\textstyle.}.{}^{\textstyle.}
 """)
 # The other Greek capitals look like Latin ones, and so have no commands.
 _MATHS |= {g: rf"\mathrm{{{a}}}" for g, a in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)}

@@ -74,3 +74,8 @@ def test_other_scripts_are_kept_and_named(result):
         with pytest.warns(PymfbWarning, match="'年', '齢', 'Д', 'й'") as said:
             assert labels["x1"] in write()
         assert len(said) == 1
+
+
+def test_signs_of_norms_definitions_and_ticks():
+    assert commands("‖x‖ ≜ \u22c3") == r"$\|$x$\|$ $\stackrel{\triangle}{=}$ $\bigcup$"
+    assert not without_commands("≝≶⊊⟦⟧⋀⊢⋱∛∴∵✔✗▲▼\u2a2f")
