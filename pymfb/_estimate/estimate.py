@@ -179,9 +179,12 @@ class Estimate:
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Tabulate the rows in order, without their keys."""
+        return pd.DataFrame(self.figures(alpha), columns=[*FOUR_COLUMNS, "statistic", "p_value"])
+
+    def figures(self, alpha: float) -> Floats:
+        """Give that table's numbers."""
         columns = [self.values, self.errors, *self.limits(alpha), self.ratios, self.p_values]
-        names = [*FOUR_COLUMNS, "statistic", "p_value"]
-        return pd.DataFrame(np.column_stack(columns), columns=names)
+        return np.column_stack(columns)
 
     def wald_test(self) -> WaldTest:
         """Test that all the rows are zero, with the least degrees of freedom of any."""

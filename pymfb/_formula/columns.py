@@ -151,14 +151,28 @@ def check_aligned(labelled: list[Any]) -> None:
 
 def find(frame: pd.DataFrame, name: object, what: str = "data") -> pd.Series:
     """Look up a column, or else a level of the index, by its name as text."""
-    names = [str(label) for label in frame.columns.tolist()]
+    labels = frame.columns.tolist()
+    names = [str(label) for label in labels]
     if str(name) not in names and list(frame.index.names).count(name) == 1:
         return pd.Series(frame.index.get_level_values(name), frame.index)
     if str(name) not in names:
         raise FormulaError(f"The {what} has no column {name!r}. {suggestion(name, names)}")
     if names.count(str(name)) > 1:
         raise DataError(f"The {what} has several columns called {name!r}. Rename or drop some.")
+    if isinstance(name, str) and frame.columns.nlevels == 1 and name in labels:
+        return frame[name]  # It is twice as quick.
     return frame.iloc[:, names.index(str(name))]
+
+
+def first_numbers(frame: pd.DataFrame, n_rows: int) -> tuple[Ints, Floats]:
+    """Give the places of the columns of numbers, and their values in the first rows."""
+    places = np.flatnonzero([dtype.kind in "iuf" for dtype in frame.dtypes.tolist()])
+    head = frame.iloc[:n_rows] if len(places) == frame.shape[1] else frame.iloc[:n_rows, places]
+    return places, head.to_numpy(dtype=float, na_value=np.nan)
+
+
+def with_name(series: pd.Series, name: str) -> pd.Series:
+    return series if isinstance(series.name, str) and series.name == name else series.rename(name)
 
 
 def native(series: pd.Series) -> pd.Series:

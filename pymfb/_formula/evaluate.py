@@ -15,7 +15,16 @@ from pymfb._base.errors import DataError, FormulaError, PymfbError, PymfbWarning
 from pymfb._base.matrix import Floats, Mask
 from pymfb._base.words import say, variable
 from pymfb._formula import dates
-from pymfb._formula.columns import Column, clean, find, first_line, is_missing, label, native
+from pymfb._formula.columns import (
+    Column,
+    clean,
+    find,
+    first_line,
+    is_missing,
+    label,
+    native,
+    with_name,
+)
 from pymfb._formula.names import caller_names, resolve
 from pymfb._formula.operators import gaps_of
 from pymfb._formula.parse import Expression
@@ -157,7 +166,7 @@ class Evaluator:
 
     def _attempt(self, expression: Expression, rows: Mask, fill: bool) -> _Attempt:
         columns = {
-            alias: native(find(self.frame, name)).rename(name)
+            alias: with_name(native(find(self.frame, name)), name)
             for alias, name in expression.columns.items()
         }
         if not self._frozen or expression.name not in self._states:

@@ -134,7 +134,9 @@ def effects_grid(estimate: ArmMeans, alpha: float, digits: int, labels: Labels) 
     below, above = tail_shares(alpha)
     header += [f"[{below}", f"{above}]"]
     rows: list[list[str]] = []
-    table = estimate.with_overall(alpha).to_numpy()
+    table = np.vstack(
+        [each.effects.figures(alpha) for each in (estimate, estimate.together) if each]
+    )
     # The effects on one outcome share their decimals.
     shared = table[:, :4].ravel().tolist() if len(estimate.outcomes) == 1 else []
     for name, row in zip(effect_names(estimate, labels), table, strict=True):

@@ -16,7 +16,7 @@ from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import Inference
 from pymfb._base.words import Words, say, variable
 from pymfb._formula import dates
-from pymfb._formula.columns import Levels, clean, find, is_missing, label, native
+from pymfb._formula.columns import Levels, categories, clean, find, is_missing, label, native
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import (
     Expression,

@@ -18,6 +18,7 @@ import pandas as pd
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints, Mask
 from pymfb._formula import dates
+from pymfb._formula.columns import first_numbers
 from pymfb._study.treatment import Treatment
 
 _TIME = re.compile(
@@ -183,11 +184,11 @@ def _possible_keys(data: pd.DataFrame, treatment: str) -> dict[str, pd.Series | 
     for k, name in enumerate(data.index.names):
         if name is not None or data.index.nlevels > 1:
             keys[f"{_UNNAMED} {k}" if name is None else str(name)] = data.index.get_level_values(k)
-    is_float = np.array([dtype.kind == "f" for dtype in data.dtypes], dtype=bool)
-    first = data.iloc[:_FIRST_ROWS, is_float].to_numpy(dtype=float, na_value=0)
-    is_float[is_float] = (first != np.floor(first)).any(axis=0) & ~_are_years(first)
-    for k in np.flatnonzero(~is_float).tolist():
-        if isinstance(name := data.columns[k], str) and name != treatment:
+    places, first = first_numbers(data, _FIRST_ROWS)
+    first = np.where(np.isnan(first), 0, first)
+    amounts = set(places[(first != np.floor(first)).any(axis=0) & ~_are_years(first)].tolist())
+    for k, name in enumerate(data.columns.tolist()):
+        if k not in amounts and isinstance(name, str) and name != treatment:
             keys[name] = data.iloc[:, k]
     return keys
 

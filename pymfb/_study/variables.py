@@ -12,7 +12,7 @@ import pandas as pd
 from pymfb._base.errors import DataError, OptionError
 from pymfb._base.matrix import Floats
 from pymfb._formula import dates
-from pymfb._formula.columns import Levels, categories, clean, find, is_missing, native
+from pymfb._formula.columns import Levels, categories, clean, find, is_missing, native, with_name
 from pymfb._formula.evaluate import Evaluator
 from pymfb._formula.parse import Term, looks_along_rows
 from pymfb._formula.syntax import spelling
@@ -177,7 +177,7 @@ def column_variable(study: Study, name: str, as_factor: bool = False) -> Variabl
     as_factor |= name in (*study.fine, *study.exact) and name not in terms
     as_factor |= any(name in _AS_FACTOR.findall(term) for term in terms if "(" in term)
     try:
-        series = find(study.data, name).rename(name)
+        series = with_name(find(study.data, name), name)
         column = categories(series) if as_factor else clean(series, name)
     except DataError:
         return None

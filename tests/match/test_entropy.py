@@ -11,7 +11,7 @@ from pymfb._base.monitor import Monitor
 from pymfb._match.finding import spreading
 from pymfb._match.finding.passes import blocks
 from tests.checks import check
-from tests.r import need, numbers, rscript
+from tests.r import need, rscript
 from tests.studies import FOLDER
 
 TERMS = "x1 + I(x1^2) + x2 + region"
@@ -20,13 +20,13 @@ TERMS = "x1 + I(x1^2) + x2 + region"
 def raked(x, goal, weights=1.0, tol=0.0):
     """Give the weights of greatest entropy, from SciPy's minimum of the dual."""
     gaps, k = (x - goal) / x.std(axis=0, ddof=1), x.shape[1]
+    widths = np.tile(np.zeros(k) + tol, 2)
 
     def dual(parts):
         scores = gaps @ (parts[:k] - parts[k:]) + np.log(weights)
         slope = special.softmax(scores) @ gaps
-        return special.logsumexp(scores) + np.sum(tol * parts), np.r_[slope, -slope] + np.tile(
-            tol + 0 * slope, 2
-        )
+        value = special.logsumexp(scores) + widths @ parts
+        return value, np.r_[slope, -slope] + widths
 
     options = {"ftol": 1e-15, "gtol": 1e-10}
     found = optimize.minimize(
@@ -61,7 +61,8 @@ def test_the_atts_weights_are_rs_raking(data, tmp_path, weighted):
     )
     options = {"sampling_weights": "w"} if weighted else {}
     design = match(f"~ treat | {TERMS}", data, estimand="ATT", ratio="entropy", **options)
-    ours, theirs = (fractions(design) * data["w"])[data["treat"] == 0], np.array(numbers(printed))
+    ours = (fractions(design) * data["w"])[data["treat"] == 0]
+    theirs = np.array(printed.split(), dtype=float)
     # Under sampling weights the program also holds the mean weight, but only to about 1/n.
     assert (ours / ours.sum()).tolist() == pytest.approx(
         theirs / theirs.sum(), 0.01 if weighted else 1e-8

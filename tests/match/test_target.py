@@ -28,7 +28,7 @@ def test_each_arm_gets_the_weights_of_least_variance(data):
         wanted, found = x @ np.linalg.solve(x.T @ x, [1, 0.1, -0.1]), res.design.weights[arm.index]
         assert np.abs(found / found.sum() - wanted.clip(lower=0)).max() < 0.05 * wanted.max()
     profile = mfb("y ~ treat | x1 + x2", data, target={"x1": 0.1, "x2": -0.1}, method="profile")
-    assert res.bse.iloc[0] < profile.bse.iloc[0]
+    assert res.tidy()["ess_treated"].iloc[0] > profile.tidy()["ess_treated"].iloc[0]
 
 
 def test_the_sample_as_the_target_is_the_ate(data):

@@ -10,6 +10,7 @@ import numpy as np
 from pymfb._base.cautions import Caution
 from pymfb._base.matrix import Floats
 from pymfb._base.words import say, variable
+from pymfb._formula.columns import first_numbers
 from pymfb._formula.syntax import quote
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
@@ -75,9 +76,9 @@ def _ends_by_value(study: Study, y: Floats) -> list[tuple[str, str]]:
     rows = np.union1d(changed, known[:: 1 + len(known) // (4 * _COMPARED_ROWS)])
     if len(changed) < _COMPARED_ROWS or not np.ptp(y[rows]):
         return []
-    numbers = np.array([dtype.kind in "iuf" for dtype in study.data.dtypes], dtype=bool)
-    names = [str(name) for name in study.data.columns[numbers]]
-    ends = study.data.iloc[: rows[-1] + 1, numbers].to_numpy(dtype=float, na_value=np.nan)[rows]
+    places, numbers = first_numbers(study.data, rows[-1] + 1)
+    labels, ends = study.data.columns.tolist(), numbers[rows]
+    names = [str(labels[k]) for k in places]
     starts = np.hstack([study.basis.matrix.dense[rows], ends])
     names_of_starts = [*study.basis.terms[: study.basis.matrix.n_dense], *names]
     pairs = [
@@ -99,8 +100,12 @@ def _changing_by(change: Floats, ends: Floats, starts: Floats) -> list[tuple[int
             found = between(ends[first, :, None], starts[first])
             end, start = np.nonzero(np.abs(found - change[first]) <= error)
             for row in others:
+                if not len(end):
+                    break
                 agree = np.abs(between(ends[row, end], starts[row, start]) - change[row]) <= error
                 end, start = end[agree], start[agree]
+            if not len(end):
+                continue
             # Any outcome is nearly itself less something tiny, so the start must play its part.
             without = between(ends[:, end], starts[first, start]) - change[:, None]
             matters = np.abs(without).max(axis=0) > 10 * error

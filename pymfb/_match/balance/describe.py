@@ -58,7 +58,7 @@ def describe(
 
 
 def with_all_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Give a table that has only sizes, since the formula has no terms, the columns of any other."""
+    """Give a table that has only sizes, for want of terms, the columns of any other."""
     if "sd" in table:
         return table
     names = ("sd_treated", "sd_control", "std_diff", "var_ratio", "ks")
