@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from benchmarks import interleaved
 from benchmarks.contenders import AFTERWARDS, PEER_SECONDS
 from benchmarks.shapes import SHAPES
 from tests.studies import FOLDER, FORMULAS
@@ -81,12 +82,16 @@ def run(name: str, case: dict[str, Any]) -> dict[str, Any]:
 def main() -> None:
     """Print each part as a Markdown table."""
     parts = {"sizes": sizes, "shapes": shapes, "extras": extras, "peers": peers}
+    apart = {"weights": interleaved.weights}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(parts)}, defaults; by default all"
+        "parts", nargs="*", help=f"any of {', '.join([*parts, *apart])}, defaults; by default all"
     )
     styles = {"seconds": ".3f", "peak_mb": ",.0f", "size": ",", "bound": ",", "status": ""}
-    for part in parser.parse_args().parts or [*parts, "defaults"]:
+    for part in parser.parse_args().parts or [*parts, *apart, "defaults"]:
+        if part in apart:
+            apart[part]()
+            continue
         if part == "defaults":
             subprocess.run([sys.executable, "-m", "benchmarks.defaults"], check=True)
             continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import pandas as pd
 
@@ -163,6 +164,7 @@ def expand_dot(code: str, others: Sequence[str]) -> str:
     return code
 
 
+@lru_cache(maxsize=64)  # One formula is asked this many times.
 def _without_arguments(code: str, filler: str) -> str:
     skeleton = [filler] * len(code)
     for at, _ in _operators(code):
@@ -170,6 +172,7 @@ def _without_arguments(code: str, filler: str) -> str:
     return "".join(skeleton)
 
 
+@lru_cache(maxsize=64)
 def skeleton(code: str) -> str:
     """Blank out all that is inside brackets, and the brackets too."""
     outside = [" "] * len(code)
