@@ -52,7 +52,7 @@ def deals(match: Match) -> Iterator[Deal]:
         )
     if match.ratio is None:
         raise OptionError(
-            f"{match.method.title} keeps subsets and forms no pairs. Use matched_data(), or "
+            "This design keeps or weights units, and forms no pairs. Use matched_data(), or "
             "method='cardinality' with target= for pairs."
         )
     units = np.flatnonzero(match.weights)
