@@ -84,7 +84,7 @@ class Learning:
 
 
 @dataclass(frozen=True)
-class Scores:
+class SplitScores:
     """One split's folds and predictions: the propensities, then by outcome, learner and arm."""
 
     folds: Ints
@@ -111,7 +111,7 @@ class Lesson:
     seed: int
 
     def recorded(
-        self, basis: Basis, treatment: Treatment, splits: list[Scores]
+        self, basis: Basis, treatment: Treatment, splits: list[SplitScores]
     ) -> tuple[Basis, Learning]:
         """Add to the basis the mean scores of these splits."""
         arms, learners = [treatment.arms[a] for a in self.arms], [j.name for j in self.learners]
@@ -135,7 +135,7 @@ class Lesson:
         )
         return basis.extended(values, names, self.bundle.name, ["score"] * len(names)), learning
 
-    def _r_squared(self, split: Scores, treatment: Treatment) -> Floats:
+    def _r_squared(self, split: SplitScores, treatment: Treatment) -> Floats:
         shape = len(self.outcomes), len(self.learners), len(self.arms)
         predicted = split.values[:, len(treatment.arms) - 1 :].T.reshape(*shape, -1)
         r_squared = np.full(shape, np.nan)
@@ -151,7 +151,7 @@ class Lesson:
 
 def learn(
     basis: Basis, treatment: Treatment, lesson: Lesson, split: int, monitor: Monitor
-) -> Scores:
+) -> SplitScores:
     """Deal the folds of this split, and predict the arms and each outcome in each arm."""
     names, seed = basis.columns_of(lesson.bundle.terms), [lesson.seed, split]
     order = shuffled(basis.values(sorted(names)), treatment.codes, lesson.lottery, seed)
@@ -170,7 +170,7 @@ def learn(
     )
     values = np.column_stack([propensity, *scores.swapaxes(2, 3).reshape(-1, len(order))])
     back = np.argsort(order)
-    return Scores(folds[back], values[back])
+    return SplitScores(folds[back], values[back])
 
 
 def _factors(basis: Basis, names: list[str], values: Floats) -> dict[str, dict[str, int]]:

@@ -32,6 +32,7 @@ OPTIONS = {
     "caliper": ({"caliper": {"x3": 2.5}}, "Calipers 2.5 in x3"),
     "target": ({"target": "sample"}, "Target the whole sample|Profile .* ATE"),
     "target=rows": ({"target": "rows"}, "Target outside means"),
+    "target_weights": ({"target": "rows", "target_weights": "w"}, "Target outside means"),
     "treated": ({"treated": "b"}, r"t = b \(control: a\)|t = b, c"),
     "control": ({"control": "a"}, r"t = b, c \(control: a\)"),
     "sampling_weights": ({"sampling_weights": "w"}, "Sampling weights w"),

@@ -42,6 +42,9 @@ MAKERS = {
     "dropped_rows": lambda: fit("gap"),
     "filled_rows": lambda: fit("filled(gap)"),
     "zero_weights": lambda: fit(sampling_weights="arm"),
+    "unweighted_target": lambda: fit(
+        changes={"w": 1.0}, sampling_weights="w", target=study(1).assign(w=lambda d: 1 + d["half"])
+    ),
     "clusters_left_out": lambda: fit("flexible(. - gap)", **CLUSTERS),
     "unused_option": lambda: mfb("y ~ arm | x1", study(), control=0, treated=2),
     "overlap": lambda: fit(changes=apart(4), tol="soft"),

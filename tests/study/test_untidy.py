@@ -287,6 +287,7 @@ def test_a_level_that_pandas_read_as_missing_is_pointed_out(data, tmp_path):
     ):
         mfb(formula, pd.read_csv(tmp_path / "study.csv"))
     whole = pd.read_csv(tmp_path / "study.csv", keep_default_na=False, na_values=[""])
-    assert mfb(formula, whole).nobs == 300
+    with pytest.warns(PymfbWarning, match="does not capture"):  # y has a square of x1.
+        assert mfb(formula, whole).nobs == 300
     with pytest.warns(PymfbWarning, match=r"lack only covariates\.$"):
         mfb("y ~ treat | x1", data.assign(x1=data["x1"].shift()))

@@ -16,7 +16,7 @@ from pymfb._estimate.sample import Sample
 from pymfb._match.choose import find_design, problem_of
 from pymfb._match.finding.averaging import average, can_average
 from pymfb._match.problem.match import Match, Repeat
-from pymfb._study.learned import Lesson, Scores, learn
+from pymfb._study.learned import Lesson, SplitScores, learn
 from pymfb._study.study import Study
 
 MOST_REPEATS = 20
@@ -28,9 +28,9 @@ _ROWS_FOR_ONE_SPLIT = 100_000
 @one_thread()
 def find_learned(study: Study, plan: Plan, lesson: Lesson, monitor: Monitor) -> Match:
     """Average the splits' matches. Where that cannot be done, match once on their mean scores."""
-    splits: list[Scores] = []
+    splits: list[SplitScores] = []
 
-    def taught(chosen: list[Scores]) -> Study:
+    def taught(chosen: list[SplitScores]) -> Study:
         basis, learning = lesson.recorded(study.basis, study.treatment, chosen)
         return replace(study, basis=basis, learning=learning)
 
