@@ -9,6 +9,7 @@ from pymfb import datasets
 from pymfb._api.compare import compare, plot_effects
 from pymfb._api.design import Design
 from pymfb._api.difference import difference
+from pymfb._api.event_study import EventStudy, event_study
 from pymfb._api.model import MatchingForBalance, load, match, mfb
 from pymfb._api.pool import pool
 from pymfb._api.results import Results
@@ -32,6 +33,7 @@ __all__ = [
     "Caution",
     "DataError",
     "Design",
+    "EventStudy",
     "FormulaError",
     "InfeasibleError",
     "MatchingForBalance",
@@ -46,6 +48,7 @@ __all__ = [
     "compare",
     "datasets",
     "difference",
+    "event_study",
     "load",
     "match",
     "mfb",

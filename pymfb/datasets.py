@@ -14,7 +14,7 @@ from scipy import special
 from pymfb._base.errors import PymfbError
 from pymfb._base.options import whole_number
 
-__all__ = ["nhefs", "nsw_cps", "simulate"]
+__all__ = ["nhefs", "nsw_cps", "simulate", "simulate_panel"]
 
 
 def simulate(n: int = 1000, *, effect: float = 2.0, seed: int = 0) -> pd.DataFrame:
@@ -125,3 +125,34 @@ def _causaldata(name: str) -> pd.DataFrame:
     except ImportError as error:
         raise PymfbError("This study comes with causaldata. Run: pip install causaldata") from error
     return pd.DataFrame(module.load_pandas().data)
+
+
+def simulate_panel(n: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+    """Draw `n` units over the years 2001 to 2010, half of which adopt a treatment.
+
+    They adopt in 2004, 2005, 2007 or 2008, and more often if ``x1`` is high. Its trend is steeper
+    too, so trends are parallel only among units alike in ``x1`` and ``x2``. The effect is 1 in the
+    year of adoption, and grows by 0.2 a year.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``unit``, ``year``, ``y``, ``x1`` and ``x2``; ``treated``, which is 0 or 1; and ``adopted``,
+        the year of adoption, which is 0 for never.
+
+    Examples
+    --------
+    >>> from pymfb import datasets
+    >>> datasets.simulate_panel(100).shape
+    (1000, 7)
+    """
+    rng, years = np.random.default_rng(seed), np.arange(2001, 2011)
+    x1, x2, level = rng.standard_normal((3, whole_number("n", n, 1), 1))
+    adopts = rng.logistic(size=x1.shape) < 0.5 * x1 - 0.3 * x2
+    adopted = adopts * rng.choice([2004, 2005, 2007, 2008], x1.shape)
+    treated = adopts & (years >= adopted)
+    y = level + adopts + (years - 2001) * (0.1 + 0.2 * x1 + 0.1 * x2)
+    y += treated * (1 + 0.2 * (years - adopted)) + rng.standard_normal(y.shape)
+    columns = {"unit": np.arange(n)[:, None], "year": years, "y": y, "x1": x1, "x2": x2}
+    columns |= {"treated": 1 * treated, "adopted": adopted}
+    return pd.DataFrame({name: np.broadcast_to(x, y.shape).ravel() for name, x in columns.items()})

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from pymfb._api.event_study import EventStudy, event_fit_of
 from pymfb._api.results import Results, fit_of
 from pymfb._base.errors import OptionError
 from pymfb._base.options import fraction, read_digits
+from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.fits import Fit
-from pymfb._match.balance.balance import largest_differences
-from pymfb._match.balance.remarks import tie_notes
+from pymfb._panel.events import EventFit
+from pymfb._panel.report import event_column
 from pymfb._report import forest
 from pymfb._report.cells import (
     Advised,
@@ -22,13 +22,11 @@ from pymfb._report.cells import (
     Table,
     Wrapped,
     confidence_level,
-    fixed,
-    significant,
 )
-from pymfb._report.facts import SCALES, uncounted_words
+from pymfb._report.columns import Column, column_of
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, outcome_position, relabel, shown, worded
-from pymfb._report.summaries import effect_names, effects_grid, has_few_events, labels_for
+from pymfb._report.labels import Labels, outcome_position, relabel, worded
+from pymfb._report.summaries import effect_names, effects_grid, labels_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +35,7 @@ _HEADING_WIDTH = 16
 
 
 def compare(
-    results: Mapping[str, Results[Any]],
+    results: Mapping[str, Results[Any] | EventStudy],
     *,
     alpha: float = 0.05,
     digits: int = 4,
@@ -47,7 +45,7 @@ def compare(
 
     Parameters
     ----------
-    results : dict from name to Results
+    results : dict from name to Results or EventStudy
     alpha, digits, labels
         As for `Results.summary`.
 
@@ -77,14 +75,19 @@ def compare(
     """
     fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
     for fit in fits.values():
-        labels = labels_for(fit, labels)
+        labels = labels if isinstance(fit, EventFit) else labels_for(fit, labels)
+    described = {
+        name: event_column(fit, labels) if isinstance(fit, EventFit) else column_of(fit, labels)
+        for name, fit in fits.items()
+    }
     outcomes = [relabel(fit.estimate.outcomes, labels) for fit in fits.values()]
     with_outcome = any(len(own) > 1 for own in outcomes)
     share_one = len({name for fit in fits.values() for name in fit.estimate.outcomes}) == 1
     divided = [name for name, fit in fits.items() if fit.estimate.by]
     is_mixed = 0 < len(divided) < len(fits)
     effects = [
-        _effects(fit, alpha, digits, labels, with_outcome, is_mixed) for fit in fits.values()
+        _effects(fit.estimate, alpha, digits, labels, with_outcome, is_mixed)
+        for fit in fits.values()
     ]
     rows: list[list[str]] = []
     if not (with_outcome or share_one):
@@ -93,18 +96,18 @@ def compare(
         titles = [name, Indented("Std error"), Indented(f"{confidence_level(alpha)} CI")]
         cells = [own.get(name, [Number("")] * 3) for own in effects]
         rows += map(list, zip(titles, *cells, strict=True))
-    for facts in zip(*(_facts(fit, digits, labels) for fit in fits.values()), strict=True):
+    for facts in zip(*(own.facts(digits) for own in described.values()), strict=True):
         for name in dict.fromkeys(name for own in facts for name in own):
             row = [own.get(name, "") for own in facts]
             rows += [[name, *row]] if any(row) else []
     header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
     title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
     overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
-    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(fits, labels))
+    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(described, labels))
 
 
 def plot_effects(
-    results: Mapping[str, Results[Any]],
+    results: Mapping[str, Results[Any] | EventStudy],
     *,
     outcome: str | None = None,
     alpha: float = 0.05,
@@ -132,9 +135,9 @@ def plot_effects(
     return forest.forest(groups, ax)
 
 
-def _fits(results: Any) -> dict[str, Fit]:
+def _fits(results: Any) -> dict[str, Fit | EventFit]:
     is_valid = isinstance(results, Mapping) and all(
-        isinstance(r, Results) for r in results.values()
+        isinstance(r, Results | EventStudy) for r in results.values()
     )
     if not is_valid or not results or len(set(map(str, results))) < len(results):
         raise OptionError(
@@ -142,69 +145,32 @@ def _fits(results: Any) -> dict[str, Fit]:
             "second}. Each must be a result of pymfb's. To show one beside a regression, use "
             "statsmodels' summary_col."
         )
-    return {str(name): fit_of(result) for name, result in results.items()}
+    return {
+        str(name): event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)
+        for name, own in results.items()
+    }
 
 
 def _effects(
-    fit: Fit, alpha: float, digits: int, labels: Labels, with_outcome: bool, is_mixed: bool
+    means: ArmMeans, alpha: float, digits: int, labels: Labels, with_outcome: bool, is_mixed: bool
 ) -> dict[str, list[str]]:
     """Among results with and without subgroups, an overall effect is named as a plain one."""
-    names = effect_names(fit.estimate, labels, with_outcome)
-    if is_mixed and fit.estimate.together:
-        names[len(fit.estimate.names) :] = effect_names(fit.estimate.together, labels, with_outcome)
-    rows = effects_grid(fit.estimate, alpha, digits, labels).rows
+    names = effect_names(means, labels, with_outcome)
+    if is_mixed and means.together:
+        names[len(means.names) :] = effect_names(means.together, labels, with_outcome)
+    rows = effects_grid(means, alpha, digits, labels).rows
     return {
         name: [effect, error, Interval.of(low, high)]
         for name, (_, effect, error, _, _, low, high) in zip(names, rows, strict=True)
     }
 
 
-def _facts(fit: Fit, digits: int, labels: Labels) -> list[dict[str, str]]:
-    """Describe a result's match, in groups of rows that every result has in the same order.
-
-    Sizes are over all subgroups, and averaged over imputations.
-    """
-    studies, first = fit.studies.items.values(), fit.parts.first
-    variance, sizes_of = first.variance, [study.split.sizes for study in studies]
-    facts = [{"Estimand": fit.estimate.estimand, "Method": first.match.method.name}]
-    followups = fit.studies.first.outcomes.followups.values()
-    outcomes = fit.studies.first.outcomes
-    horizons = (
-        outcomes.time_words(name, each.horizon) for name, each in outcomes.followups.items()
-    )
-    facts.append({"Mean survival up to": ", ".join(horizons)})
-    facts.append({"Censoring weights": "yes" * any(each.censoring for each in followups)})
-    facts.append({"Units": fixed(fit.n_units, 0)})
-    for what, sizes in zip(("Matched", "Effective size"), np.mean(sizes_of, axis=0), strict=True):
-        by_arm = zip(fit.estimate.arms, sizes, strict=True)
-        facts.append({f"{what}, {shown(arm, labels)}": fixed(size, 0) for arm, size in by_arm})
-    worst = max(largest_differences(part.match)[1].max() for part in fit.parts.items.values())
-    unit = SCALES[first.match.problem.plan.scale]
-    facts.append({f"Worst imbalance ({unit})": significant(round(worst, 10), max(digits - 2, 1))})
-    facts.append({"Standard errors": "clustered" if variance.groups else variance.cov_type})
-    options = {
-        "Widened for few events": has_few_events(fit.estimate),
-        "Conditional": variance.conditional,
-        "Regression-adjusted": variance.adjust,
-        "Sampling weights": first.match.study.weights_name,
-        "Fine balance": first.match.study.fine,
-        "Exact strata": first.match.study.exact,
-    }
-    facts.append({name: "yes" if is_used else "" for name, is_used in options.items()})
-    facts.append({f"{x.capitalize()}s": fixed(len(studies), 0) for x in fit.studies.outer[:1]})
-    return [*facts, {"Cautions": fixed(len(fit.estimate.cautions), 0)}]
-
-
-def _notes(fits: dict[str, Fit], labels: Labels) -> list[str]:
+def _notes(columns: dict[str, Column], labels: Labels) -> list[str]:
     """Give each caution or note once, after the names of the results that have it."""
     holders: dict[tuple[str, str], list[str]] = {}
-    for name, fit in fits.items():
-        match = fit.parts.first.match
-        own = [(worded(caution, labels), caution.advice) for caution in fit.estimate.cautions]
-        own += [(worded(note, labels), "") for note in tie_notes(match)]
-        if uncounted := uncounted_words(match):
-            own.append((f"The worst imbalance does not count {uncounted}.", ""))
-        for note in own:
+    for name, column in columns.items():
+        own = [(worded(caution, labels), caution.advice) for caution in column.cautions]
+        for note in own + [(note, "") for note in column.notes]:
             holders.setdefault(note, []).append(name)
     return [
         Advised(f"{'; '.join(names)}: {finding}", advice)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymfb._api.event_study import EventStudy, event_fit_of
 from pymfb._api.results import Results, fit_of
 from pymfb._base.errors import OptionError, listing
 from pymfb._base.matrix import Ints
@@ -16,12 +17,14 @@ from pymfb._estimate.estimate import FOUR_COLUMNS, Estimate, by_rubins_rules
 from pymfb._estimate.sharing import Source, difference_of
 
 
-def difference(a: Results[Any], b: Results[Any], *, alpha: float = 0.05) -> pd.DataFrame:
+def difference(
+    a: Results[Any] | EventStudy, b: Results[Any] | EventStudy, *, alpha: float = 0.05
+) -> pd.DataFrame:
     """Test whether two results differ, as two specifications or two samples may.
 
     Parameters
     ----------
-    a, b : Results
+    a, b : Results or EventStudy
         With the same effects, although one outcome or treatment may stand for another.
     alpha : float
 
@@ -39,9 +42,9 @@ def difference(a: Results[Any], b: Results[Any], *, alpha: float = 0.05) -> pd.D
 
     Notes
     -----
-    Two rows are the same unit if they have the same index label. The standard error allows for the
-    units and the clusters that both results use. Results of `pool` are compared imputation by
-    imputation, and the differences are then pooled.
+    Two rows are the same unit if they have the same index label, or in a panel the same id. The
+    standard error allows for the units and the clusters that both results use. Results of `pool`
+    are compared imputation by imputation, and the differences are then pooled.
 
     Examples
     --------
@@ -50,7 +53,7 @@ def difference(a: Results[Any], b: Results[Any], *, alpha: float = 0.05) -> pd.D
     >>> short, long = mfb("y ~ treat | x2", data), mfb("y ~ treat | x1 + x2", data)
     >>> difference(short, long)[["estimate", "std_error"]].round(2)
            estimate  std_error
-    treat       0.7       0.12
+    treat      0.77       0.13
     """
     alpha, (first, second) = fraction("alpha", alpha), (_sources(a, "a"), _sources(b, "b"))
     if len(first) != len(second) and min(len(first), len(second)) > 1:
@@ -71,6 +74,8 @@ def difference(a: Results[Any], b: Results[Any], *, alpha: float = 0.05) -> pd.D
 
 def _sources(result: object, name: str) -> list[Source]:
     """Give a result's effects with their units: once, or for each imputation."""
+    if isinstance(result, EventStudy):
+        return [event_fit_of(result).source]
     if not isinstance(result, Results):
         raise OptionError(
             f"difference() takes two results of pymfb, and {name} is a {type(result).__name__}. "

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from functools import wraps
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.base.data import PandasData
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 
 from pymfb._base.errors import OptionError, PymfbError, listing
 from pymfb._base.matrix import Floats
 from pymfb._base.options import fraction
+from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.estimate import Estimate
+from pymfb._estimate.tables import multiple, together
+from pymfb._storage.archive import PathLike
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
 REFUSED = {
@@ -133,3 +141,60 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
 
 def _refuse(name: str) -> NoReturn:
     raise OptionError(f"{name}() belongs to a regression, and not to a match. {REFUSED[name]}")
+
+
+def reader(read: Callable[Concatenate[ArmMeans, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """Make a function of an estimate into a method of every result."""
+
+    @wraps(read)
+    def method(results: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return read(results._estimate, *args, **kwargs)
+
+    return method
+
+
+class Effects(LikelihoodResultsWrapper):  # type: ignore[misc]
+    """What every kind of result has, given its effects."""
+
+    overall = reader(together.overall)
+    equality_test = reader(together.equality_test)
+    multiple_tests = reader(multiple.multiple_tests)
+
+    def __init__(self, estimate: ArmMeans, nobs: int, cov_type: str) -> None:
+        self._results = StatsmodelsResults(
+            estimate.effects, estimate.outcomes, estimate.names, nobs, cov_type
+        )
+        self._estimate = estimate
+
+    def __dir__(self) -> list[str]:
+        inherited = {name for name in dir(self._results) if not name.startswith("_")}
+        absent = {"llf", *REFUSED}
+        absent |= set() if self._estimate.by else {"subgroups", "unmatched", "equality_test"}
+        return sorted({*inherited, *dir(type(self))} - absent)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each effect's confidence limits, in the columns 0 and 1.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.conf_int().round(2)
+                 0     1
+        treat  1.9  2.34
+        """
+        return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
+
+    @classmethod
+    def load(cls, path: PathLike) -> NoReturn:
+        """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`.
+
+        Examples
+        --------
+        >>> from pymfb import Results, datasets, load, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
+        >>> res.save("study.mfb")
+        >>> load("study.mfb").params.round(2).to_dict()  # Not Results.load.
+        {'treat': 2.12}
+        """
+        raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymfb._api.design import Design
+from pymfb._api.event_study import EventStudy
 from pymfb._api.results import Results
 from pymfb._base import options as _options
 from pymfb._base.cautions import Caution, listening, warn
@@ -50,6 +51,7 @@ from pymfb._match.choose import find_design
 from pymfb._match.methods import method_of, read_plan
 from pymfb._match.problem.match import Match
 from pymfb._match.problem.split import Split, match_each
+from pymfb._panel.events import EventFit
 from pymfb._report import overlap
 from pymfb._storage import records
 from pymfb._storage.archive import PathLike
@@ -146,8 +148,8 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     return Design(Split.whole(found))
 
 
-def load(path: PathLike) -> Results[Design] | Design:
-    """Open a file written by `Results.save` or `Design.save`. No code in it is run.
+def load(path: PathLike) -> Results[Design] | Design | EventStudy:
+    """Open a file written by a result's or a design's ``save``. No code in it is run.
 
     Parameters
     ----------
@@ -155,7 +157,7 @@ def load(path: PathLike) -> Results[Design] | Design:
 
     Returns
     -------
-    Results or Design
+    Results, Design or EventStudy
         Whichever was saved. The match is verified again.
 
     Notes
@@ -174,6 +176,8 @@ def load(path: PathLike) -> Results[Design] | Design:
     {'treat': 2.12}
     """
     record = records.load(path)
+    if isinstance(record, EventFit):
+        return EventStudy(record)
     return Design(record) if isinstance(record, Split) else Results(record, Design)
 
 

@@ -5,24 +5,22 @@ from __future__ import annotations
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, NoReturn, ParamSpec
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec
 
 import pandas as pd
-from statsmodels.base.model import LikelihoodResultsWrapper
 
-from pymfb._api.hypotheses import REFUSED, StatsmodelsResults
+from pymfb._api.hypotheses import Effects, reader
 from pymfb._api.views import BalanceViews
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError
 from pymfb._base.options import column_names, flag, fraction, numbers, read_digits
 from pymfb._base.parts import Parts
-from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.fits import Analysis, Combined, Fit, StudyFit
 from pymfb._estimate.hidden_bias.benchmarks import confounding
 from pymfb._estimate.hidden_bias.sensitivity import bound_effects
 from pymfb._estimate.specification import refits as checks
 from pymfb._estimate.specification.omitted_terms import check_basis
-from pymfb._estimate.tables import means, multiple, together
+from pymfb._estimate.tables import means
 from pymfb._estimate.tables import tidy as tables
 from pymfb._match.problem.match import Match
 from pymfb._match.problem.split import Split
@@ -62,16 +60,6 @@ P = ParamSpec("P")
 R = typing.TypeVar("R")
 
 
-def _reader(read: Callable[Concatenate[ArmMeans, P], R]) -> Callable[Concatenate[Any, P], R]:
-    """Make a function of an estimate into a method of every result."""
-
-    @wraps(read)
-    def method(results: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return read(results._fit.estimate, *args, **kwargs)
-
-    return method
-
-
 def _statistic(find: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Any, P], R]:
     """Make a function of a fit into a method of every result."""
 
@@ -91,7 +79,7 @@ def fit_of(results: Results[Any]) -> Fit:
     *"robustness e_value survival hazard_ratio rate_ratio quantile_effects complier_effect".split(),
     *"plot_survival plot_quantile_effects".split(),
 )
-class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type: ignore[misc]
+class Results(BalanceViews, Effects, Generic[DesignT]):
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
 
     It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,
@@ -102,10 +90,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     """
 
     # The tables that need nothing but the estimate.
-    potential_outcomes = _reader(means.potential_outcomes)
-    overall = _reader(together.overall)
-    equality_test = _reader(together.equality_test)
-    multiple_tests = _reader(multiple.multiple_tests)
+    potential_outcomes = reader(means.potential_outcomes)
 
     # The statistics that also read the matches.
     risk_ratio = _statistic(risks.risk_ratio)
@@ -122,10 +107,7 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
     def __init__(
         self, fit: Fit, make_design: Callable[[Split], DesignT], design: DesignT | None = None
     ) -> None:
-        estimate, cov_type = fit.estimate, fit.studies.first.variance.cov_type
-        self._results = StatsmodelsResults(
-            estimate.effects, estimate.outcomes, estimate.names, fit.n_units, cov_type
-        )
+        super().__init__(fit.estimate, fit.n_units, fit.studies.first.variance.cov_type)
         self._fit, self._make_design = fit, make_design
         self._design = design or (make_design(fit.split) if isinstance(fit, StudyFit) else None)
 
@@ -133,11 +115,8 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         return Results, (self._fit, self._make_design)
 
     def __dir__(self) -> list[str]:
-        inherited = {name for name in dir(self._results) if not name.startswith("_")}
-        absent = {"llf", *REFUSED}
-        absent |= {"imputations", "missing_information"} if self._design else {"design"}
-        absent |= set() if self._fit.estimate.by else {"subgroups", "unmatched", "equality_test"}
-        return sorted({*inherited, *dir(type(self))} - absent)
+        absent = {"imputations", "missing_information"} if self._design else {"design"}
+        return sorted(set(super().__dir__()) - absent)
 
     @property
     def design(self) -> DesignT:
@@ -216,19 +195,6 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         estimate = self._combined().estimate
         shares = estimate.effects.missing_information
         return pd.Series(shares, estimate.names, name="missing_information", copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each effect's confidence limits, in the columns 0 and 1.
-
-        Examples
-        --------
-        >>> from pymfb import datasets, mfb
-        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
-        >>> res.conf_int().round(2)
-                 0     1
-        treat  1.9  2.34
-        """
-        return pd.DataFrame(self._results.conf_int(alpha), self.params.index)
 
     def summary(
         self, *, alpha: float = 0.05, digits: int = 4, labels: Mapping[str, str] | None = None
@@ -571,20 +537,6 @@ class Results(BalanceViews, LikelihoodResultsWrapper, Generic[DesignT]):  # type
         {'treat': 2.12}
         """
         records.save(self._fit, path)
-
-    @classmethod
-    def load(cls, path: PathLike) -> NoReturn:
-        """Refuse statsmodels' own loader, which unpickles. Use `pymfb.load`.
-
-        Examples
-        --------
-        >>> from pymfb import Results, datasets, load, mfb
-        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(500))
-        >>> res.save("study.mfb")
-        >>> load("study.mfb").params.round(2).to_dict()  # Not Results.load.
-        {'treat': 2.12}
-        """
-        raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
 
     @property
     def _matches(self) -> Parts[Match]:

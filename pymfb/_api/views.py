@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -96,7 +97,7 @@ class BalanceViews(Printed):
             return balance.balance_table(match, more)
 
         stacked = self._matches.stack(table)
-        return self._matches.average(stacked) if options.flag("average", average) else stacked
+        return self._averaged(stacked)[0] if options.flag("average", average) else stacked
 
     def balance_summary(
         self,
@@ -160,11 +161,9 @@ class BalanceViews(Printed):
         ranked = options.column_names("median", median)
         table, scale = self._described(extra, scale, terms, ranked)
         check_medians(ranked, table, chosen)
-        matches = self._matches
-        table = matches.average(table)
-        return table_one(
-            matches.first, self._keys, table, chosen, scale, digits, labels, matches.outer
-        )
+        table, notes = self._averaged(table)
+        first = self._matches.first
+        return table_one(first, self._keys, table, chosen, scale, digits, labels, notes)
 
     def plot_balance(
         self,
@@ -237,7 +236,12 @@ class BalanceViews(Printed):
 
     @property
     def _keys(self) -> Keys:
-        return Keys.of(self._splits[0].study)
+        return replace(Keys.of(self._splits[0].study), by=self._matches.by)
+
+    def _averaged(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Merge a table over any imputations, and give the notes that say so."""
+        notes = [f"Each entry is an average over the {level}s." for level in self._matches.outer]
+        return self._matches.average(table), notes
 
     def _described(
         self,

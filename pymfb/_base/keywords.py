@@ -218,6 +218,26 @@ class Keywords(DesignKeywords, LearningKeywords, InferenceKeywords, total=False)
     pass
 
 
+class PanelKeywords(TypedDict, total=False):
+    """Those of the options above that an event study takes."""
+
+    tol: float | Mapping[str, float] | str
+    ratio: int | str | None
+    fine: str | Sequence[str] | Mapping[str, int] | None
+    exact: str | Sequence[str] | None
+    sampling_weights: Any
+    by: str | None
+    missing: str
+    engine: str
+    time_limit: float | None
+    seed: int
+    progress: bool | None
+    adjust: bool
+    cov_type: str
+    groups: Any
+    cov_kwds: Mapping[str, Any] | None
+
+
 OPTIONS: dict[str, Option] = {
     name: kind.__metadata__[0] for name, kind in Keywords.__annotations__.items()
 }
@@ -251,8 +271,8 @@ def taking(keywords: type, elsewhere: str = "") -> Callable[[Callable[P, R]], Ca
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         signature, entries = inspect.signature(function), []
         *parameters, _ = signature.parameters.values()
-        for name, kind in keywords.__annotations__.items():
-            option = OPTIONS[name]
+        for name in keywords.__annotations__:
+            option, kind = OPTIONS[name], Keywords.__annotations__[name]
             parameter = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY)
             parameters.append(parameter.replace(default=option.default, annotation=kind.__origin__))
             meaning = textwrap.indent(textwrap.fill(option.meaning, 92), "    ")

@@ -42,7 +42,10 @@ class Reading:
 
 @dataclass(frozen=True)
 class Plan:
-    """Which match to find, and how. `target` is None, "sample" or "outside"."""
+    """Which match to find, and how. `target` is None, "sample" or "outside".
+
+    Unless it `has_sets`, an ATT's weights are rounded finely, as those of a panel's cohort are.
+    """
 
     method: str
     estimand: str | None
@@ -57,6 +60,7 @@ class Plan:
     time_limit: float | None
     seed: int
     progress: bool | None
+    has_sets: bool = True
 
 
 @dataclass(frozen=True)

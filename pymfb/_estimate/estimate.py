@@ -75,6 +75,21 @@ class Estimate:
         values = np.where(slopes == 0, 0, self.values) * slopes
         return self.function(values.sum(axis=1), slopes, keys)
 
+    def averages(
+        self, groups: Sequence[tuple[Sequence[int], Sequence[int]]], keys: RowKeys | None = None
+    ) -> Estimate:
+        """Average some rows by weights that are rows too, and so have errors of their own.
+
+        Each group lists the rows to average, and the row of each one's weight.
+        """
+        means, slopes = np.zeros(len(groups)), np.zeros((len(groups), len(self.values)))
+        for k, (rows, weights) in enumerate(groups):
+            values, mass = self.values[rows], self.values[weights]
+            means[k] = (shares := mass / mass.sum()) @ values
+            slopes[k, rows] = shares
+            np.add.at(slopes[k], weights, (values - means[k]) / mass.sum())
+        return self.function(means, slopes, keys)
+
     def take(self, rows: Ints | Sequence[int]) -> Estimate:
         rows = np.asarray(rows, dtype=np.int64)
         allowances = {name: own[np.ix_(rows, rows)] for name, own in self.allowances.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,7 +24,8 @@ class Source:
 
     `columns` are those that the fit read. `target` has the basis means of an outside target.
     `meaning` holds what, beside their keys, decides which effects they are. `unseen` labels the
-    units whose unseen outcomes a conditional interval allows for.
+    units whose unseen outcomes a conditional interval allows for. After those units the scores may
+    number whole `copies` of them, each under a key, as a small cohort's borrowed ones do.
     """
 
     effects: Estimate
@@ -33,6 +35,14 @@ class Source:
     target: dict[str, float] = field(default_factory=dict)
     meaning: dict[str, object] = field(default_factory=dict)
     unseen: pd.Index | None = None
+    copies: Sequence[Hashable] = ()
+
+    @property
+    def n_numbered(self) -> int:
+        """How many units or clusters one copy has."""
+        if self.variance.clusters is None:
+            return len(self.data)
+        return len(self.variance.names or ()) or int(self.variance.clusters.max()) + 1
 
     @classmethod
     def of(cls, fit: StudyFit) -> Source:
@@ -50,7 +60,7 @@ class Source:
         )
         held = {*map(str, study.data.columns), *study.data.index.names}
         columns = named_in(study.data, texts) | {name for name in read & held if name}
-        meaning: dict[str, object] = {"subgroups' column": study.by}
+        meaning: dict[str, object] = {"kind": "a cross-section", "subgroups' column": study.by}
         if len(study.treatment.arms) > 2:
             meaning["control"] = study.treatment.arms[-1]
         if horizons := [own.horizon for own in fit.outcomes.followups.values()]:
@@ -83,10 +93,9 @@ def difference_of(first: Source, second: Source, order: Ints) -> Estimate:
             )
     places = _places(first, second)
     _check_values(first, second, places)
-    if first.variance.clusters is None and second.variance.clusters is None:
-        numbers = _with_new_numbers(places, len(first.data))
-    else:
-        numbers = _cluster_numbers(first.variance, second.variance, places)
+    is_clustered = first.variance.clusters is not None or second.variance.clusters is not None
+    numbers = _cluster_numbers(first.variance, second, places) if is_clustered else places
+    numbers = _in_every_copy(first, second, numbers)
     if (places >= 0).any() or first.variance.clusters is not None:
         _check_unseen(first.unseen, second.unseen)
     own, other = first.effects, second.effects.take(order).renumbered(numbers)
@@ -183,22 +192,30 @@ def _differ(ours: pd.Series, theirs: pd.Series) -> Mask:
     return differs
 
 
-def _with_new_numbers(places: Ints, n_taken: int) -> Ints:
-    return np.where(places >= 0, places, n_taken + np.arange(len(places)))
+def _in_every_copy(first: Source, second: Source, places: Ints) -> Ints:
+    """Give the second's units, and their copies, the first's numbers or else new ones."""
+    starts = {key: k * first.n_numbered for k, key in enumerate([None, *first.copies])}
+    numbers = np.concatenate(
+        [
+            np.where((places >= 0) & (key in starts), places + starts.get(key, 0), -1)
+            for key in [None, *second.copies]
+        ]
+    )
+    return np.where(numbers >= 0, numbers, len(starts) * first.n_numbered + np.arange(len(numbers)))
 
 
-def _cluster_numbers(first: Variance, second: Variance, places: Ints) -> Ints:
-    """Give the second's clusters the first's numbers: by their shared rows, or else by name."""
+def _cluster_numbers(first: Variance, other: Source, places: Ints) -> Ints:
+    """Find the other's clusters among the first's, by shared rows or else by name, or give -1."""
+    second = other.variance
     if first.clusters is None or second.clusters is None:
         raise _different_clusterings("only one result has clusters")
     ours, theirs = first.clusters[places[places >= 0]], second.clusters[places >= 0]
-    n_ours = len(first.names or ()) or first.clusters.max() + 1
-    numbers = np.full(len(second.names or ()) or second.clusters.max() + 1, -1)
+    numbers = np.full(other.n_numbered, -1)
     numbers[theirs] = ours
     if (numbers[theirs] != ours).any() or len(np.unique(ours)) != len(np.unique(theirs)):
         raise _different_clusterings(f"{first.groups!r} and {second.groups!r} group rows otherwise")
     if np.isin(first.clusters, ours).all() or np.isin(second.clusters, theirs).all():
-        return _with_new_numbers(numbers, n_ours)
+        return numbers
     if first.names is None or second.names is None:
         raise OptionError(
             "A file of release 0.3.0 or earlier does not name its clusters. Estimate again, with "
@@ -209,7 +226,7 @@ def _cluster_numbers(first: Variance, second: Variance, places: Ints) -> Ints:
     is_alike = (named[theirs] == ours).all() if len(ours) else first.groups == second.groups
     if not is_alike:
         raise _different_clusterings(f"{first.groups!r} and {second.groups!r} name them otherwise")
-    return _with_new_numbers(named, n_ours)
+    return named
 
 
 def _different_clusterings(why: str) -> OptionError:

@@ -54,20 +54,16 @@ def _share(analysis: Analysis, share: float) -> Estimate:
 
 def _together(joined: ArmMeans, whole: Estimate) -> ArmMeans:
     """Take `whole`, in which each subgroup's means are followed by its share."""
-    values = whole.values.reshape(len(joined.bias), -1)
-    own, shares = values[:, :-1], values[:, -1]
-    means = shares @ own
-    slopes = [
-        np.c_[share * np.eye(len(means)), row - means]
-        for share, row in zip(shares, own, strict=True)
-    ]
+    places = np.arange(len(whole.values)).reshape(len(joined.bias), -1)
+    *of_means, of_shares = places.T.tolist()
+    shares = whole.values[of_shares]
     with np.errstate(divide="ignore"):
         sizes = 1 / np.tensordot(shares**2, 1 / joined.sizes, axes=1)
     # Events that are few in each subgroup may be many in all.
-    joint = whole.without("events").function(means, np.hstack(slopes))
+    joint = whole.without("events").averages([(rows, of_shares) for rows in of_means])
     return replace(
         joined,
-        joint=joint.allowing("events", np.diag(added_variance(means, sizes.ravel()))),
+        joint=joint.allowing("events", np.diag(added_variance(joint.values, sizes.ravel()))),
         bias=np.tensordot(shares, joined.bias, axes=1)[None],
         sizes=sizes[None],
     )

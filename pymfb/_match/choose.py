@@ -24,7 +24,7 @@ from pymfb._study.study import Study
 def find_design(study: Study, plan: Plan, monitor: Monitor) -> Match:
     start = monitor.elapsed
     try:
-        found = _solve(problem_of(study, plan), monitor)
+        found = solve(problem_of(study, plan), monitor)
     except InfeasibleError as error:
         if obstacle := _obstacle(study, plan, monitor):
             error.args = (f"{obstacle}\n{error}",)
@@ -40,7 +40,7 @@ def problem_of(study: Study, plan: Plan) -> Problem:
     return Problem(study, plan, moments, tol, penalties(plan, study), calipers_of(study, plan))
 
 
-def _solve(problem: Problem, monitor: Monitor) -> Match:
+def solve(problem: Problem, monitor: Monitor) -> Match:
     if problem.plan.tol == "tune":
         return tune(problem, monitor)
     return find_closest(problem, monitor, widen=problem.plan.tol == "auto")
@@ -52,7 +52,7 @@ def _with_way_out(refusal: str, study: Study, plan: Plan, monitor: Monitor) -> s
     freed = replace(study, fine={}, deviations={}, exact=[], strata=None)
     overlap = read_plan({"estimand": "ATO", "tol": tol, "scale": plan.scale, "seed": plan.seed})
     try:
-        _solve(problem_of(freed, overlap), monitor)
+        solve(problem_of(freed, overlap), monitor)
     except (InfeasibleError, SolverError) as error:
         # No other method or tolerance helps arms that are wholly separated.
         kept = refusal.partition("\nWhat to try:")[0] if is_separated(freed) else refusal
@@ -69,7 +69,7 @@ def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     plan = replace(plan, solver="auto", time_limit=None)
     for change in method_of(study, plan).freer_options():
         try:
-            _solve(problem_of(study, replace(plan, distance=None, **change)), monitor)
+            solve(problem_of(study, replace(plan, distance=None, **change)), monitor)
         except (InfeasibleError, SolverError):
             continue
         given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)

@@ -37,7 +37,6 @@ from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, relabel, shortening, worded
 
 _QUESTION = (
-    "WARNING",
     "Outcome",
     "Outcomes",
     "Effect on",
@@ -71,9 +70,7 @@ def results_summary(
     labels = labels_for(fit, labels)
     estimate, splits = labelled(fit.estimate, labels), fit.studies.map(lambda study: study.split)
     matches = fit.parts.map(lambda part: part.match)
-    alarms, warnings = _cautions(estimate.cautions, labels)
     facts = [
-        *alarms,
         ["Outcomes" if len(estimate.outcomes) > 1 else "Outcome", ", ".join(estimate.outcomes)],
         *([["Effect on", "the risk, as a difference"]] if is_of_risks(estimate) else []),
         *_followup_facts(fit, labels),
@@ -87,23 +84,29 @@ def results_summary(
     ]
     title, notes = matches.first.method.title, _notes(splits, labels)
     effects = effects_grid(fit.estimate, alpha, digits, labels)
-    # The question comes first, then the answer and what threatens it, and last how it was found.
     question = [row for row in facts if row[0] in _QUESTION]
-    threats = [
-        ["Warning:", Advised(note.removeprefix("Warning: "), note.advice)] for note in warnings
-    ]
     tables = [
-        Table(None, question),
-        replace(effects, is_main=True),
-        *([Table(None, threats)] if threats else []),
+        *answer_first(question, effects, estimate.cautions, labels),
         Table(None, [row for row in facts if row[0] not in _QUESTION]),
         *_matches_grid(matches, digits, labels),
     ]
-    compact = partial(_compact, title, effects, alpha, note)
+    compact = partial(compact_summary, title, effects, alpha, note)
     return Summary(title, tables, notes + _grid_notes(matches), compact)
 
 
-def _compact(title: str, effects: Table, alpha: float, note: Callable[[], str]) -> Summary:
+def answer_first(
+    question: list[list[str]], effects: Table, cautions: list[Caution], labels: Labels
+) -> list[Table]:
+    """Open a summary with the question, the answer, and what threatens that."""
+    alarms, warnings = _cautions(cautions, labels)
+    threats = [
+        ["Warning:", Advised(note.removeprefix("Warning: "), note.advice)] for note in warnings
+    ]
+    tables = [Table(None, alarms + question), replace(effects, is_main=True)]
+    return [*tables, Table(None, threats)] if threats else tables
+
+
+def compact_summary(title: str, effects: Table, alpha: float, note: Callable[[], str]) -> Summary:
     return Summary(title, [_for_a_paper(effects, alpha)], [note()])
 
 

@@ -100,7 +100,7 @@ def table_one(
     scale: str,
     digits: int,
     labels: Labels,
-    averaged_over: Sequence[str],
+    last_notes: Sequence[str],
 ) -> Summary:
     labels = shortening(labels, keys.numerals, numerals_of(table))
     heads = {
@@ -141,7 +141,7 @@ def table_one(
         for name, n in table.groupby("name")["n_levels"].max().items()
         if n
     ]
-    notes += [f"Each entry is an average over the {level}s." for level in averaged_over]
+    notes += last_notes
     return Summary("Balance before and after matching", grids, notes)
 
 

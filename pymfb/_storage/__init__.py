@@ -43,6 +43,10 @@ A match on a Dask frame has ``totals`` in place of ``design``: its sizes and its
 and any clusters' scores without their names, as ``without_rows.py`` lists them. With no rows, it
 can be checked only for consistency.
 
+An event study has its ``panel``, as units by periods, and a list of ``cohorts``, each with a match
+like a ``design`` and the units and periods that it serves. ``panels.py`` lists the rest. Its
+``effects`` are worked out on loading, and must equal those that were saved.
+
 A note, or a caution's ``finding``, is a list of pieces that are put end to end. Each is text; or a
 ``variable``, with how it is ``shown`` if it has no label; or a figure, as its printed ``low`` and
 ``high`` ends. A plain sentence may stand in place of the list, and is never changed.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pymfb._study.basis import Basis
 from pymfb._study.followup import Followup
 from pymfb._study.outcomes import Outcomes
 from pymfb._study.study import Study
-from pymfb._study.treatment import Treatment, check_arms
+from pymfb._study.treatment import Treatment
 
 _MOST_ARMS = 20
 _MOST_SCORES = 2_000
@@ -37,7 +37,7 @@ def treatment(arms: Treatment) -> None:
     n = len(arms.levels)
     require(2 <= n <= _MOST_ARMS, f"there are {n:,} arms")
     require(arms.treated in range(n - 1) or (arms.treated is None and n > 2), "no arm is treated")
-    check_arms(arms)
+    require(min(arms.sizes) > 0, "an arm is empty")
 
 
 def basis(columns: Basis) -> None:
@@ -79,7 +79,10 @@ def plan_of(posed: Problem) -> None:
     whole, plan, n = posed.study, posed.plan, sum(posed.study.treatment.sizes)
     options = {field.name: getattr(plan, field.name) for field in fields(plan)}
     options |= {"target": whole.target or plan.target, "fine": [*whole.fine], "exact": whole.exact}
-    require(repr(read_plan(options)) == repr(plan), "the options do not go together")
+    is_cohort = plan.estimand == "ATT" and plan.ratio in SPREADING and not _factors(whole)
+    require(plan.has_sets or (is_cohort and len(whole.treatment.arms) == 2), "it must have sets")
+    wanted = replace(read_plan(options), has_sets=plan.has_sets)
+    require(repr(wanted) == repr(plan), "the options do not go together")
     require(whole.by is None, "one match has subgroups")
     require(not isinstance(plan.ratio, int) or plan.ratio < n, "ratio is too large")
     _check_tolerances(posed)
@@ -93,7 +96,7 @@ def problem(posed: Problem) -> None:
     sds, weights = np.array([own.sd, *own.arm_sds]), whole.unit_weights
     # A match that 0.2.0 made under sampling weights keeps its SDs, whose divisor was n - 1.
     shares = [weights / weights.sum(), *(arm[arm > 0] for arm in whole.by_arm(weights))]
-    older = sds * np.sqrt([[(1 - w @ w) / (1 - 1 / len(w))] for w in shares])
+    older = sds * np.sqrt([[max(1 - w @ w, 0) / max(1 - 1 / len(w), 1e-9)] for w in shares])
     require(
         stored.treated == own.treated
         and _near(stored.masses, own.masses, 1e-9 * own.masses)

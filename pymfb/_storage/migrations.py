@@ -96,6 +96,10 @@ def _from_version_2(entry: dict[str, Any]) -> None:
 def _from_version_3(entry: dict[str, Any]) -> None:
     for member in entry.get("imputations", []):
         _from_version_3(member)
+    parts = [part for _, part in entry.get("subgroups", [])] or [entry]
+    for holder in (part.get("design") or part.get("problem") for part in parts):
+        if holder:
+            holder["plan"]["has_sets"] = True
     if (target := entry.get("design", {}).get("target")) is not None:
         target |= {"variables": [], "weights_name": None}
     if entry.get("results") is None:

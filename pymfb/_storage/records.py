@@ -19,7 +19,8 @@ from pymfb._formula.columns import Levels
 from pymfb._match.problem.match import Caliper, Match, Pairing, Problem, Repeat
 from pymfb._match.problem.scales import Moments
 from pymfb._match.problem.split import Split
-from pymfb._storage import agreement, archive, estimates, without_rows
+from pymfb._panel.events import EventFit
+from pymfb._storage import agreement, archive, estimates, panels, without_rows
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (
     AMOUNT,
@@ -52,18 +53,22 @@ from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
+Saved = Split | Fit | EventFit
 
-def save(saved: Split | Fit, path: archive.PathLike) -> None:
+
+def save(saved: Saved, path: archive.PathLike) -> None:
     archive.write(path, _written(saved))
 
 
-def load(path: archive.PathLike) -> Split | Fit:
+def load(path: archive.PathLike) -> Saved:
     with archive.reading(path) as content, np.errstate(all="ignore"):
         upgrade(content)
         return _read(content, {})
 
 
-def _written(saved: Split | Fit) -> dict[str, Any]:
+def _written(saved: Saved) -> dict[str, Any]:
+    if isinstance(saved, EventFit):
+        return _EVENT_STUDY.write(saved)
     if isinstance(saved, Combined):
         return _combined(type(saved)).write(saved)
     if (saved if isinstance(saved, Split) else saved.split).first.totals:
@@ -77,6 +82,8 @@ def _read(content: dict[str, Any], _: Sizes) -> Any:
     for level, way in Combined.ways.items():
         if f"{level}s" in content:
             return _combined(way).read(content, {})
+    if "panel" in content:
+        return _EVENT_STUDY.read(content, {})
     if "totals" in content:
         return _WITHOUT_ROWS.read(content, {})
     kinds = (_SPLIT, _SUBGROUPS) if "subgroups" in content else (_WHOLE, _PLAIN)
@@ -202,6 +209,7 @@ _PLAN = record(
     time_limit=maybe(AMOUNT),
     seed=WHOLE,
     progress=maybe(FLAG),
+    has_sets=FLAG,
 )
 
 _MOMENTS = record(
@@ -335,6 +343,8 @@ _SUBGROUPS = record(
 )
 
 _WITHOUT_ROWS = without_rows.kind(_PLAN, _MOMENTS)
+
+_EVENT_STUDY = panels.kind(_MATCH.apart(), _FRAME)
 
 _MEMBER = Kind(_read, _written).checked(lambda fit: require(isinstance(fit, Fit), "it is a design"))
 

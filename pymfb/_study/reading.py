@@ -31,7 +31,7 @@ from pymfb._study.own_outcomes import mind_own_outcomes
 from pymfb._study.sampling import read_weights
 from pymfb._study.study import Study
 from pymfb._study.target import gives_means, read_target_rows, target_of_means, target_of_rows
-from pymfb._study.treatment import check_arms, code_treatment
+from pymfb._study.treatment import Treatment, check_arms, code_treatment
 
 _MOST_SUBGROUPS = 100
 
@@ -54,12 +54,30 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
     weights_name, weights = None, np.ones(len(frame))
     if options.sampling_weights is not None:
         weights_name, weights = read_weights(options.sampling_weights, frame)
+        options = replace(options, sampling_weights=weights_name)
     kept, notes = _rows_used(formula, evaluate, options, named, weights)
-    frame = frame if kept.all() else frame[kept]
     treatment = code_treatment(formula.treatment, evaluate, kept, options.treated, options.control)
     check_arms(treatment)
     treated = np.flatnonzero(kept)[treatment.codes != treatment.control]
     lagged = mind_own_outcomes(formula, evaluate, treated)
+    variables = [name for name in covariates if name in named or name not in lagged]
+    study = study_of(formula, evaluate, options, kept, treatment, variables)
+    if weights_name:
+        study = replace(study, unit_weights=weights[kept], weights_name=weights_name)
+    return replace(study, notes=notes)
+
+
+def study_of(
+    formula: Formula,
+    evaluate: Evaluator,
+    options: Reading,
+    kept: Mask,
+    treatment: Treatment,
+    variables: list[str],
+) -> Study:
+    """Fit the transforms to the rows that are `kept`, and give their study, as yet unweighted."""
+    grouping = [*options.fine, *options.exact, *([options.by] if options.by else [])]
+    terms, frame = formula.all_terms, evaluate.frame if kept.all() else evaluate.frame[kept]
     basis = build_basis(terms, evaluate, kept)
     written = set(basis.columns_of(formula.terms))
     if formula.bundles:
@@ -81,7 +99,7 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         if gives_means(options.target):
             target = target_of_means(options.target, basis)
     else:
-        rows = read_target_rows(options.target, options.target_weights, weights_name)
+        rows = read_target_rows(options.target, options.target_weights, options.sampling_weights)
         target = target_of_rows(rows, basis, terms, expansions, evaluate, kept)
     groups = {name: _grouping(name, frame) for name in grouping}
     strata = Levels.crossed([groups[n] for n in options.exact], ", ") if options.exact else None
@@ -102,14 +120,14 @@ def read_study(formula: Formula, evaluate: Evaluator, options: Reading) -> Study
         exact=list(options.exact),
         strata=strata,
         target=target,
-        variables=[name for name in covariates if name in named or name not in lagged],
+        variables=variables,
         engine=options.engine,
         missing=options.missing,
-        notes=notes,
-        unit_weights=weights[kept] if weights_name else _ones(int(kept.sum())),
-        weights_name=weights_name,
+        notes=[],
+        unit_weights=_ones(int(kept.sum())),
+        weights_name=None,
         by=options.by,
-        subgroups=_subgroups(options.by, groups[options.by], frame) if options.by else None,
+        subgroups=subgroups_of(options.by, groups[options.by], frame) if options.by else None,
     )
 
 
@@ -137,7 +155,7 @@ def _ones(n: int) -> Floats:
     return np.ones(n) if n < _matrix.VERY_LARGE else np.broadcast_to(1.0, n)
 
 
-def _subgroups(by: str, factor: Levels, frame: pd.DataFrame) -> Levels:
+def subgroups_of(by: str, factor: Levels, frame: pd.DataFrame) -> Levels:
     if len(factor.labels) > _MOST_SUBGROUPS:
         raise DataError(
             f"by={by!r} has {len(factor.labels):,} values, and the limit is {_MOST_SUBGROUPS} "

@@ -18,7 +18,11 @@ from pymfb._study.matrices import as_frame
 def read_weights(given: Any, frame: pd.DataFrame, kind: str = "sampling") -> tuple[str, Floats]:
     """Give the weights' name, and one for each row. A wholly empty row gets NaN."""
     where = "data" if kind == "sampling" else kind
-    column = find(frame, given, where) if isinstance(given, str) else _lined_up(given, frame, kind)
+    column = (
+        find(frame, given, where)
+        if isinstance(given, str)
+        else lined_up(given, frame, f"{kind}_weights")
+    )
     weights = checked_weights(column, frame, kind)
     if not (weights > 0).any():
         raise DataError(f"The {kind} weights {str(column.name)!r} are all zero. Check the column.")
@@ -45,14 +49,14 @@ def checked_weights(column: pd.Series, frame: pd.DataFrame, kind: str = "samplin
     return weights
 
 
-def _lined_up(values: Any, frame: pd.DataFrame, kind: str) -> pd.Series:
-    table = as_frame(values, f"{kind}_weights")
+def lined_up(values: Any, frame: pd.DataFrame, option: str) -> pd.Series:
+    table = as_frame(values, option)
     if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(frame.index):
         fits = table.index.is_unique and frame.index.isin(table.index).all()
         table = table.reindex(frame.index) if fits else table[:0]
     if table.shape != (len(frame), 1):
         raise DataError(
-            f"{kind}_weights must be a column's name, or have one value for each of the "
+            f"{option} must be a column's name, or have one value for each of the "
             f"{len(frame):,} rows, in their order or under their index labels."
         )
     return table.iloc[:, 0]

@@ -22,24 +22,32 @@ def of_influence(evidence: Evidence) -> Iterator[Caution]:
     by_arm = np.transpose(columns).reshape(*fitted.bias.shape, -1)
     what, where, limit = "unit", "row labelled", _ONE_UNITS_SHARE
     if fitted.clusters:
-        n = max(fitted.effective_sizes.min(), 2)
-        by_chance = special.betaincinv(1 / 2, (n - 1) / 2, 1 - _CHANCE / n)
-        what, where, limit = "cluster", "cluster", max(limit, by_chance)
+        what, where, limit = "cluster", "cluster", influence_limit(fitted.effective_sizes.min())
     for k, name in evidence.outcomes.items():
         errors = estimate.of_outcome(k).effects.errors
         if not (errors > 0).all():
             continue
         shares = np.square((by_arm[:-1, k] - by_arm[-1, k]) / errors[:, None]).max(axis=0)
         if shares.max() > limit:
-            finding = say(
-                "One {what} supplies {share:.0%} of the variance of the effect on {name}.",
-                what=what,
-                share=shares.max(),
-                name=variable(name),
-            )
-            advice = (
-                f"Look at the {where} {listing([labels[shares.argmax()]])}, for an outlying "
-                "outcome or a rare value of a covariate. Merging rare values, or a logarithm, may "
-                "help."
-            )
-            yield Caution("influential_unit", finding, advice)
+            label = listing([labels[shares.argmax()]])
+            yield influence_caution(what, f"{where} {label}", shares.max(), name)
+
+
+def influence_limit(n_clusters: float) -> float:
+    """Give the share of a variance that one of so many like clusters seldom passes."""
+    n = max(n_clusters, 2)
+    return max(_ONE_UNITS_SHARE, special.betaincinv(1 / 2, (n - 1) / 2, 1 - _CHANCE / n))
+
+
+def influence_caution(what: str, where: str, share: float, outcome: str) -> Caution:
+    finding = say(
+        "One {what} supplies {share:.0%} of the variance of the effect on {name}.",
+        what=what,
+        share=share,
+        name=variable(outcome),
+    )
+    advice = (
+        f"Look at the {where}, for an outlying outcome or a rare value of a covariate. Merging "
+        "rare values, or a logarithm, may help."
+    )
+    return Caution("influential_unit", finding, advice)

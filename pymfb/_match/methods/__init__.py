@@ -9,6 +9,7 @@ from pymfb._base import options
 from pymfb._match.methods.balance import Balance
 from pymfb._match.methods.base import Choices, Method
 from pymfb._match.methods.cardinality import Cardinality
+from pymfb._match.methods.cohort import Cohort
 from pymfb._match.methods.overlap import Overlap
 from pymfb._match.methods.profile import Profile
 from pymfb._match.methods.weighted import Targeted, Unadjusted
@@ -20,9 +21,9 @@ METHODS: dict[str, type[Method]] = {each.name: each for each in (Balance, Cardin
 def method_of(study: Study, plan: options.Plan) -> Method:
     kind = _kind(plan.method, plan.estimand, plan.target)
     is_free = plan.replace and not isinstance(plan.ratio, int) and not (study.fine or study.exact)
-    return (Unadjusted if kind is Balance and is_free and study.basis.is_empty else kind)(
-        study, plan
-    )
+    if kind is Balance and is_free and study.basis.is_empty:
+        return Unadjusted(study, plan)
+    return (kind if plan.has_sets else Cohort)(study, plan)
 
 
 def _kind(name: str, estimand: str | None, target: str | None) -> type[Method]:

@@ -50,10 +50,10 @@ class Moments:
         weights /= masses[:, None]
         mean, spread = basis.moments(weights)
         if study.is_weighted:
-            sd = np.sqrt(spread / variance_divisors(weights))
+            sd = np.sqrt(spread / np.maximum(variance_divisors(weights), 1e-300))
         else:
             sizes = np.array([len(treatment.codes), *treatment.sizes])[:, None]
-            sd = np.sqrt(spread * sizes / (sizes - 1))
+            sd = np.sqrt(spread * sizes / np.maximum(sizes - 1, 1))  # A cohort may be one unit.
         sd[sd <= 1e-14 * np.abs(mean)] = 0.0  # All that is left of a constant is round-off.
         return cls(mean[0], sd[0], mean[1:], sd[1:], masses[1:], treatment.treated)
 

@@ -1,0 +1,1 @@
+"""Event studies: a panel's layout, a match for each cohort, and the averages of their effects."""

@@ -1,0 +1,36 @@
+"""One table of balance for all the cohorts."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pymfb._panel.events import EventFit
+
+NOTE = (
+    "Each cohort is described in its base period. Entries average the cohorts by their sizes, but "
+    "the treated's numbers are totals."
+)
+
+
+def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:
+    """Average a table whose first level is the cohort. A factor's absent level has no share."""
+    parts = fit.parts
+    masses = {key: match.problem.moments.masses[0] for key, match in parts.items.items()}
+    weights = np.array([masses[key[:-1]] for key in stacked.index])
+    inner = [stacked.index.get_level_values(k) for k in range(1, stacked.index.nlevels)]
+    table = parts.average(stacked)
+    numbers = [name for name in stacked if str(name).endswith(("_before", "_after"))]
+    values = stacked[numbers].replace([np.inf, -np.inf], np.nan)
+    totals = values.mul(weights, axis=0).groupby(inner, sort=False).sum(min_count=1)
+    counted = values.notna().mul(weights, axis=0).groupby(inner, sort=False).sum()
+    if "kind" in table:
+        if "level" in table:
+            whole = counted.xs("(Units)", level=-1) if fit.by else counted.loc[["(Units)"]]
+            for key in table.index[table["level"].notna()]:
+                counted.loc[key] = whole.loc[key[0] if fit.by else "(Units)"].max()
+        of_treated = ["mean_treated_before", "mean_treated_after"]
+        sums = values[of_treated].groupby(inner, sort=False).sum()
+        is_size = (table["kind"] == "size").to_numpy()
+        totals.loc[is_size, of_treated], counted.loc[is_size, of_treated] = sums[is_size], 1.0
+    return table.assign(**dict((totals / counted.where(counted > 0)).items()))
