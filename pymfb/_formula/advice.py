@@ -105,7 +105,7 @@ def refuse_fixest(left: str, parts: list[str], aliases: Aliases) -> None:
             f"The treatment must be one column or one call, not {aliases.reveal(parts[0])!r}. Put "
             f"arithmetic inside I(). If the others are controls, write {ours!r}."
         )
-    raise FormulaError(f"{fault} {OUR_BAR}")
+    raise FormulaError(f"{fault} {OUR_BAR} For a panel, event_study() takes unit= and time=.")
 
 
 def warn_of_lost_terms(

@@ -38,8 +38,8 @@ def baseline_cautions(study: Study, outcomes: Outcomes) -> Iterator[Caution]:
                 term=variable(term),
             )
             advice = (
-                "For a difference in differences, balance earlier changes and not levels. If the "
-                "two answers differ, report both."
+                "For a difference in differences, balance earlier changes and not levels, as "
+                "event_study() does with history=. If the two answers differ, report both."
             )
             yield Caution("baseline_level", finding, advice)
 

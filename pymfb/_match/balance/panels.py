@@ -14,11 +14,6 @@ from pymfb._formula.syntax import quote
 from pymfb._study.panel import Panel, is_named_as_id
 from pymfb._study.study import Study
 
-_DIFFERENCES = (
-    "For a difference in differences, give each unit one row and take its change as the outcome, "
-    "as in 'I(y_after - y_before) ~ ever_treated | x'."
-)
-
 
 def panel_cautions(study: Study) -> Iterator[Caution]:
     """Look at what the match of a panel compares, and at ids among the terms."""
@@ -43,7 +38,10 @@ def panel_caution(study: Study, panel: Panel) -> Caution:
             " Only the mean of {unit} was balanced, which is no fixed effect.",
             unit=variable(panel.unit),
         )
-    return Caution("panel", finding, f"{OUR_BAR} {_DIFFERENCES}")
+    is_named = not f"{panel.unit} {panel.time}".count("index level ")
+    keys = f"unit={panel.unit!r}, time={panel.time!r}" if is_named else "unit=, time="
+    advice = f"For a difference in differences, use event_study('y ~ treated | x', data, {keys})."
+    return Caution("panel", finding, f"{OUR_BAR} {advice}")
 
 
 def unclustered_cautions(study: Study, groups: str | None, clusters: Ints | None) -> list[Caution]:
