@@ -1,4 +1,4 @@
-"""Check a pymfb result against R's designmatch or MatchIt, and move results between R and Python.
+"""Check a pymfb result against R's designmatch, MatchIt or did, and move results to and from R.
 
 It needs R and rpy2 (pymfb's extra ``r``). ``python -m r_bridge`` reports what is installed.
 
@@ -21,6 +21,7 @@ These are the traps in R that the bridge guards against, and what it does about 
 
 from r_bridge._compare import compare_designmatch, compare_matchit
 from r_bridge._comparison import Comparison
+from r_bridge._did import compare_did
 from r_bridge._from_r import r_script
 from r_bridge._setup import RError
 from r_bridge._to_r import to_r, write_rds
@@ -29,6 +30,7 @@ __all__ = [
     "Comparison",
     "RError",
     "compare_designmatch",
+    "compare_did",
     "compare_matchit",
     "r_script",
     "to_r",

@@ -15,6 +15,7 @@ from pymfb import PymfbError
 PACKAGES = {
     "designmatch": "for compare_designmatch",
     "MatchIt": "for compare_matchit",
+    "did": "for compare_did",
     "Rglpk": "MatchIt's solver",
     "reticulate": "to call pymfb from R",
 }

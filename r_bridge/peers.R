@@ -1,4 +1,4 @@
-# Calls of designmatch and MatchIt on plain numbers. No name or value of the user's becomes code.
+# Calls of designmatch, MatchIt and did on plain numbers. No name or value of the user's becomes code.
 
 version_of <- function(package) {
   loads <- suppressMessages(suppressWarnings(requireNamespace(package, quietly = TRUE)))
@@ -6,7 +6,7 @@ version_of <- function(package) {
 }
 
 # Evaluate `kept`, the rows that a package chose, and gather everything that the package says.
-observed <- function(kept) {
+observed <- function(kept, keep_missing = FALSE) {
   said <- character()
   failure <- ""
   start <- proc.time()[["elapsed"]]
@@ -23,7 +23,7 @@ observed <- function(kept) {
     )
   )
   list(
-    rows = as.numeric(rows[!is.na(rows)]),
+    rows = as.numeric(rows[keep_missing | !is.na(rows)]),
     said = paste(c(printed, said), collapse = "\n"),
     failure = failure,
     seconds = proc.time()[["elapsed"]] - start
@@ -87,4 +87,32 @@ matchit_profile <- function(x, tol, seconds, target) {
     rows <- matchit_rows(treated, unname(rbind(x, target, target)), tol, seconds, "ATT", NA)
     rows[rows <= nrow(x)]
   })
+}
+
+# The figures are the event times, effects and standard errors, each led by the overall one's.
+did_event_study <- function(y, unit, period, cohort, weight, never, anticipation, window, seconds,
+                            x = NULL, cluster = NULL) {
+  found <- observed({
+    data <- data.frame(y, unit, period, cohort, weight)
+    if (!is.null(cluster)) data$cluster <- cluster
+    terms <- "1"
+    if (!is.null(x)) {
+      independent <- qr(scale(x))
+      x <- scale(x)[, independent$pivot[seq_len(independent$rank)], drop = FALSE]
+      terms <- colnames(x) <- paste0("x", seq_len(ncol(x)))
+      data <- cbind(data, x)
+    }
+    set.seed(0)
+    cells <- did::att_gt(
+      "y", "period", "unit", "cohort", stats::reformulate(terms), data,
+      allow_unbalanced_panel = nrow(data) < length(unique(unit)) * length(unique(period)),
+      control_group = if (never) "nevertreated" else "notyettreated",
+      anticipation = anticipation, weightsname = "weight", base_period = "universal",
+      bstrap = !is.null(cluster), cband = FALSE, clustervars = if (!is.null(cluster)) "cluster"
+    )
+    simple <- did::aggte(cells, "simple", max_e = window[2], na.rm = TRUE)
+    path <- did::aggte(cells, "dynamic", min_e = window[1], max_e = window[2], na.rm = TRUE)
+    c(0, path$egt, simple$overall.att, path$att.egt, simple$overall.se, path$se.egt)
+  }, keep_missing = TRUE)
+  list(figures = found$rows, said = found$said, failure = found$failure)
 }

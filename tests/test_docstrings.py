@@ -14,6 +14,7 @@ from tests.r import need
 
 R_PACKAGES = {
     "compare_designmatch": ["designmatch"],
+    "compare_did": ["did"],
     "compare_matchit": ["MatchIt", "Rglpk"],
     "Comparison.summary": ["MatchIt", "Rglpk"],
     "to_r": [],
