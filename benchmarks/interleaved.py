@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import statistics
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 
 import formulaic
+import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import OLS
 
@@ -54,3 +56,45 @@ def weights() -> None:
         ours = [_match(formula, data, ratio) for ratio in ("efficient", "entropy")]
         cells = " | ".join(f"{each:.2f}" for each in ratios(regression(formula, data), *ours))
         print(f"| {rows:,} x {columns} | {cells} |", flush=True)
+
+
+_COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
+
+
+def _panel(n: int) -> pd.DataFrame:
+    data = pymfb.datasets.simulate_panel(n)
+    more = np.random.default_rng(1).standard_normal((3, n))[:, data["unit"]]
+    return data.assign(**dict(zip(_COVARIATES[2:], more, strict=True)))
+
+
+def _event_study(data: pd.DataFrame) -> Callable[[], object]:
+    formula = f"y ~ adopted | {' + '.join(_COVARIATES)}"
+    options = {"unit": "unit", "time": "year", "comparison": "never"}
+    return lambda: pymfb.event_study(formula, data, **options).effects()
+
+
+def _peak(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def panels() -> None:
+    """Time an event study with bands over diff-diff's without them, and ten times the units."""
+    from diff_diff import CallawaySantAnna
+
+    warnings.simplefilter("ignore")
+    data = _panel(20_000)
+
+    def peer() -> object:
+        model = CallawaySantAnna(control_group="never_treated", base_period="universal")
+        columns = {"outcome": "y", "unit": "unit", "time": "year", "first_treat": "adopted"}
+        return model.fit(data, **columns, covariates=_COVARIATES, aggregate="event_study")
+
+    ours, larger = _event_study(data), _event_study(_panel(200_000))
+    print("\n| 20,000 units, 10 periods, 4 cohorts, 5 covariates | ratio |\n|---|--:|")
+    print(f"| time over diff-diff's | {ratios(peer, ours)[0]:.2f} |", flush=True)
+    print(f"| time of ten times the units | {ratios(ours, larger)[0]:.1f} |")
+    print(f"| memory of ten times the units | {_peak(larger) / _peak(ours):.1f} |")
