@@ -131,7 +131,7 @@ class Sample:
 
 
 def share_as_matches(match: Match) -> Floats | None:
-    if match.problem.plan.ratio != "entropy" or match.method.estimand != "ATE":
+    if match.spreading != "entropy" or match.method.estimand != "ATE":
         return None
     masses = match.problem.moments.masses
     return 1 - masses / masses.sum()

@@ -211,3 +211,24 @@ def test_passes_over_a_dask_frame_find_the_same_match(monkeypatch, options, tmp_
     )
     res.save(tmp_path / "fit.mfb")
     assert "Hainmueller" in pymfb.load(tmp_path / "fit.mfb").methods_text()
+
+
+@pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
+@pytest.mark.parametrize("options", [{}, {"target": {"x1": 0.1}}], ids=str)
+def test_a_match_that_falls_back_is_reported_as_least_variance(
+    data, monkeypatch, options, tmp_path
+):
+    def fail(*_, **__):
+        raise pymfb.SolverError("No room.")
+
+    monkeypatch.setattr(spreading, "_made_whole", fail)
+    wanted = mfb("y ~ treat | x1", data, ratio="efficient", **options)
+    found = mfb("y ~ treat | x1", data, ratio="entropy", **options)
+    found.save(tmp_path / "fit.mfb")
+    for res in (found, pymfb.load(tmp_path / "fit.mfb")):
+        assert "unused_option" in [caution.code for caution in res.cautions]
+        assert [*res.params, *res.bse] == pytest.approx([*wanted.params, *wanted.bse])
+        words = " ".join((res.summary().as_text() + res.methods_text()).split())
+        assert "entropy" not in words.split("Hainmueller, J.")[0].replace(
+            "no room for weights of greatest entropy", ""
+        )

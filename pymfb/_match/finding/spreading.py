@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymfb._base.cautions import Caution
 from pymfb._base.errors import InfeasibleError, SolverError
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
@@ -22,17 +21,12 @@ from pymfb._match.finding.programs import Side
 from pymfb._match.finding.resolution import finest_tolerance, is_worth_widening
 from pymfb._match.finding.room import entropy_aims
 from pymfb._match.finding.soft import find_soft, rounded
-from pymfb._match.problem.match import Match, Problem
+from pymfb._match.problem.match import NOT_ENTROPY, Match, Problem
 from pymfb._solve.relaxed.dual import spread_directly
 from pymfb._solve.relaxed.relaxation import Spread
 
 _NO_WEIGHT = 1e-6  # of the mean count. Only balance on the hull's edge leaves a unit so little.
 _LEAST_ANCHOR = 1e-4  # of the mean count, since the interior-point method divides by it
-_NOT_ENTROPY = Caution(
-    "unused_option",
-    "Balance left no room for weights of greatest entropy, so the match is that of least variance.",
-    "Use a larger tol, or ratio='efficient'.",
-)
 
 Fractional = tuple[list[Side], list[Spread]]
 
@@ -83,7 +77,7 @@ def _of_entropy(problem: Problem, monitor: Monitor, widen: bool) -> Match:
             with suppress(InfeasibleError, SolverError):
                 match = _made_whole(problem, found, monitor, widen=False)
                 return replace(match, cautions=efficient.cautions)
-    return replace(efficient, problem=problem, cautions=[*efficient.cautions, _NOT_ENTROPY])
+    return replace(efficient, problem=problem, cautions=[*efficient.cautions, NOT_ENTROPY])
 
 
 def _fractions(problem: Problem, aim: Floats, monitor: Monitor) -> Fractional | None:

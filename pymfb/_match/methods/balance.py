@@ -187,7 +187,7 @@ class Balance(Method):
 
     def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         if self.plan.ratio != "max" and size.objective == size.bound:
-            objective = OBJECTIVES.get(str(self.plan.ratio))
+            objective = OBJECTIVES.get(str(size.spreading))
             proof = Words.of(f"chosen for {objective}" if objective else "as requested")
         replacement = "with replacement" if self.plan.replace else "without replacement"
         if not self.plan.replace and self.estimand == "ATE":
@@ -212,7 +212,7 @@ class Balance(Method):
         end: Words | str = "." if is_chosen else self.how_near_best(size)
         if is_chosen and not self.fixed_size:
             end = ", the number that gave the least variance."
-        if self.plan.ratio == "entropy":
+        if size.spreading == "entropy":
             end = ", so as to follow the balanced weights of greatest entropy."
         others = "the other arm" if len(arms) == 2 else "each other arm"
         return say(

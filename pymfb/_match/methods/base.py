@@ -71,12 +71,16 @@ class Promise:
 
 @dataclass(frozen=True)
 class Size:
-    """How large a match is. `kept` counts each arm's units that have weight."""
+    """How large a match is. `kept` counts each arm's units that have weight.
+
+    `spreading` is "efficient" or "entropy", if the size follows from weights of that kind.
+    """
 
     objective: int
     bound: int
     ratio: int | None
     kept: list[int]
+    spreading: str | None
 
 
 @dataclass(frozen=True)

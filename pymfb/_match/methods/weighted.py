@@ -72,17 +72,17 @@ class Targeted(Method):
 
     def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         counts = say("with replacement, {n:,} counts in each arm; no pairs", n=size.objective)
-        return [("Weights", Words.of(self._objective)), ("Matching", counts)]
+        return [("Weights", Words.of(self._objective(size))), ("Matching", counts)]
 
     def sentence(self, size: Size) -> Words:
         return say(
             "Each arm was given the balanced weights {objective}, made whole numbers.",
-            objective=self._objective,
+            objective=self._objective(size),
         )
 
-    @property
-    def _objective(self) -> str:
-        return f"of {OBJECTIVES[str(self.plan.ratio)]}"
+    @staticmethod
+    def _objective(size: Size) -> str:
+        return f"of {OBJECTIVES[str(size.spreading)]}"
 
 
 class Unadjusted(Balance):

@@ -12,13 +12,19 @@ from numpy.typing import NDArray
 from pymfb._base.cautions import Caution
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
-from pymfb._base.options import Plan
+from pymfb._base.options import SPREADING, Plan
 from pymfb._match.methods import method_of
 from pymfb._match.methods.base import Method, Pool, Size
 from pymfb._match.problem.scales import Moments
 from pymfb._match.problem.totals import Totals
 from pymfb._study.largest_ks import KSDistance, largest_ks
 from pymfb._study.study import Study
+
+NOT_ENTROPY = Caution(
+    "unused_option",
+    "Balance left no room for weights of greatest entropy, so the match is that of least variance.",
+    "Use a larger tol, or ratio='efficient'.",
+)
 
 
 @dataclass(frozen=True)
@@ -155,15 +161,22 @@ class Match:
         return "optimal" if self.objective == self.bound else "feasible"
 
     @property
+    def spreading(self) -> str | None:
+        """Say how the weight was spread, which is not as asked if entropy had no room."""
+        if any(caution.finding == NOT_ENTROPY.finding for caution in self.cautions):
+            return "efficient"
+        return str(self.problem.plan.ratio) if self.problem.plan.ratio in SPREADING else None
+
+    @property
     def size(self) -> Size:
         if self.totals:
-            return Size(self.objective, self.bound, self.ratio, self.totals.kept)
+            return Size(self.objective, self.bound, self.ratio, self.totals.kept, self.spreading)
         treatment = self.study.treatment
         has_weight = self.weights > 0
         kept = [
             int(np.count_nonzero(has_weight & treatment.members(a))) for a in treatment.all_arms
         ]
-        return Size(self.objective, self.bound, self.ratio, kept)
+        return Size(self.objective, self.bound, self.ratio, kept, self.spreading)
 
     @lazy
     def weights(self) -> Floats:
