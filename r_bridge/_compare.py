@@ -137,6 +137,11 @@ def _refuse_extensions(package: str, design: Design) -> None:
         reason = "by=. Compare each of its .subgroups"
     elif design.estimand == "ATO":
         reason = "estimand='ATO', for which it has no match. Check the weights with to_r() instead"
+    elif design.method == "balance" and design.target is not None:
+        reason = (
+            "method='balance' with target=, since it cannot weight the arms to a target. Compare "
+            "method='profile', or check the weights with to_r()"
+        )
     elif design.treatment.dtype != bool:
         reason = "several arms. Fit one arm and the control, without control="
     elif design.sampling_weights is not None:

@@ -6,7 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import pymfb
-from pymfb import OptionError, datasets, match, mfb
+import r_bridge
+from pymfb import DataError, OptionError, datasets, match, mfb
 
 
 @pytest.fixture
@@ -122,3 +123,9 @@ def test_the_propensity_is_a_logits_on_the_datas_index(data):
     wanted = sm.Logit.from_formula("treat ~ x1 + x2", data).fit(disp=0).predict(data).dropna()
     found = match("~ treat | x1 + x2", data).propensity
     pd.testing.assert_series_equal(found, wanted, check_names=False, atol=1e-4)
+
+
+@pytest.mark.parametrize("compare", [r_bridge.compare_matchit, r_bridge.compare_designmatch])
+def test_r_is_not_asked_for_weights_to_a_target(data, compare):
+    with pytest.raises(r_bridge.RError, match=r"method='balance' with target=.*method='profile'"):
+        compare(mfb("y ~ treat | x1", data, target={"x1": 0.1}))
