@@ -241,7 +241,8 @@ def _notes(match: Match, table: pd.DataFrame, shown: set[str], scale: str) -> li
         sentences.append("All entries use the sampling weights.")
     if "mean_target" in table and "mean" in shown:
         weighted = match.study.target and match.study.target.weights_name
-        sentences.append(f"Both arms were balanced to the {'weighted ' if weighted else ''}target.")
+        arms = "Both" if len(match.study.treatment.levels) == 2 else "All"
+        sentences.append(f"{arms} arms were balanced to the {'weighted ' * bool(weighted)}target.")
     if "level" in table and ((table["level"] == MISSING_LEVEL).any()):
         sentences.append("A numeric variable's statistics leave out its missing values.")
     data = match.study.data

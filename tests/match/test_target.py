@@ -129,3 +129,16 @@ def test_the_propensity_is_a_logits_on_the_datas_index(data):
 def test_r_is_not_asked_for_weights_to_a_target(data, compare):
     with pytest.raises(r_bridge.RError, match=r"method='balance' with target=.*method='profile'"):
         compare(mfb("y ~ treat | x1", data, target={"x1": 0.1}))
+
+
+@pytest.mark.parametrize("method", ["pairs", "rematch", "shadow_prices"])
+def test_no_terms_are_not_mistaken_for_the_ato(data, method):
+    with pytest.raises(OptionError, match="terms") as caught:
+        getattr(match("~ treat | 1", data), method)()
+    assert "ATO" not in str(caught.value)
+
+
+def test_three_arms_are_not_called_both(data):
+    data = data.assign(arm=np.arange(len(data)) % 3)
+    design = match("~ arm | x1", data, control=0, target={"x1": 0.1})
+    assert "All arms were balanced" in " ".join(design.balance_summary().as_text().split())

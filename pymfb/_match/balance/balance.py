@@ -93,9 +93,8 @@ def shadow_prices(match: Match) -> pd.DataFrame:
     """Differentiate the relaxed objective with respect to each column's tolerance."""
     problem, monitor = match.problem, Monitor()
     if not problem.method.maximises:
-        raise OptionError(
-            "shadow_prices() does not apply to the ATO, or without terms: no size is maximised."
-        )
+        what = "the ATO" if problem.method.estimand == "ATO" else "a formula without terms"
+        raise OptionError(f"shadow_prices() does not apply to {what}: no size is maximised.")
     if problem.plan.caliper is not None:
         raise OptionError(
             "shadow_prices() does not work with caliper=, which limits the size as well. Use "

@@ -45,6 +45,11 @@ class Deal:
 
 def deals(match: Match) -> Iterator[Deal]:
     problem = match.problem
+    if match.method.estimand != "ATO" and not match.method.maximises:
+        raise OptionError(
+            "An unadjusted comparison counts all units alike, and forms no pairs. Use "
+            "matched_data(), or add terms to the formula."
+        )
     if not match.method.maximises:
         raise OptionError(
             "The ATO has no focal units, and so forms no pairs. Use matched_data() for the "
