@@ -50,7 +50,10 @@ def checked_weights(column: pd.Series, frame: pd.DataFrame, kind: str = "samplin
 
 
 def lined_up(values: Any, frame: pd.DataFrame, option: str) -> pd.Series:
-    table = as_frame(values, option)
+    try:
+        table = as_frame(values, option)
+    except DataError:  # It is no array, and that error speaks of outcomes and bases.
+        table = pd.DataFrame()
     if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(frame.index):
         fits = table.index.is_unique and frame.index.isin(table.index).all()
         table = table.reindex(frame.index) if fits else table[:0]

@@ -54,7 +54,8 @@ def read_target_rows(table: Any, weights: Any, sampling_weights: str | None) -> 
     frame = to_frame(table, "target")
     if weights is not None:
         name, values = read_weights(weights, frame, "target")
-        return TargetRows(frame[values > 0], values[values > 0] / values[values > 0].sum(), name)
+        shares = values[values > 0] / np.nanmax(values)  # Their own sum might overflow.
+        return TargetRows(frame[values > 0], shares / shares.sum(), name)
     if sampling_weights in [*map(str, frame.columns)]:
         finding = say(
             "The target holds the sampling weights {name}, but its rows were counted equally.",
@@ -74,7 +75,16 @@ def gives_means(target: Any) -> bool:
     return isinstance(target, pd.Series)
 
 
+def _need_terms(basis: Basis) -> None:
+    if basis.is_empty:
+        raise OptionError(
+            "target= needs terms, since only their means carry the effect over to it. Put in the "
+            "formula what differs between the populations, or leave target= out."
+        )
+
+
 def target_of_means(means: Mapping[Any, Any] | pd.Series, basis: Basis) -> Target:
+    _need_terms(basis)
     names = {spelling(name): name for name in basis.names}
     given = {}
     for key, value in means.items():
@@ -106,6 +116,7 @@ def target_of_rows(
     They go through beneath the study's own rows, whose values must come out as before. That
     catches a transform, such as ``I(x - x.mean())``, that would quietly refit itself.
     """
+    _need_terms(basis)
     frame, n = given.frame, len(basis.matrix)
     factors = factors_of(terms)
     stacked = {
@@ -179,7 +190,11 @@ def _stack(own: pd.Series, other: pd.Series, name: str) -> pd.Series:
         other = other.astype(own.dtype)
     elif not isinstance(clean(own, name), pd.Categorical):
         if isinstance(clean(other, name), pd.Categorical):
-            raise DataError(f"Column {name!r} holds numbers in the study but not in the target.")
+            kind = dates.kind_of(own) or "number"
+            raise DataError(
+                f"Column {name!r} holds {kind}s in the study but not in the target. Convert the "
+                "target's column."
+            )
         if not dates.are_alike(own, other):
             own, other = as_numbers(own), as_numbers(other)
         elif own.dtype.kind == other.dtype.kind == "f" and own.dtype == np.float32:

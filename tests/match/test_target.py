@@ -142,3 +142,27 @@ def test_three_arms_are_not_called_both(data):
     data = data.assign(arm=np.arange(len(data)) % 3)
     design = match("~ arm | x1", data, control=0, target={"x1": 0.1})
     assert "All arms were balanced" in " ".join(design.balance_summary().as_text().split())
+
+
+@pytest.mark.parametrize("method", ["balance", "profile", "cardinality"])
+@pytest.mark.parametrize("is_rows", [True, False])
+def test_a_target_needs_terms(data, people, method, is_rows):
+    with pytest.raises(OptionError, match="target= needs terms"):
+        mfb("y ~ treat | 1", data, method=method, target=people if is_rows else {})
+
+
+def test_a_targets_weights_may_be_of_any_size(data, people):
+    design = match("~ treat | x1", data, target=people, target_weights=people["w"] * 1e307)
+    assert design.target["x1"] == pytest.approx(np.average(people["x1"], weights=people["w"]))
+
+
+@pytest.mark.parametrize("weights", [3, [], [[1], [1, 2]]], ids=str)
+def test_weights_that_are_no_column_are_refused_by_name(data, people, weights):
+    with pytest.raises(DataError, match="target_weights must be a column's name"):
+        match("~ treat | x1", data, target=people, target_weights=weights)
+
+
+def test_a_targets_dates_as_text_are_refused_as_dates(data):
+    data = data.assign(day=pd.date_range("2020-01-01", periods=len(data)))
+    with pytest.raises(DataError, match="'day' holds dates in the study but not in the target"):
+        match("~ treat | day", data, target=data.astype({"day": str}))
