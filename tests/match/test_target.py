@@ -166,3 +166,10 @@ def test_a_targets_dates_as_text_are_refused_as_dates(data):
     data = data.assign(day=pd.date_range("2020-01-01", periods=len(data)))
     with pytest.raises(DataError, match="'day' holds dates in the study but not in the target"):
         match("~ treat | day", data, target=data.astype({"day": str}))
+
+
+def test_the_love_plots_legend_hides_no_distance_from_the_target(data, people):
+    ax = match("~ treat | x1 + x2 + region", data, target=people).plot_balance()
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.bbox.x1 <= legend.x0 and legend.x1 <= ax.figure.bbox.x1
