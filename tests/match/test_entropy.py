@@ -63,10 +63,16 @@ def test_the_atts_weights_are_rs_raking(data, tmp_path, weighted):
     design = match(f"~ treat | {TERMS}", data, estimand="ATT", ratio="entropy", **options)
     ours = (fractions(design) * data["w"])[data["treat"] == 0]
     theirs = np.array(printed.split(), dtype=float)
-    # Under sampling weights the program also holds the mean weight, but only to about 1/n.
-    assert (ours / ours.sum()).tolist() == pytest.approx(
-        theirs / theirs.sum(), 0.01 if weighted else 1e-8
-    )
+    assert (ours / ours.sum()).tolist() == pytest.approx(theirs / theirs.sum(), 1e-6)
+
+
+def test_very_unequal_sampling_weights_are_raked_exactly(data):
+    data = data.assign(w=np.exp(1.5 * np.random.default_rng(0).normal(size=len(data))))
+    design = match("~ treat | x1 + x2", data, estimand="ATT", ratio="entropy", sampling_weights="w")
+    x, w, pool = data[["x1", "x2"]].to_numpy(), data["w"].to_numpy(), data["treat"].to_numpy() == 0
+    ours = (fractions(design) * w)[pool]
+    wanted = raked(x[pool], np.average(x[~pool], axis=0, weights=w[~pool]), w[pool])
+    assert ours / ours.sum() == pytest.approx(wanted, rel=1e-5)
 
 
 @pytest.mark.parametrize("tol", ["auto", 0.02, 0.2])

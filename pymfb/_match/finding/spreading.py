@@ -84,7 +84,15 @@ def _fractions(problem: Problem, aim: Floats, monitor: Monitor) -> Fractional | 
     """Find each pool's fractional counts at size 1, within the tolerances `aim`."""
     is_entropy = problem.plan.ratio == "entropy"
 
+    # The band on the mean sampling weight is room for rounding. To spend it would bend the weights
+    # of light units away from entropy's. Within strata that mean is only a guess, and needs it.
+    has_band = problem.study.is_weighted and not problem.method.rescales_strata
+
     def spread(side: Side, *_: object) -> Spread:
+        if is_entropy and has_band and (side.offset > 0).any():
+            firm = replace(side, offset=np.minimum(side.offset, 0)).at(aim)
+            if (found := spread_directly(firm.program, is_entropy, monitor)).converged:
+                return found
         return spread_directly(side.at(aim).program, is_entropy, monitor)
 
     monitor.start_solve()
