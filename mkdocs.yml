@@ -42,6 +42,8 @@ nav:
       - vignettes/2-choosing.md
   - How to:
       - docs/equivalents.md
+      - docs/panels.md
+      - vignettes/7-an-event-study.md
       - docs/overlap.md
       - docs/learning.md
       - docs/distances.md

@@ -22,6 +22,8 @@ def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:
     table = parts.average(stacked)
     numbers = [name for name in stacked if str(name).endswith(("_before", "_after"))]
     values = stacked[numbers].replace([np.inf, -np.inf], np.nan)
+    ratios = [name for name in numbers if "ratio" in name]  # A half and two average to one.
+    values[ratios] = np.log(values[ratios].where(values[ratios] > 0))
     totals = values.mul(weights, axis=0).groupby(inner, sort=False).sum(min_count=1)
     counted = values.notna().mul(weights, axis=0).groupby(inner, sort=False).sum()
     if "kind" in table:
@@ -33,4 +35,6 @@ def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:
         sums = values[of_treated].groupby(inner, sort=False).sum()
         is_size = (table["kind"] == "size").to_numpy()
         totals.loc[is_size, of_treated], counted.loc[is_size, of_treated] = sums[is_size], 1.0
-    return table.assign(**dict((totals / counted.where(counted > 0)).items()))
+    means = totals / counted.where(counted > 0)
+    means[ratios] = np.exp(means[ratios])
+    return table.assign(**dict(means.items()))

@@ -62,7 +62,7 @@ NOT_APPLICABLE = {
     **dict.fromkeys(["risk_ratio", "odds_ratio"], "needs a 0/1 outcome, and 'Surv"),
     "load": "pymfb.load",
     "distance_matrix": "has no distance",
-    "shadow_prices": "maximises no size",
+    "shadow_prices": "no size is maximised",
     "pairs": "forms no pairs",
     "rematch": "forms no pairs|already the closest|This match has .* pairs",
 }
