@@ -23,7 +23,7 @@ from pymfb._report.cells import (
     Wrapped,
     confidence_level,
 )
-from pymfb._report.columns import Column, column_of
+from pymfb._report.columns import ResultColumn, column_of
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, outcome_position, relabel, worded
 from pymfb._report.summaries import effect_names, effects_grid, labels_for
@@ -165,7 +165,7 @@ def _effects(
     }
 
 
-def _notes(columns: dict[str, Column], labels: Labels) -> list[str]:
+def _notes(columns: dict[str, ResultColumn], labels: Labels) -> list[str]:
     """Give each caution or note once, after the names of the results that have it."""
     holders: dict[tuple[str, str], list[str]] = {}
     for name, column in columns.items():

@@ -21,7 +21,7 @@ from pymfb._panel.tables import averaged_by, effects_table
 from pymfb._panel.trends import pretrend_tests
 from pymfb._report.bands import curve_grid
 from pymfb._report.cells import Table, brief, fixed, p_value, significant
-from pymfb._report.columns import Column, design_rows
+from pymfb._report.columns import ResultColumn, design_rows
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, level_label, listed, product_words, shown, worded
@@ -237,7 +237,7 @@ def event_methods(fit: EventFit, cautions: list[Caution], labels: Labels) -> str
     return "\n\n".join([" ".join(sentences), *references.values()])
 
 
-def event_column(fit: EventFit, labels: Labels) -> Column:
+def event_column(fit: EventFit, labels: Labels) -> ResultColumn:
     """Describe an event study among other results."""
     sizes = {
         "Units": fit.is_used.any(axis=1).sum(),
@@ -245,7 +245,7 @@ def event_column(fit: EventFit, labels: Labels) -> Column:
         f"Matched, {shown('treated', labels)}": n_treated(fit),
     }
     design = {"Comparison": comparison_words(fit), "History": str(fit.timing.history or "")}
-    return Column(
+    return ResultColumn(
         design=design_rows("ATT", "event study") | design,
         sizes={name: fixed(n, 0) for name, n in sizes.items()},
         matches=[own.match for own in fit.main_matches],

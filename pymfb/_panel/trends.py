@@ -117,7 +117,7 @@ def _tails(correlations: Floats, alpha: float) -> Floats:
     """Give the chance with which each of two ends' limits may miss on its own side.
 
     An interval misses only if both ends' limits miss on one side. If the ends' errors are one and
-    the same, each side gets alpha / 2. If they are less alike it gets nearly alpha (Stoye 2020).
+    the same, each side gets alpha / 2. If they are less alike it gets nearly alpha.
     The worst case is sought over the distance between the ends, in standard errors.
     """
     rho = np.clip(correlations, -1 + 1e-12, 1 - 1e-12)[:, None, None]

@@ -19,7 +19,7 @@ from pymfb._report.summaries import has_few_events
 
 
 @dataclass(frozen=True)
-class Column:
+class ResultColumn:
     """One result. Its `design` and `sizes` are rows of the table, and its `flags` say yes."""
 
     design: dict[str, str]
@@ -70,7 +70,7 @@ def design_rows(
     }
 
 
-def column_of(fit: Fit, labels: Labels) -> Column:
+def column_of(fit: Fit, labels: Labels) -> ResultColumn:
     """Describe a cross-section. Sizes are over all subgroups, and averaged over imputations."""
     studies, first = fit.studies.items.values(), fit.parts.first
     outcomes = fit.studies.first.outcomes
@@ -85,7 +85,7 @@ def column_of(fit: Fit, labels: Labels) -> Column:
     notes = [worded(note, labels) for note in tie_notes(first.match)]
     if uncounted := uncounted_words(first.match):
         notes.append(f"The worst imbalance does not count {uncounted}.")
-    return Column(
+    return ResultColumn(
         design=design_rows(fit.estimate.estimand, first.match.method.name, horizons, censoring),
         sizes=sizes,
         matches=[part.match for part in fit.parts.items.values()],

@@ -79,7 +79,7 @@ def kind(design: Kind, frame: Kind) -> Kind:
     """Build the format from the parts that it shares with the usual one."""
     labels = Kind(
         lambda entry, sizes: frame.read(entry, sizes).index,
-        lambda index: frame.write(pd.DataFrame(index=index)),
+        lambda index: frame.write(pd.DataFrame({"place": range(len(index))}, index)),
     )
     layout = record(
         Layout,
