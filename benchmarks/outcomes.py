@@ -12,7 +12,7 @@ from scipy import special
 
 from pymfb import match
 from pymfb._estimate.censored.cox import log_hazard_ratios
-from pymfb._estimate.censored.curve import Curve
+from pymfb._estimate.censored.curve import SurvivalCurve
 from vignettes import draws
 
 HORIZON, TIME, SHARES = 8.0, 5.0, [0.1, 0.5, 0.9]
@@ -86,7 +86,7 @@ def _usual_error(rows: pd.DataFrame) -> float:
     variance = 0.0
     for _, own in rows.groupby("t"):
         weights = own["weights"].to_numpy() / own["weights"].sum()
-        slopes = Curve(own["time"].to_numpy(), own["event"].to_numpy(), weights).at(TIME)[1]
+        slopes = SurvivalCurve(own["time"].to_numpy(), own["event"].to_numpy(), weights).at(TIME)[1]
         variance += np.square(weights * slopes).sum()
     return variance**0.5
 

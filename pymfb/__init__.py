@@ -7,6 +7,7 @@ from importlib import metadata as _metadata
 
 from pymfb import datasets
 from pymfb._api.compare import compare, plot_effects
+from pymfb._api.curves import Curve, DoseResponse, dose_response
 from pymfb._api.design import Design
 from pymfb._api.difference import difference
 from pymfb._api.event_study import EventStudy, event_study
@@ -31,8 +32,10 @@ __version__ = _metadata.version("pymfb")
 
 __all__ = [
     "Caution",
+    "Curve",
     "DataError",
     "Design",
+    "DoseResponse",
     "EventStudy",
     "FormulaError",
     "InfeasibleError",
@@ -48,6 +51,7 @@ __all__ = [
     "compare",
     "datasets",
     "difference",
+    "dose_response",
     "event_study",
     "load",
     "match",

@@ -14,7 +14,7 @@ from scipy import special
 from pymfb._base.errors import PymfbError
 from pymfb._base.options import whole_number
 
-__all__ = ["nhefs", "nsw_cps", "simulate", "simulate_panel"]
+__all__ = ["nhefs", "nsw_cps", "simulate", "simulate_dose", "simulate_panel"]
 
 
 def simulate(n: int = 1000, *, effect: float = 2.0, seed: int = 0) -> pd.DataFrame:
@@ -156,3 +156,21 @@ def simulate_panel(n: int = 1000, *, seed: int = 0) -> pd.DataFrame:
     columns = {"unit": np.arange(n)[:, None], "year": years, "y": y, "x1": x1, "x2": x2}
     columns |= {"treated": 1 * treated, "adopted": adopted}
     return pd.DataFrame({name: np.broadcast_to(x, y.shape).ravel() for name, x in columns.items()})
+
+
+def simulate_dose(n: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+    """Draw `n` units whose ``dose`` and outcome ``y`` both depend on ``x1`` and ``x2``.
+
+    If every unit had a dose of d, the mean outcome would be ``d + d ** 2 / 2``. A unit's own
+    response is steeper if its ``x1`` is high.
+
+    Examples
+    --------
+    >>> from pymfb import datasets
+    >>> datasets.simulate_dose(100).columns.tolist()
+    ['y', 'dose', 'x1', 'x2']
+    """
+    x1, x2, luck, noise = np.random.default_rng(seed).standard_normal((4, whole_number("n", n, 1)))
+    dose = 0.4 * x1 - 0.3 * x2 + luck
+    y = dose * (1 + 0.3 * x1) + dose**2 / 2 + x1 + 0.5 * x2 + noise
+    return pd.DataFrame({"y": y, "dose": dose, "x1": x1, "x2": x2})

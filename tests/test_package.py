@@ -20,7 +20,7 @@ from tests.studies import ROOT
 # A module imports only from its own layer and those before it.
 LAYERS = """
     _base datasets _learning _formula _study _solve _match _estimate _report _statistics _panel
-    _dask _storage _api __init__
+    _curve _dask _storage _api __init__
 """.split()
 CONFINED = {"formulaic": "_formula", "patsy": "_formula", "highspy": "_solve", "pulp": "_solve"}
 CONFINED |= {"sklearn": "_learning", "joblib": "_learning", "dask": "_dask"}

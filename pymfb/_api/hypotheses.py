@@ -109,6 +109,8 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
         """Give a copy in which each hypothesis has the degrees of freedom of its own scores."""
         own, tested = copy.copy(self), self._effects.linear(self._matrix_of(hypotheses))
         own.df_resid = tested.df if np.ptp(1 / tested.df) else tested.df[0]
+        if np.isfinite(tested.values).all():  # A blank point of a curve does not enter.
+            own.params = np.nan_to_num(self.params)
         if not np.isnan(tested.errors).any():
             own.normalized_cov_params = np.nan_to_num(self.normalized_cov_params)
         return own
@@ -153,24 +155,17 @@ def reader(read: Callable[Concatenate[ArmMeans, P], R]) -> Callable[Concatenate[
     return method
 
 
-class Effects(LikelihoodResultsWrapper):  # type: ignore[misc]
-    """What every kind of result has, given its effects."""
+class Figures(LikelihoodResultsWrapper):  # type: ignore[misc]
+    """What every kind of result has, given its estimate."""
 
-    overall = reader(together.overall)
-    equality_test = reader(together.equality_test)
-    multiple_tests = reader(multiple.multiple_tests)
-
-    def __init__(self, estimate: ArmMeans, nobs: int, cov_type: str) -> None:
-        self._results = StatsmodelsResults(
-            estimate.effects, estimate.outcomes, estimate.names, nobs, cov_type
-        )
-        self._estimate = estimate
+    def __init__(
+        self, estimate: Estimate, outcomes: list[str], names: list[str], nobs: int, cov_type: str
+    ) -> None:
+        self._results = StatsmodelsResults(estimate, outcomes, names, nobs, cov_type)
 
     def __dir__(self) -> list[str]:
         inherited = {name for name in dir(self._results) if not name.startswith("_")}
-        absent = {"llf", *REFUSED}
-        absent |= set() if self._estimate.by else {"subgroups", "unmatched", "equality_test"}
-        return sorted({*inherited, *dir(type(self))} - absent)
+        return sorted({*inherited, *dir(type(self))} - {"llf", *REFUSED})
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each effect's confidence limits, in the columns 0 and 1.
@@ -198,3 +193,19 @@ class Effects(LikelihoodResultsWrapper):  # type: ignore[misc]
         {'treat': 2.12}
         """
         raise OptionError(f"Open a saved result with pymfb.load({str(path)!r}).")
+
+
+class Effects(Figures):
+    """What a result has whose figures are differences between arms."""
+
+    overall = reader(together.overall)
+    equality_test = reader(together.equality_test)
+    multiple_tests = reader(multiple.multiple_tests)
+
+    def __init__(self, estimate: ArmMeans, nobs: int, cov_type: str) -> None:
+        super().__init__(estimate.effects, estimate.outcomes, estimate.names, nobs, cov_type)
+        self._estimate = estimate
+
+    def __dir__(self) -> list[str]:
+        absent = set() if self._estimate.by else {"subgroups", "unmatched", "equality_test"}
+        return sorted(set(super().__dir__()) - absent)

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from pymfb._api.curves import Curve, DoseResponse
 from pymfb._api.design import Design
 from pymfb._api.event_study import EventStudy
 from pymfb._api.results import Results
@@ -29,6 +30,7 @@ from pymfb._base.keywords import (
 from pymfb._base.matrix import Mask
 from pymfb._base.monitor import Monitor
 from pymfb._base.threads import one_thread
+from pymfb._curve.curves import CurveFit
 from pymfb._dask.study import is_dask_frame, match_frame
 from pymfb._estimate.analyse import analyse
 from pymfb._estimate.fits import Variance
@@ -148,7 +150,7 @@ def match(formula: str, data: Any, **options: Unpack[DesignKeywords]) -> Design:
     return Design(Split.whole(found))
 
 
-def load(path: PathLike) -> Results[Design] | Design | EventStudy:
+def load(path: PathLike) -> Results[Design] | Design | EventStudy | Curve:
     """Open a file written by a result's or a design's ``save``. No code in it is run.
 
     Parameters
@@ -176,6 +178,8 @@ def load(path: PathLike) -> Results[Design] | Design | EventStudy:
     {'treat': 2.12}
     """
     record = records.load(path)
+    if isinstance(record, CurveFit):
+        return Curve(record) if record.units.treatment else DoseResponse(record)
     if isinstance(record, EventFit):
         return EventStudy(record)
     return Design(record) if isinstance(record, Split) else Results(record, Design)

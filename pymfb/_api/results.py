@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec
 
 import pandas as pd
 
+from pymfb._api.curves import Curve, made
 from pymfb._api.hypotheses import Effects, reader
 from pymfb._api.views import BalanceViews
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError
 from pymfb._base.options import column_names, flag, fraction, numbers, read_digits
 from pymfb._base.parts import Parts
+from pymfb._curve.reading import units_of_effect
 from pymfb._estimate.fits import Analysis, Combined, Fit, StudyFit
 from pymfb._estimate.hidden_bias.benchmarks import confounding
 from pymfb._estimate.hidden_bias.sensitivity import bound_effects
@@ -77,7 +79,7 @@ def fit_of(results: Results[Any]) -> Fit:
 @needing_rows(
     *"outcomes groups check_basis holdout tolerance_path plot_tolerance_path sensitivity".split(),
     *"robustness e_value survival hazard_ratio rate_ratio quantile_effects complier_effect".split(),
-    *"plot_survival plot_quantile_effects".split(),
+    *"plot_survival plot_quantile_effects effect_along".split(),
 )
 class Results(BalanceViews, Effects, Generic[DesignT]):
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
@@ -284,6 +286,40 @@ class Results(BalanceViews, Effects, Generic[DesignT]):
         estimate = estimate.of_outcome(outcome_position(outcome, estimate.outcomes))
         lines = forest.lines(estimate, fraction("alpha", alpha), labels)
         return forest.forest([group for _, group in lines.groupby("is_overall")], ax)
+
+    def effect_along(
+        self,
+        column: str,
+        *,
+        at: Iterable[float] | float | None = None,
+        bandwidth: float | None = None,
+        tol: float | Mapping[str, float] | str | None = None,
+    ) -> Curve:
+        """Estimate the effect at each value of a covariate, by matching anew near each.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the data, which need not be in the formula.
+        at, bandwidth
+            As for `dose_response`.
+        tol : optional
+            Balance is exact, or soft if the result's was. ``"soft"`` fills in the blank points.
+
+        Returns
+        -------
+        Curve
+            The effect among the estimand's units with each value: everyone, the treated or the
+            controls. Its intervals are for the population, and use the result's clusters.
+
+        Examples
+        --------
+        >>> from pymfb import datasets, mfb
+        >>> res = mfb("y ~ treat | poly(x1, 2) + x2", datasets.simulate(4000))
+        >>> res.effect_along("x1", at=[-1, 1]).params.round(1).to_dict()  # It is 2 + x1 / 2.
+        {'treat:x1[-1]': 1.7, 'treat:x1[1]': 2.5}
+        """
+        return made(Curve, lambda: units_of_effect(self._fit, column, tol), at, bandwidth)
 
     def check_basis(
         self, covariates: str | Sequence[str] | None = None, *, outcome: str | None = None

@@ -218,6 +218,16 @@ class Keywords(DesignKeywords, LearningKeywords, InferenceKeywords, total=False)
     pass
 
 
+class DoseKeywords(TypedDict, total=False):
+    """Those of the options above that a dose's curve takes."""
+
+    tol: float | Mapping[str, float] | str
+    sampling_weights: Any
+    missing: str
+    engine: str
+    groups: Any
+
+
 class PanelKeywords(TypedDict, total=False):
     """Those of the options above that an event study takes."""
 

@@ -254,9 +254,12 @@ def _single(code: str, aliases: Aliases, role: str) -> Expression:
     except SyntaxError:
         tree = None
     if not isinstance(tree, ast.Name | ast.Call | ast.Attribute):
+        is_interaction = role == "treatment" and bool({"*", ":"} & set(code))
         raise FormulaError(
             f"The {role} must be one column or one call, not {aliases.reveal(code)!r}. Put "
             "arithmetic inside I(), and a name with spaces inside backticks."
+            + " To see how the effect varies, use by= or res.effect_along()."
+            * is_interaction
         )
     if role == "outcome" and isinstance(tree, ast.Call) and ast.unparse(tree.func) == "Surv":
         return _censored(tree, aliases)

@@ -50,6 +50,7 @@ def plot_events(fit: EventFit, outcome: str, alpha: float, labels: Labels, ax: A
                 look["label"] = None
             if (own := roles == role).any():
                 ax.plot(x[own], table["estimate"].to_numpy()[own], **look)
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.axvline(-0.5, color=GREY, linestyle=":", linewidth=1, zorder=0)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Periods since adoption", ylabel=f"Effect on {plain(label_of(outcome, labels))}")

@@ -30,17 +30,29 @@ def curve_grid(
     for k, name in enumerate(names):
         estimate, error, low, high, band_low, band_high = cells[6 * k : 6 * k + 6]
         rest = [error, Interval.of(low, high), Interval.of(band_low, band_high)]
+        estimate = Number("") if np.isnan(figures[k, 0]) else estimate
         rows.append([name, estimate, *(rest if errors[k] > 0 else [Number("")] * 3)])
     return Table([*heads, "Std error", f"{level} CI", f"{level} band"], rows)
 
 
 def draw_points(ax: Axes, x: Floats, table: pd.DataFrame, alpha: float, is_first: bool) -> None:
     """Draw intervals at separate points, inside their band. Only the first curve gets a legend."""
-    level = confidence_level(alpha)
-    band, interval = (f"{level} band for all", f"{level} interval") if is_first else ("", "")
+    band, interval = _legend(alpha, is_first)
     ax.vlines(x, table["band_low"], table["band_high"], color=PALE, linewidth=6, label=band)
     ax.vlines(x, table["conf_low"], table["conf_high"], color=INK, linewidth=1.2, label=interval)
-    ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+
+
+def draw_line(ax: Axes, x: Floats, table: pd.DataFrame, alpha: float, is_first: bool) -> None:
+    """Shade a smooth curve's intervals, inside their band."""
+    band, interval = _legend(alpha, is_first)
+    ax.fill_between(x, table["band_low"], table["band_high"], color=PALE, lw=0, label=band)
+    low, high = table["conf_low"], table["conf_high"]
+    ax.fill_between(x, low, high, color=GREY, alpha=0.45, lw=0, label=interval)
+
+
+def _legend(alpha: float, is_first: bool) -> tuple[str, str]:
+    level = confidence_level(alpha)
+    return (f"{level} band for all", f"{level} interval") if is_first else ("", "")
 
 
 def spread_out(x: Floats, place: int, n_curves: int) -> Floats:

@@ -14,13 +14,14 @@ from scipy import sparse
 
 from pymfb._base.matrix import Floats, Ints, Matrix
 from pymfb._base.options import Plan
+from pymfb._curve.curves import CurveFit
 from pymfb._estimate.fits import Combined, Fit, StudyFit, Variance
 from pymfb._formula.columns import Levels
 from pymfb._match.problem.match import Caliper, Match, Pairing, Problem, Repeat
 from pymfb._match.problem.scales import Moments
 from pymfb._match.problem.split import Split
 from pymfb._panel.events import EventFit
-from pymfb._storage import agreement, archive, estimates, panels, without_rows
+from pymfb._storage import agreement, archive, curves, estimates, panels, without_rows
 from pymfb._storage.frames import decode_frame, encode_frame
 from pymfb._storage.kinds import (
     AMOUNT,
@@ -53,7 +54,7 @@ from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
-Saved = Split | Fit | EventFit
+Saved = Split | Fit | EventFit | CurveFit
 
 
 def save(saved: Saved, path: archive.PathLike) -> None:
@@ -67,6 +68,8 @@ def load(path: archive.PathLike) -> Saved:
 
 
 def _written(saved: Saved) -> dict[str, Any]:
+    if isinstance(saved, CurveFit):
+        return _CURVE.write(saved)
     if isinstance(saved, EventFit):
         return _EVENT_STUDY.write(saved)
     if isinstance(saved, Combined):
@@ -82,6 +85,8 @@ def _read(content: dict[str, Any], _: Sizes) -> Any:
     for level, way in Combined.ways.items():
         if f"{level}s" in content:
             return _combined(way).read(content, {})
+    if "curve" in content:
+        return _CURVE.read(content, {})
     if "panel" in content:
         return _EVENT_STUDY.read(content, {})
     if "totals" in content:
@@ -133,28 +138,32 @@ _NO_RESULTS = NOTHING.of(lambda _: None)
 _FRAME = Kind(lambda entry, _: decode_frame(entry), encode_frame)
 _LEVELS = record(Levels, codes=codes("rows", "rows"), labels=many(TEXT)).checked(agreement.levels)
 
+_TREATMENT = record(
+    Treatment,
+    name=TEXT,
+    levels=many(TEXT, "arms"),
+    codes=codes("rows", "arms"),
+    treated=maybe(WHOLE),
+).checked(agreement.treatment)
+
+_BASIS = record(
+    _basis,
+    names=many(TEXT, "columns"),
+    terms=many(TEXT, "columns"),
+    roles=many(one_of(*get_args(Role)), "columns"),
+    dense=floats("rows", None).of(lambda basis: basis.matrix.dense),
+    tail=maybe(row(floats("entries"), codes("entries", "columns"), array(np.int64, None)))
+    .at("sparse")
+    .of(_tail_of),
+).checked(agreement.basis)
+
 _STUDY = record(
     Study,
     data=_FRAME,
     used=array(np.bool_, "rows given"),
     unit_weights=floats("rows"),
-    treatment=record(
-        Treatment,
-        name=TEXT,
-        levels=many(TEXT, "arms"),
-        codes=codes("rows", "arms"),
-        treated=maybe(WHOLE),
-    ).checked(agreement.treatment),
-    basis=record(
-        _basis,
-        names=many(TEXT, "columns"),
-        terms=many(TEXT, "columns"),
-        roles=many(one_of(*get_args(Role)), "columns"),
-        dense=floats("rows", None).of(lambda basis: basis.matrix.dense),
-        tail=maybe(row(floats("entries"), codes("entries", "columns"), array(np.int64, None)))
-        .at("sparse")
-        .of(_tail_of),
-    ).checked(agreement.basis),
+    treatment=_TREATMENT,
+    basis=_BASIS,
     fine=named(_LEVELS),
     deviations=named(WHOLE),
     exact=many(TEXT),
@@ -355,3 +364,6 @@ def _combined(way: type[Combined]) -> Kind:
         names=many(SCALAR).of(lambda fit: fit.members).checked(agreement.distinct),
         members=many(_MEMBER).at(f"{way.level}s").of(lambda fit: fit.members.values()),
     )
+
+
+_CURVE = curves.kind(_BASIS, _TREATMENT)

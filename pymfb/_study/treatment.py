@@ -117,7 +117,8 @@ def code_treatment(
             any_dose = f" or I({name} > 0)" * ("0" in spelt)
             remedy = (
                 f"Keep two of them, or define the treated with I({name} == ...){any_dose}. "
-                "If each is an arm, name the reference with control=."
+                "If each is an arm, name the reference with control=. If they are amounts, use "
+                "dose_response()."
             )
         raise DataError(
             f"The treatment {name!r} must have two values, and has {len(spelt):,}: "
@@ -126,7 +127,7 @@ def code_treatment(
     if len(spelt) > _MOST_ARMS:
         raise DataError(
             f"The treatment {name!r} has {len(spelt):,} values, and the limit is {_MOST_ARMS} "
-            "arms. Group them, with cut() for example."
+            "arms. Group them, with cut() for example, or for an amount use dose_response()."
         )
     first, last = _roles(name, spelt, treated, control)
     order = [*(key for key in spelt if key != last), last]

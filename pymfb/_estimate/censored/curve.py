@@ -12,7 +12,7 @@ def from_the_end(values: Floats) -> Floats:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-class Curve:
+class SurvivalCurve:
     """`survival[j]` holds from `times[j]` until the next. A unit censored at a time outlives it.
 
     `place` gives each unit's time among the distinct `times`.

@@ -10,7 +10,7 @@ from pymfb._base.errors import OptionError, at_most
 from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats
 from pymfb._estimate.censored.censoring import Censoring
-from pymfb._estimate.censored.curve import Curve
+from pymfb._estimate.censored.curve import SurvivalCurve
 from pymfb._estimate.events import added_variance
 from pymfb._match.problem.split import Split
 from pymfb._study.followup import Followup, positive
@@ -34,8 +34,8 @@ class Followed:
             self.weights = self._first * self._censoring.factors
 
     @lazy
-    def curve(self) -> Curve:
-        return Curve(self.time, self.event, self.weights)
+    def curve(self) -> SurvivalCurve:
+        return SurvivalCurve(self.time, self.event, self.weights)
 
     def linearised(self, value: float, derivatives: Floats) -> Floats:
         """Give each unit a statistic plus its influence value, from derivatives in `weights`."""
