@@ -98,3 +98,19 @@ def panels() -> None:
     print(f"| time over diff-diff's | {ratios(peer, ours)[0]:.2f} |", flush=True)
     print(f"| time of ten times the units | {ratios(ours, larger)[0]:.1f} |")
     print(f"| memory of ten times the units | {_peak(larger) / _peak(ours):.1f} |")
+
+
+def curves() -> None:
+    """Time a dose's curve over one regression, and see how its memory grows with the doses."""
+    warnings.simplefilter("ignore")
+    more = pd.DataFrame(np.random.default_rng(1).standard_normal((100_000, 18))).add_prefix("z")
+    data = pymfb.datasets.simulate_dose(100_000).join(more)
+    formula = f"y ~ dose | {' + '.join(['x1', 'x2', *more])}"
+
+    def ours(n_doses: int) -> Callable[[], object]:
+        at = np.linspace(-1.8, 1.8, n_doses)
+        return lambda: pymfb.dose_response(formula, data, at=at).summary().as_text()
+
+    print("\n| 100,000 rows, 20 terms, 25 doses | ratio |\n|---|--:|")
+    print(f"| time over a regression's | {ratios(regression(formula, data), ours(25))[0]:.1f} |")
+    print(f"| memory of four times the doses | {_peak(ours(100)) / _peak(ours(25)):.2f} |")

@@ -82,7 +82,11 @@ def run(name: str, case: dict[str, Any]) -> dict[str, Any]:
 def main() -> None:
     """Print each part as a Markdown table."""
     parts = {"sizes": sizes, "shapes": shapes, "extras": extras, "peers": peers}
-    apart = {"weights": interleaved.weights, "panels": interleaved.panels}
+    apart = {
+        "weights": interleaved.weights,
+        "panels": interleaved.panels,
+        "curves": interleaved.curves,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", help=f"any of {', '.join([*parts, *apart])}, defaults; by default all"
