@@ -44,6 +44,8 @@ nav:
       - docs/equivalents.md
       - docs/panels.md
       - vignettes/7-an-event-study.md
+      - docs/curves.md
+      - vignettes/8-a-dose.md
       - docs/overlap.md
       - docs/learning.md
       - docs/distances.md
