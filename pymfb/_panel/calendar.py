@@ -16,6 +16,7 @@ from pymfb._formula import dates
 from pymfb._formula.columns import native
 
 NEVER = 2**31  # the number of a period that never comes
+_MONTH = 365.25 / 12  # days
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "treated": 1, "no": 0, "n": 0, "false": 0, "control": 0}
 _WORDS_FOR_NEVER = {"", "0", "0.0", "inf", "never", "none", "nan", "na"}
 
@@ -66,12 +67,14 @@ class Calendar:
             raise self._unlike(treatment, adoptions)
         if ours == "period" and dates.kind_of(moments) == "date":
             moments = moments.dt.tz_localize(None).dt.to_period(self.moments.dtype.freq)
+        elif ours == "period" and dates.kind_of(moments) == "period":
+            moments = moments.dt.asfreq(self.moments.dtype.freq, how="start")
         elif ours == "date" and dates.kind_of(moments) == "date":
             moments = dates_in_zone(moments, self.moments.dt.tz)
         times, wanted = _numbers(self.moments), _numbers(moments)
-        beyond = np.ceil((wanted - times[-1]) / (times[-1] - times[-2])).clip(0, NEVER // 2)
+        beyond = _steps_beyond(times, wanted, ours).clip(1, NEVER // 2)
         within = np.searchsorted(times, wanted)
-        return np.where(beyond > 0, len(times) - 1 + beyond, within).astype(np.int64)
+        return np.where(wanted > times[-1], len(times) - 1 + beyond, within).astype(np.int64)
 
     def _unlike(self, treatment: str, values: pd.Series) -> DataError:
         return DataError(
@@ -79,6 +82,16 @@ class Calendar:
             f"{self.name!r} such as {listing(self.periods[:2])}. Give the treatment as 0 and 1, or "
             "as dates of adoption of the same kind as the time."
         )
+
+
+def _steps_beyond(times: Floats, wanted: Floats, kind: str | None) -> Floats:
+    """Count steps like the last from the last time, although months and years differ in length."""
+    if kind is None and np.isin(times % 100, range(1, 13)).all() and (times // 10**5 > 0).all():
+        times, wanted = (12 * (each // 100) + each % 100 for each in (times, wanted))  # as 201004
+    step, ahead = times[-1] - times[-2], wanted - times[-1]
+    if kind in ("date", "period") and step >= 28 and abs(step - _MONTH * round(step / _MONTH)) < 3:
+        step, ahead = round(step / _MONTH), np.ceil((ahead - 3) / _MONTH)
+    return np.ceil(ahead / step)
 
 
 def dates_in_zone(moments: pd.Series, zone: object) -> pd.Series:
