@@ -18,7 +18,7 @@ from pymfb._panel.cells import BORROWED, cohort_size
 from pymfb._panel.checks import study_cautions
 from pymfb._panel.events import EventFit
 from pymfb._panel.tables import averaged_by, effects_table
-from pymfb._panel.trends import pretrend_tests
+from pymfb._panel.trends import lacks_errors, pretrend_tests
 from pymfb._report.bands import curve_grid
 from pymfb._report.cells import Table, brief, fixed, p_value, significant
 from pymfb._report.columns import ResultColumn, design_rows
@@ -152,11 +152,13 @@ def _pretrend_words(fit: EventFit, labels: Labels) -> str:
     for (subgroup, outcome), test in tests.items():
         where = [level_label(fit.by, subgroup, labels)] if fit.by else []
         where += [label_of(outcome, labels)] if len(fit.layout.outcomes) > 1 else []
-        words.append(f"{', '.join(where)}: " * bool(where) + _test_words(test))
+        words.append(f"{', '.join(where)}: " * bool(where) + _test_words(fit, test))
     return "; ".join(words)
 
 
-def _test_words(test: WaldTest) -> str:
+def _test_words(fit: EventFit, test: WaldTest) -> str:
+    if not test.df and lacks_errors(fit):
+        return "none, for want of standard errors"
     if not test.df:
         return "none, for want of an earlier period that was not balanced or anticipated"
     p = f"p = {p_value(test.p_value, 3)}".replace("= <", "< ")

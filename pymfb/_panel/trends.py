@@ -39,7 +39,18 @@ def pretrend_tests(fit: EventFit) -> dict[tuple[str, str], WaldTest]:
     return tests
 
 
+def lacks_errors(fit: EventFit) -> bool:
+    """Say if a period that would be evidence has no standard error."""
+    errors = fit.joint.errors
+    return any(np.isnan(errors[x.row]) and fit.role(x.event) == "evidence" for x in fit.cells)
+
+
 def no_evidence(fit: EventFit, method: str) -> OptionError:
+    if lacks_errors(fit):
+        return OptionError(
+            f"{method}() needs standard errors, and some earlier effects have none, since their "
+            "comparison units are too few. Use fewer terms."
+        )
     timing, remedy = fit.timing, "It needs data from at least two periods before adoption."
     changes = {
         "a smaller history": timing.history,
@@ -70,8 +81,10 @@ class Departures:
         events = by_event(fit, outcome)
         times = [int(str(key)) for key in events.keys]
         if event not in times:
+            first = min(time for time in times if time >= 0)
             raise OptionError(
-                f"There is no effect at event time {event}. Choose one from 0 to {max(times)}."
+                f"There is no effect at event time {event}. Give event= one from {first} to "
+                f"{max(times)}."
             )
         base = -1 - fit.timing.anticipation
         unit = dict(zip(times, np.eye(len(times)), strict=True)) | {base: np.zeros(len(times))}
