@@ -14,6 +14,7 @@ from pymfb._base.matrix import sums_by
 from pymfb._base.words import Words, joined, merged, quoted, say, variable
 from pymfb._estimate.checks.influence import influence_caution, influence_limit
 from pymfb._formula.parse import Formula, looks_along_rows
+from pymfb._match.balance.balance import largest_differences
 from pymfb._panel.cohorts import REASONS, CohortMatch
 from pymfb._panel.events import EventFit
 
@@ -24,6 +25,7 @@ _ADVICE = {
     "unseen": "Check if they differ from the rest.",
     "weightless": "Check that they are meant to have none.",
     "covariate": "missing='indicator' keeps units that lack only terms.",
+    "subgroup": "A subgroup needs both units that adopt and units to compare them with.",
     "comparison": "window= keeps the study to the event times that you can compare.",
     "members": "Check if the units that are seen differ from the rest.",
 }
@@ -91,15 +93,27 @@ def _of_matches(fit: EventFit) -> Iterator[Caution]:
     alike: dict[object, list[tuple[CohortMatch, Caution]]] = defaultdict(list)
     for own, cells in zip(fit.matches, fit.of_matches, strict=True):
         for caution in cells.cautions:
-            alike[caution.code, words_of(caution).form].append((own, caution))
+            form = None if caution.code == "overlap" else words_of(caution).form
+            alike[caution.code, form].append((own, caution))
     for group in alike.values():
         first = group[0][1]
+        if first.code == "overlap":
+            yield _overlap(fit, group)
+            continue
         finding = _cohorts(fit, [own for own, _ in group]) + ": "
         finding += merged([words_of(caution) for _, caution in group])
-        advice = first.advice
-        if first.code == "overlap":
-            advice = "Use fewer terms, or drop such cohorts and see if the answer changes."
-        yield Caution(first.code, finding, advice, first.variables)
+        yield Caution(first.code, finding, first.advice, first.variables)
+
+
+def _overlap(fit: EventFit, group: list[tuple[CohortMatch, Caution]]) -> Caution:
+    """Name every cohort that lacks overlap, and describe the match that is least balanced."""
+    worst, caution = max(group, key=lambda each: largest_differences(each[0].match)[1].max())
+    finding = _cohorts(fit, [worst]) + ": " + words_of(caution)
+    key = worst.subgroup, worst.cohort
+    if others := [own for own, _ in group if (own.subgroup, own.cohort) != key]:
+        finding += " " + _cohorts(fit, others) + ", overlap is poor too."
+    advice = "Use fewer terms, or drop such cohorts and see if the answer changes."
+    return Caution("overlap", finding, advice, caution.variables)
 
 
 def _cohorts(fit: EventFit, matches: list[CohortMatch]) -> Words:

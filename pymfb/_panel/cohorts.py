@@ -34,6 +34,7 @@ REASONS = {
     "unseen": "treated units were not seen in their base period",
     "weightless": "units had no sampling weight in a base period",
     "covariate": "units lacked a term in a base period",
+    "subgroup": "units were in a subgroup in which no effect could be estimated",
     "comparison": "cells had fewer than two comparison units or clusters",
     "members": "cells had no unit of their cohort that was seen at both ends",
 }
@@ -126,8 +127,10 @@ class Matcher:
                     refused[name] = error
         if refused:
             raise _outside(refused, plan)
-        if not any(max(each.periods) >= each.cohort for each in found):
+        estimated = {each.subgroup for each in found if max(each.periods) >= each.cohort}
+        if not estimated:
             raise self._no_cell()
+        self._lost["subgroup"] = ~np.isin(subgroups.labels, list(estimated))[subgroups.codes]
         return found
 
     def _studies(
@@ -144,6 +147,12 @@ class Matcher:
 
         present = seen_in(base)
         rows = self.table.rows[:, base]
+        if (unknown := present & np.isnan(self.weights[rows])).any():
+            raise DataError(
+                f"The sampling weights {self.reading.sampling_weights!r} are missing for "
+                f"{unknown.sum():,} units in {layout.period_name(base)}, a base period. Correct "
+                "them, or give those rows a weight of 0 to leave them out."
+            )
         self._lost["weightless"] |= present & (self.weights[rows] == 0)
         present &= self.weights[rows] > 0
         history = self._history_of(rows[members & present])
@@ -244,6 +253,13 @@ class Matcher:
         )
 
     def _no_cell(self) -> DataError:
+        layout, window = self.layout, self.timing.window
+        first = layout.adoption[layout.adoption > self.timing.anticipation].min()
+        if window and window[0] > (last := len(layout.periods) - 1 - first):
+            return DataError(
+                f"window= starts at event time {window[0]}, and the panel ends at {last}. Event "
+                "time counts the periods since adoption."
+            )
         why = "; ".join(f"{n:,} {REASONS[key]}" for key, n in self.left_out.items())
         remedy = "An event study needs units that are still untreated after others have adopted."
         if self.timing.comparison == "never":
@@ -277,6 +293,9 @@ def _outside(refused: dict[str, InfeasibleError | SolverError], plan: Plan) -> I
     remedy = "Use tol='soft', which balances as closely as the data allows, or fewer terms"
     if plan.tol == "soft":
         remedy = "Loosen or leave out the constraints that are not soft"
+    if "method='cardinality'" in reason or "Lower ratio" in reason:  # No tolerance adds units.
+        reason = reason.rpartition(". ")[0] + "."
+        remedy = "Merge the levels of any exact= or fine= factor, or lower any whole ratio"
     several = len(refused) > 1
     return InfeasibleError(
         f"Cohort{'s' * several} {listing(refused, most=len(refused))} cannot be matched, since "

@@ -13,6 +13,7 @@ import pandas as pd
 from pymfb._base import options as _options
 from pymfb._base.cautions import listening, warn
 from pymfb._base.errors import DataError, FormulaError, OptionError
+from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
 from pymfb._base.threads import one_thread
 from pymfb._estimate.fits import Variance
@@ -48,7 +49,7 @@ def fit_events(
             table = _with_clusters(table, groups)
         weights = np.ones(len(frame))
         if reading.sampling_weights is not None:
-            name, weights = read_weights(reading.sampling_weights, frame)
+            name, weights = _weights(reading.sampling_weights, frame)
             reading = replace(reading, sampling_weights=name)
         matcher = Matcher(table, formula, reading, timing, weights)
         with Monitor(plan.time_limit, plan.progress) as monitor:
@@ -107,6 +108,18 @@ def _check_formula(formula: Formula, unit: str, time: str) -> None:
                 f"An event study already removes the effects of {unit!r} and {time!r}. Take "
                 f"{term.name} out of the terms, and if none is left write '| 1'."
             )
+
+
+def _weights(given: Any, frame: pd.DataFrame) -> tuple[str, Floats]:
+    """Read weights that may be missing in some rows, since only a base period needs them."""
+    is_name = isinstance(given, str)
+    column = find(frame, given) if is_name else lined_up(given, frame, "sampling_weights")
+    is_known = column.notna().to_numpy()
+    if is_known.all() or not is_known.any():
+        return read_weights(given, frame)
+    weights, known = np.full(len(frame), np.nan), column[is_known]
+    name, weights[is_known] = read_weights(known, frame[is_known].set_axis(known.index))
+    return name, weights
 
 
 def _with_clusters(table: LongTable, groups: Any) -> LongTable:
