@@ -345,7 +345,7 @@ class EventStudy(BalanceViews, Effects):
         return [Split.whole(match) for match in self._fit.parts.items.values()]
 
     def _averaged(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        return balance.over_cohorts(self._fit, table), [balance.NOTE]
+        return balance.over_cohorts(self._fit, table), [balance.note(self._fit)]
 
     def _one(self, outcome: str | None) -> str:
         outcomes = self._fit.layout.outcomes

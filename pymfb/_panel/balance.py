@@ -5,12 +5,21 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pymfb._match.balance.balance import largest_differences
 from pymfb._panel.events import EventFit
 
-NOTE = (
-    "Each cohort is described in its base period. Entries average the cohorts by their sizes, but "
-    "the treated's numbers are totals."
-)
+
+def note(fit: EventFit) -> str:
+    """Give the worst cohort too, since differences of opposite signs cancel in an average."""
+    gaps = {key[0]: 0.0 for key in fit.parts.items}
+    for key, match in fit.parts.items.items():
+        gaps[key[0]] = max(gaps[key[0]], round(largest_differences(match)[1].max(), 10))
+    worst = max(gaps, key=gaps.__getitem__)
+    return (
+        "Each cohort is described in its base period. Entries average the cohorts by their sizes, "
+        "but the treated's numbers are totals. After matching, the largest Std diff within a "
+        f"cohort is {gaps[worst]:.3f}" + (f", in {worst}." if gaps[worst] >= 0.0005 else ".")
+    )
 
 
 def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:

@@ -95,10 +95,7 @@ def love(
         ax.set_title(f"The worst of any {' and '.join(parts)}", fontsize="medium")
     if len(drawn) < len(sizes):
         ax.set_title(f"The {len(drawn)} least balanced of {len(sizes):,} rows", fontsize="medium")
-    if from_target:  # The rows are not in the order of these distances, so no corner is free.
-        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
-    else:
-        ax.legend(loc="lower right", framealpha=0.9, edgecolor="none")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     return ax
 
 
