@@ -55,6 +55,12 @@ def fit(formula: str, table: dict[str, Any], options: dict[str, Any] | list[Any]
         "estimand": res.estimand,
         "status": design.status,
         "objective": np.asarray(design.objective).tolist(),
+        "nobs": int(res.nobs),
+        "cautions": {
+            part: [getattr(caution, part) for caution in res.cautions]
+            for part in ("code", "finding", "advice")
+        },
+        "methods": res.methods_text(),
         "summary": res.summary().as_text(),
         "balance": res.balance_summary().as_text(),
     }

@@ -1,7 +1,10 @@
 # pymfb from R. Load it with: source(reticulate::import("r_bridge")$r_script())
 
+mfb_aliases <- c(weights = "sampling_weights", s_weights = "sampling_weights", cluster = "groups")
+
 # Match for balance and estimate the effect, as in mfb(y ~ treat | poly(x1, 3) + x2, data).
 # Further named arguments are those of pymfb.mfb; give tolerances by term as a named vector.
+# The result's $cautions is a data frame, and its $methods is the methods paragraph.
 mfb <- function(formula, data, ...) {
   if (!requireNamespace("reticulate", quietly = TRUE)) {
     stop('mfb() needs reticulate. Run: install.packages("reticulate")', call. = FALSE)
@@ -49,7 +52,15 @@ mfb <- function(formula, data, ...) {
     )
   }
   table <- function(x) list(is_frame = TRUE, columns = unname(Map(column, x, names(x))))
-  option <- function(x) {
+  # Columns may be named by a one-sided formula, as survey and fixest take them.
+  option <- function(x, name) {
+    if (inherits(x, "formula")) {
+      if (length(x) != 2) stop(sprintf("%s takes a one-sided formula, as in ~ region.", name), call. = FALSE)
+      if (name %in% c("fine", "exact")) return(as.list(all.vars(x)))
+      if (name == "groups") return(paste(all.vars(x), collapse = ":"))
+      if (is.name(x[[2]])) return(all.vars(x))
+      return(if (name == "censoring") deparse1(x[[2]]) else plain(eval(x[[2]], data, environment(x))))
+    }
     if (is.data.frame(x)) return(table(x))
     if (is.factor(x)) x <- as.character(x)
     if (length(x) > 1 || !is.null(names(x))) plain(x) else x
@@ -59,8 +70,13 @@ mfb <- function(formula, data, ...) {
   if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
     stop("Name every option, as in estimand = \"ATT\".", call. = FALSE)
   }
+  if (length(options)) {  # R's spellings of names, with dots, are pymfb's with underscores.
+    spelt <- chartr(".", "_", names(options))
+    names(options) <- ifelse(spelt %in% names(mfb_aliases), mfb_aliases[spelt], spelt)
+    if (anyDuplicated(names(options))) stop("An option is given twice.", call. = FALSE)
+  }
   text <- if (is.character(formula)) formula else paste(deparse(formula, 500, control = NULL), collapse = " ")
-  fit <- reticulate::import("r_bridge._from_r")$fit(text, table(data), lapply(options, option))
+  fit <- reticulate::import("r_bridge._from_r")$fit(text, table(data), Map(option, options, names(options)))
   if (!is.null(fit[["error"]])) stop(errorCondition(fit[["error"]], class = c(fit[["kind"]], "PymfbError")))
   for (message in fit[["warnings"]]) warning(message, call. = FALSE)
 
@@ -71,9 +87,12 @@ mfb <- function(formula, data, ...) {
     coefficients = stats::setNames(unlist(fit[["coef"]]), terms),
     vcov = matrix(unlist(fit[["vcov"]]), length(terms), dimnames = list(terms, terms)),
     weights = weights,
-    df = unlist(fit[["df"]])
+    df = unlist(fit[["df"]]),
+    cautions = do.call(data.frame, lapply(fit[["cautions"]], as.character)),
+    call = match.call(),
+    formula = text
   )
-  structure(c(result, fit[c("estimand", "status", "objective", "summary", "balance")]), class = "mfb")
+  structure(c(result, fit[c("estimand", "status", "objective", "nobs", "summary", "balance", "methods")]), class = "mfb")
 }
 
 print.mfb <- function(x, ...) {
@@ -82,7 +101,12 @@ print.mfb <- function(x, ...) {
 }
 
 summary.mfb <- function(object, ...) {
-  structure(object[c("summary", "balance")], class = "summary.mfb")
+  errors <- sqrt(diag(object$vcov))
+  ratios <- object$coefficients / errors
+  coefficients <- cbind(object$coefficients, errors, ratios, 2 * stats::pt(-abs(ratios), object$df))
+  letter <- if (any(is.finite(object$df))) "t" else "z"
+  colnames(coefficients) <- c("Estimate", "Std. Error", paste(letter, "value"), sprintf("Pr(>|%s|)", letter))
+  structure(c(object[c("summary", "balance")], list(coefficients = coefficients)), class = "summary.mfb")
 }
 
 print.summary.mfb <- function(x, ...) {
@@ -103,4 +127,44 @@ confint.mfb <- function(object, parm, level = 0.95, ...) {
   limits <- object$coefficients + sqrt(diag(object$vcov)) * outer(df, tails, function(df, p) stats::qt(p, df))
   dimnames(limits) <- list(names(object$coefficients), paste(format(100 * tails, trim = TRUE), "%"))
   if (missing(parm)) limits else limits[parm, , drop = FALSE]
+}
+
+nobs.mfb <- function(object, ...) object$nobs
+
+formula.mfb <- function(x, ...) stats::as.formula(x$formula)
+
+# In a new formula a dot stands for that part of the old one, as in update(fit, . ~ . | . + x3).
+# Without a bar, its right side is the terms to balance.
+update.mfb <- function(object, formula., ..., evaluate = TRUE) {
+  call <- object$call
+  if (!missing(formula.)) {
+    has_bar <- function(side) is.call(side) && identical(side[[1]], as.name("|"))
+    parts <- function(f) {
+      right <- f[[length(f)]]
+      left <- if (length(f) == 3) f[[2]] else quote(.)
+      if (has_bar(right)) list(left, right[[2]], right[[3]]) else list(left, quote(.), right)
+    }
+    filled <- function(new, old) do.call(substitute, list(new, list(. = old)))
+    own <- Map(filled, parts(stats::as.formula(formula.)), parts(stats::formula(object)))
+    call$formula <- call("~", own[[1]], call("|", own[[2]], own[[3]]))
+  }
+  changes <- match.call(expand.dots = FALSE)$...
+  for (name in names(changes)) call[[name]] <- changes[[name]]
+  if (evaluate) eval(call, parent.frame()) else call
+}
+
+tidy.mfb <- function(x, conf.int = FALSE, conf.level = 0.95, ...) {
+  table <- data.frame(names(x$coefficients), summary(x)$coefficients, row.names = NULL)
+  names(table) <- c("term", "estimate", "std.error", "statistic", "p.value")
+  if (conf.int) table[c("conf.low", "conf.high")] <- unname(confint(x, level = conf.level))
+  table
+}
+
+glance.mfb <- function(x, ...) {
+  data.frame(estimand = x$estimand, status = x$status, n.cautions = nrow(x$cautions), nobs = x$nobs)
+}
+
+if (requireNamespace("generics", quietly = TRUE)) {
+  registerS3method("tidy", "mfb", tidy.mfb, asNamespace("generics"))
+  registerS3method("glance", "mfb", glance.mfb, asNamespace("generics"))
 }

@@ -246,3 +246,56 @@ def test_each_effect_has_its_own_degrees_of_freedom_in_r(data, tmp_path):
     res = mfb("y ~ treat | x1", data, by="married", cov_type="cluster", groups="school")
     assert res.tidy()["df"].max() > 3 * res.tidy()["df"].min()
     assert numbers(printed) == pytest.approx(res.conf_int().to_numpy().ravel())
+
+
+def test_the_result_answers_rs_generics_and_takes_rs_spellings(data, tmp_path):
+    need("reticulate", "generics")
+    data = data.assign(school=np.arange(300) % 40, w=1 + np.arange(300) % 2)
+    data.to_csv(tmp_path / "d.csv", index=False)
+    printed = rscript(
+        """
+        source(reticulate::import("r_bridge")$r_script())
+        d <- read.csv(args[1])
+        first <- mfb(y ~ treat | x2, d, ratio = "entropy", tol = 0.5, cluster = ~school)
+        fit <- update(first, . ~ . | . + poly(x1, 2), tol = NULL,
+                      s.weights = ~ I(2 * w), exact = ~married)
+        tidied <- generics::tidy(fit, conf.int = TRUE)
+        stopifnot(
+          "bias" %in% first$cautions$code, nrow(fit$cautions) == generics::glance(fit)$n.cautions,
+          grepl("We ", fit$methods), tidied$p.value == coef(summary(fit))[, "Pr(>|t|)"]
+        )
+        cat(sprintf("%.12g", c(nobs(fit), unlist(tidied[-1]))))
+        """,
+        tmp_path / "d.csv",
+    )
+    options = {"groups": "school", "sampling_weights": "w", "exact": "married"}
+    res = mfb("y ~ treat | x2 + poly(x1, 2)", data, ratio="entropy", **options)
+    row = res.tidy().loc[
+        0, ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    ]
+    assert numbers(printed) == pytest.approx([300, *row], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
+def test_the_rows_and_their_weights_give_our_estimate_in_lm(data, tmp_path):
+    need()
+    kinds = [
+        {},
+        {"estimand": "ATT", "ratio": "entropy"},
+        {"estimand": "ATC", "ratio": "efficient", "sampling_weights": "age"},
+        {"estimand": "ATO"},
+        {"estimand": "ATT", "ratio": 1, "distance": "mahalanobis"},
+        {"estimand": "ATT", "exact": "married"},
+        {"method": "cardinality"},
+        {"method": "profile"},
+        {"target": data[::3]},
+    ]
+    fits = [mfb("y ~ treat | x1 + x2", data, **options) for options in kinds]
+    paths = [tmp_path / f"{k}.rds" for k in range(len(fits))]
+    for res, path in zip(fits, paths, strict=True):
+        r_bridge.write_rds(res, path)
+    code = """
+        fit <- function(path) coef(lm(y ~ treat, readRDS(path), weights = weights))[[2]]
+        cat(sprintf("%.12g", sapply(args, fit)))
+    """
+    assert numbers(rscript(code, *paths)) == pytest.approx([res.params.iloc[0] for res in fits])
