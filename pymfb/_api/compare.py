@@ -2,41 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pymfb._api.event_study import EventStudy, event_fit_of
 from pymfb._api.results import Results, fit_of
-from pymfb._base.errors import OptionError
-from pymfb._base.options import fraction, read_digits
-from pymfb._estimate.arm_means import ArmMeans
+from pymfb._base.errors import OptionError, listing
+from pymfb._base.options import choice, fraction, read_digits
 from pymfb._estimate.fits import Fit
 from pymfb._panel.events import EventFit
 from pymfb._panel.report import event_column
 from pymfb._report import forest
-from pymfb._report.cells import (
-    Advised,
-    Indented,
-    Interval,
-    Number,
-    Table,
-    Wrapped,
-    confidence_level,
-)
-from pymfb._report.columns import ResultColumn, column_of
+from pymfb._report.columns import column_of
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, outcome_position, relabel, worded
-from pymfb._report.summaries import effect_names, effects_grid, labels_for
+from pymfb._report.labels import Labels, label_of, outcome_position, relabel
+from pymfb._report.regressions import Regression, is_regression, read_regression
+from pymfb._report.side_by_side import Source, side_by_side
+from pymfb._report.summaries import labels_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HEADING_WIDTH = 16
+_USUAL_STARS = (0.1, 0.05, 0.01)
 
 
 def compare(
-    results: Mapping[str, Results[Any] | EventStudy],
+    results: Mapping[str, Any],
     *,
+    style: str = "full",
+    stars: bool | Sequence[float] = False,
+    term: str | Mapping[str, str] | None = None,
     alpha: float = 0.05,
     digits: int = 4,
     labels: Mapping[str, str] | None = None,
@@ -45,7 +40,16 @@ def compare(
 
     Parameters
     ----------
-    results : dict from name to Results or EventStudy
+    results : dict from name to result
+        Each comes from `mfb` or `event_study`, or is a regression of statsmodels, linearmodels or
+        pyfixest.
+    style : {"full", "journal"}
+        A journal's table has each effect over its standard error, the control's mean, the
+        observations, and only those facts of the design on which the columns differ.
+    stars : bool or sequence of float
+        The p-values that earn one star, two and so on. True means 0.1, 0.05 and 0.01.
+    term : str or dict from name to str, optional
+        A regression's coefficient of the treatment, if it is not named as in the other results.
     alpha, digits, labels
         As for `Results.summary`.
 
@@ -73,50 +77,27 @@ def compare(
     2.33
     >>> latex = table.as_latex(caption="Two estimands")
     """
-    fits, alpha, digits = _fits(results), fraction("alpha", alpha), read_digits(digits)
+    is_journal = choice("style", style, ["full", "journal"]) == "journal"
+    alpha, digits, levels = fraction("alpha", alpha), read_digits(digits), _star_levels(stars)
+    fits = _fits(results, term, alpha)
     for fit in fits.values():
-        labels = labels if isinstance(fit, EventFit) else labels_for(fit, labels)
-    described = {
-        name: event_column(fit, labels) if isinstance(fit, EventFit) else column_of(fit, labels)
-        for name, fit in fits.items()
-    }
-    outcomes = [relabel(fit.estimate.outcomes, labels) for fit in fits.values()]
-    with_outcome = any(len(own) > 1 for own in outcomes)
-    share_one = len({name for fit in fits.values() for name in fit.estimate.outcomes}) == 1
-    divided = [name for name, fit in fits.items() if fit.estimate.by]
-    is_mixed = 0 < len(divided) < len(fits)
-    effects = [
-        _effects(fit.estimate, alpha, digits, labels, with_outcome, is_mixed)
-        for fit in fits.values()
-    ]
-    rows: list[list[str]] = []
-    if not (with_outcome or share_one):
-        rows.append(["Outcome", *(own[0] for own in outcomes)])
-    for name in dict.fromkeys(name for own in effects for name in own):
-        titles = [name, Indented("Std error"), Indented(f"{confidence_level(alpha)} CI")]
-        cells = [own.get(name, [Number("")] * 3) for own in effects]
-        rows += map(list, zip(titles, *cells, strict=True))
-    for facts in zip(*(own.facts(digits) for own in described.values()), strict=True):
-        for name in dict.fromkeys(name for own in facts for name in own):
-            row = [own.get(name, "") for own in facts]
-            rows += [[name, *row]] if any(row) else []
-    header = ["", *(Wrapped.of(name, _HEADING_WIDTH) for name in fits)]
-    title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
-    overall = f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
-    return Summary(title, [Table(header, rows)], [overall] * is_mixed + _notes(described, labels))
+        labels = labels if isinstance(fit, EventFit | Regression) else labels_for(fit, labels)
+    sources = {name: _source(fit, labels) for name, fit in fits.items()}
+    return side_by_side(sources, is_journal, levels, alpha, digits, labels)
 
 
 def plot_effects(
-    results: Mapping[str, Results[Any] | EventStudy],
+    results: Mapping[str, Any],
     *,
     outcome: str | None = None,
+    term: str | Mapping[str, str] | None = None,
     alpha: float = 0.05,
     labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw several results' effects and intervals as a forest plot, and return the axes.
 
-    `results` is as for `compare`. `outcome` says which, if a result has several.
+    `results` and `term` are as for `compare`. `outcome` says which, if a result has several.
 
     Examples
     --------
@@ -126,53 +107,58 @@ def plot_effects(
     >>> plot_effects(fits).get_xlabel()
     'Effect on y'
     """
-    estimates = {name: fit.estimate for name, fit in _fits(results).items()}
-    groups = []
-    for name, estimate in estimates.items():
-        own = estimate.of_outcome(outcome_position(outcome, estimate.outcomes))
-        lines = forest.lines(own, fraction("alpha", alpha), labels)
+    groups, alpha = [], fraction("alpha", alpha)
+    for name, fit in _fits(results, term, alpha).items():
+        if isinstance(fit, Regression):
+            outcome_position(outcome, [fit.outcome])
+            lines = fit.coefficients.set_axis(relabel(fit.coefficients.index, labels))
+            lines = lines.assign(outcome=label_of(fit.outcome, labels), is_overall=False)
+        else:
+            own = fit.estimate.of_outcome(outcome_position(outcome, fit.estimate.outcomes))
+            lines = forest.lines(own, alpha, labels)
         groups.append(lines.set_axis([name] if len(lines) == 1 else f"{name}: " + lines.index))
     return forest.forest(groups, ax)
 
 
-def _fits(results: Any) -> dict[str, Fit | EventFit]:
+def _star_levels(stars: Any) -> list[float]:
+    if stars is None or isinstance(stars, bool):
+        return list(_USUAL_STARS) if stars else []
+    levels = stars if isinstance(stars, list | tuple) else [stars]
+    return sorted({fraction("Each of stars", level) for level in levels}, reverse=True)
+
+
+def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | Regression]:
     is_valid = isinstance(results, Mapping) and all(
-        isinstance(r, Results | EventStudy) for r in results.values()
+        isinstance(own, Results | EventStudy) or is_regression(own) for own in results.values()
     )
     if not is_valid or not results or len(set(map(str, results))) < len(results):
         raise OptionError(
             "Give the results as a dict with a name for each, as in {'Linear': first, 'Learned': "
-            "second}. Each must be a result of pymfb's. To show one beside a regression, use "
-            "statsmodels' summary_col."
+            "second}. Each must come from mfb() or event_study(), or be a fitted regression of "
+            "statsmodels, linearmodels or pyfixest. A curve has its own summary() and plot()."
         )
+    ours = {
+        name: event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)
+        for name, own in results.items()
+        if not is_regression(own)
+    }
+    others = [name for name in results if name not in ours]
+    terms = dict(term) if isinstance(term, Mapping) else dict.fromkeys(others, term)
+    if (term is not None and not others) or not terms.keys() <= set(others):
+        raise OptionError(f"term= is for regressions. Those here are: {listing(others) or 'none'}.")
+    if not all(isinstance(own, str | None) for own in terms.values()):
+        raise OptionError(f"term must be a coefficient's name, or a dict of them, not {term!r}.")
+    treatments = list(dict.fromkeys(fit.estimate.treatment for fit in ours.values()))
     return {
-        str(name): event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)
+        str(name): ours[name]
+        if name in ours
+        else read_regression(str(name), own, treatments, terms.get(name), alpha)
         for name, own in results.items()
     }
 
 
-def _effects(
-    means: ArmMeans, alpha: float, digits: int, labels: Labels, with_outcome: bool, is_mixed: bool
-) -> dict[str, list[str]]:
-    """Among results with and without subgroups, an overall effect is named as a plain one."""
-    names = effect_names(means, labels, with_outcome)
-    if is_mixed and means.together:
-        names[len(means.names) :] = effect_names(means.together, labels, with_outcome)
-    rows = effects_grid(means, alpha, digits, labels).rows
-    return {
-        name: [effect, error, Interval.of(low, high)]
-        for name, (_, effect, error, _, _, low, high) in zip(names, rows, strict=True)
-    }
-
-
-def _notes(columns: dict[str, ResultColumn], labels: Labels) -> list[str]:
-    """Give each caution or note once, after the names of the results that have it."""
-    holders: dict[tuple[str, str], list[str]] = {}
-    for name, column in columns.items():
-        own = [(worded(caution, labels), caution.advice) for caution in column.cautions]
-        for note in own + [(note, "") for note in column.notes]:
-            holders.setdefault(note, []).append(name)
-    return [
-        Advised(f"{'; '.join(names)}: {finding}", advice)
-        for (finding, advice), names in holders.items()
-    ]
+def _source(fit: Fit | EventFit | Regression, labels: Labels) -> Source:
+    if isinstance(fit, Regression):
+        return fit
+    column = event_column(fit, labels) if isinstance(fit, EventFit) else column_of(fit, labels)
+    return fit.estimate, column

@@ -256,4 +256,5 @@ def event_column(fit: EventFit, labels: Labels) -> ResultColumn:
         cautions=study_cautions(fit),
         notes=[],
         n_copies={},
+        nobs=int(fit.is_used.sum()),
     )

@@ -34,6 +34,31 @@ class Interval(Number):
         return made
 
 
+class Marked(Number):
+    """A number with its stars, or in parentheses."""
+
+    before: str
+    after: str
+
+    @classmethod
+    def of(cls, number: str, before: str = "", after: str = "") -> Marked:
+        made = cls(f"{before}{number}{after}" if number else "", getattr(number, "value", math.nan))
+        made.before, made.after = before, after
+        return made
+
+
+class Renamed(str):
+    """The name of a row for programs. People read it as `printed`."""
+
+    printed: str
+
+
+def printed_as(name: str, text: str) -> str:
+    made = (_RenamedIndented if isinstance(name, Indented) else Renamed)(name)
+    made.printed = Indented(text) if isinstance(name, Indented) else text
+    return made
+
+
 class Wrapped(str):
     """A heading that was broken into lines, and its `whole` text."""
 
@@ -50,6 +75,10 @@ class Indented(str):
     """The name of a row that belongs to the heading above it."""
 
     __slots__ = ()
+
+
+class _RenamedIndented(Renamed, Indented):
+    pass
 
 
 class Advised(str):
@@ -82,13 +111,15 @@ class Table:
     part: str = ""
     is_main: bool = False
     unprinted: tuple[int, ...] = ()
+    is_centred: bool = False
 
     def printed(self) -> Table:
+        named = [[getattr(name, "printed", name), *cells] for name, *cells in self.rows]
         if not (self.header and self.unprinted):
-            return self
+            return replace(self, rows=named)
         header, spans, *rows = (
             [cell for k, cell in enumerate(row) if k not in self.unprinted]
-            for row in [self.header, self.spans, *self.rows]
+            for row in [self.header, self.spans, *named]
         )
         return replace(self, header=header, rows=rows, spans=spans, unprinted=())
 
@@ -109,7 +140,7 @@ class Table:
             if any(row[1:]) or (has_rows_below and not is_indented):
                 kept.append(row)
                 has_rows_below = is_indented
-        return Table(header, kept[::-1] or rows, spans)
+        return Table(header, kept[::-1] or rows, spans, is_centred=self.is_centred)
 
     def flattened(self) -> Table:
         """Put the first word of each column's group into its own header."""

@@ -17,6 +17,8 @@ from pymfb._report.facts import SCALES, uncounted_words
 from pymfb._report.labels import Labels, shown, worded
 from pymfb._report.summaries import has_few_events
 
+Facts = dict[str, dict[str, str]]  # rows of the table, in groups
+
 
 @dataclass(frozen=True)
 class ResultColumn:
@@ -30,9 +32,9 @@ class ResultColumn:
     cautions: list[Caution]
     notes: list[str]
     n_copies: dict[str, str]
+    nobs: int
 
-    def facts(self, digits: int) -> list[dict[str, str]]:
-        """Give groups of rows, which every result has in the same order."""
+    def facts(self, digits: int) -> Facts:
         first, variance = self.matches[0], self.variance
         worst = max(largest_differences(match)[1].max() for match in self.matches)
         unit, figures = SCALES[first.problem.plan.scale], max(digits - 2, 1)
@@ -44,19 +46,18 @@ class ResultColumn:
             "Fine balance": first.study.fine,
             "Exact strata": first.study.exact,
         }
-        sizes = [
-            {name: cell for name, cell in self.sizes.items() if name.startswith(start)}
+        sizes = {
+            start: {name: cell for name, cell in self.sizes.items() if name.startswith(start)}
             for start in ("Units", "Periods", "Matched", "Effective size")
-        ]
-        return [
-            self.design,
-            *sizes,
-            {f"Worst imbalance ({unit})": significant(round(worst, 10), figures)},
-            {"Standard errors": "clustered" if is_clustered else variance.cov_type},
-            {name: "yes" if is_used else "" for name, is_used in options.items()},
-            self.n_copies,
-            {"Cautions": fixed(len(self.cautions), 0)},
-        ]
+        }
+        return sizes | {
+            "design": self.design,
+            "balance": {f"Worst imbalance ({unit})": significant(round(worst, 10), figures)},
+            "errors": {"Standard errors": "clustered" if is_clustered else variance.cov_type},
+            "options": {name: "yes" if is_used else "" for name, is_used in options.items()},
+            "copies": self.n_copies,
+            "cautions": {"Cautions": fixed(len(self.cautions), 0)},
+        }
 
 
 def design_rows(
@@ -93,5 +94,6 @@ def column_of(fit: Fit, labels: Labels) -> ResultColumn:
         flags={"Widened for few events": has_few_events(fit.estimate)},
         cautions=fit.estimate.cautions,
         notes=notes,
+        nobs=fit.n_units,
         n_copies={f"{x.capitalize()}s": fixed(len(studies), 0) for x in fit.studies.outer[:1]},
     )

@@ -19,7 +19,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from pymfb._report import latex, sheets
-from pymfb._report.cells import FLAG, Indented, Number, Table, advised
+from pymfb._report.cells import FLAG, Indented, Marked, Number, Table, advised
 
 WIDTH = 80
 _NARROWEST_NAMES, _LONGEST_WORD = 14, 28
@@ -310,7 +310,10 @@ def _markdown(cell: str) -> str:
 
 def _csv_cell(cell: str) -> str:
     if isinstance(cell, Number):
-        return re.sub(r",(?=\d)", "", cell).removesuffix(FLAG)
+        text = re.sub(r",(?=\d)", "", cell)
+        if isinstance(cell, Marked):  # A spreadsheet would read parentheses as a minus sign.
+            return text.strip("()")
+        return text.removesuffix(FLAG)
     text = " ".join(cell.splitlines())
     text = "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return f"  {text}" if isinstance(cell, Indented) else text

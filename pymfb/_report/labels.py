@@ -169,6 +169,10 @@ def level_label(name: str, level: str, labels: Labels) -> str:
     return next((label for label in own if label is not None), shown(level, labels))
 
 
+def subgroup_label(by: str, level: str, labels: Labels) -> str:
+    return f"{label_of(by, labels)}: {level_label(by, level, labels)}"
+
+
 def _own_label(name: str, labels: Labels) -> str | None:
     if not labels:
         return None

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from pymfb._base.cautions import warn
 from pymfb._base.errors import OptionError, listing
-from pymfb._report.cells import FLAG, Indented, Number, Table
+from pymfb._report.cells import FLAG, Indented, Marked, Number, Table
 from pymfb._report.characters import commands, without_commands
 
 _PAGE_LINES = 38  # that fit on a page, with a caption
@@ -16,7 +16,18 @@ _PIECE_ROWS = 24  # in each piece of a long table that has no longtable
 # Widths in em: of a character, of the room between columns, and of the narrowest usual page.
 _CHARACTER, _GUTTER = 0.54, 0.75
 _SIZES = {r"\small": 37, r"\footnotesize": 40, r"\scriptsize": 43}
+_WIDTHS = {".,:;ijl '": 0.3, "()[]*frst": 0.42, "0123456789acegovxyz": 0.52, "bdhknpqu": 0.57}
+_COLUMN = 24  # em, in one column of two
 _LONGEST_WORD, _NARROWEST_NAMES = 24, 12
+# In a document of two columns a wide float spans both, and a longtable gets pages of one.
+_SPAN_COLUMNS = (
+    r"\begingroup\ifdim\columnwidth<\textwidth"
+    r"\renewenvironment{table}{\csname table*\endcsname}{\csname endtable*\endcsname}\fi"
+)
+_ONE_COLUMN = (
+    r"\let\pymfbresume\relax"
+    r"\ifdim\columnwidth<\textwidth\onecolumn\let\pymfbresume\twocolumn\fi"
+)
 
 
 def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
@@ -45,15 +56,20 @@ def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Se
     if lines <= _PAGE_LINES:
         body = "\n\\par\\medskip\n".join([*(_tabular(t, t.rows) for t in tables), *_notes(notes)])
         opening = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip{_settings(tables)}"
-        return _checked(f"{opening}\n{body}\n\\end{{table}}\n")
-    parts = [r"% Needs \usepackage{booktabs,longtable}", rf"\par\begingroup{_settings(tables)}"]
+        whole = f"{opening}\n{body}\n\\end{{table}}\n"
+        is_wide = max(map(_width, tables)) > _COLUMN or not all(table.header for table in tables)
+        return _checked(f"{_SPAN_COLUMNS}\n{whole}\\endgroup\n" if is_wide else whole)
+    parts = [
+        r"% Needs \usepackage{booktabs,longtable}",
+        rf"{_ONE_COLUMN}\par\begingroup{_settings(tables)}",
+    ]
     parts.append(r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}\setlength{\LTpost}{0pt}")
     for k, table in enumerate(tables):
         if k:  # Each longtable takes a number, but these are one table.
             parts.append(r"\addtocounter{table}{-1}")
         parts += _longtable(table, "" if k else rf"{head}\\")
     parts += [rf"\smallskip\noindent{note}" for note in _notes(notes)]
-    return _checked("\n".join([*parts, "\\par\\endgroup\\bigskip\n"]))
+    return _checked("\n".join([*parts, "\\par\\endgroup\\bigskip\\pymfbresume\n"]))
 
 
 def paragraphs(text: str) -> str:
@@ -73,6 +89,8 @@ def escape(cell: str) -> str:
     if isinstance(cell, Number):
         text = re.sub(r"e([+-]\d+)", lambda found: rf"\times 10^{{{int(found[1])}}}", cell)
         text = re.sub(r",(?=\d)", "{,}", text).replace("inf", r"\infty")
+        if isinstance(cell, Marked) and text:
+            return f"${{{text.rstrip('*')}}}^{{{cell.after}}}$" if "*" in text else f"${text}$"
         return f"${text}$".replace(FLAG, r"\rlap{$^*$}") if text else ""
     words = []
     for word in cell.split():
@@ -96,12 +114,19 @@ def prose(text: str) -> str:
 def _numbers_width(table: Table) -> float:
     heads = [max(cell.split("\n"), key=len) for cell in table.header or ()]
     columns = list(zip(heads, *table.rows, strict=True))[1:] if heads else []
-    return sum(_CHARACTER * max(map(len, column)) + _GUTTER for column in columns)
+    return sum(max(_cell_width(table, cell) for cell in column) + _GUTTER for column in columns)
+
+
+def _cell_width(table: Table, cell: str) -> float:
+    """Measure a cell. A journal's table must make the most of a page, and is measured closely."""
+    if not table.is_centred:
+        return _CHARACTER * len(cell)
+    return sum(next((em for some, em in _WIDTHS.items() if x in some), 0.78) for x in cell)
 
 
 def _width(table: Table) -> float:
-    longest = max(len(word) for row in table.rows for word in [*row[0].split(), ""])
-    return _numbers_width(table) + _CHARACTER * min(longest, _LONGEST_WORD)
+    words = [word[:_LONGEST_WORD] for row in table.rows for word in [*row[0].split(), ""]]
+    return _numbers_width(table) + max(_cell_width(table, word) for word in words)
 
 
 def _height(table: Table) -> int:
@@ -137,7 +162,7 @@ def _layout(table: Table) -> str:
     columns = r"lp{0.68\linewidth}"
     if table.header:
         names = rf"p{{\dimexpr\linewidth-{_numbers_width(table):.1f}em\relax}}"
-        columns = names + "r" * (len(table.header) - 1)
+        columns = names + ("c" if table.is_centred else "r") * (len(table.header) - 1)
     return rf"{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"
 
 
@@ -153,10 +178,11 @@ def _head(table: Table) -> list[str]:
         first += n
     if spans:
         lines += [" & ".join(spans) + r" \\", "".join(rules)]
+    side = "c" if table.is_centred else "r"
     stacks = [r"\\".join(rf"\strut {escape(x)}" for x in c.split("\n")) for c in table.header[1:]]
     cells = [
         rf"\raggedright {escape(table.header[0])}",
-        *(rf"\shortstack[r]{{{s}}}" for s in stacks),
+        *(rf"\shortstack[{side}]{{{s}}}" for s in stacks),
     ]
     return [*lines, " & ".join(cells) + r" \\", r"\midrule"]
 

@@ -212,7 +212,7 @@ def restriction_sentences(match: Match, labels: Labels) -> Sentences:
     return sentences
 
 
-def achieved_words(match: Match) -> Words:
+def achieved_words(match: Match, with_sizes: bool = True) -> Words:
     """Give the balance and the effective sizes, as a sentence that lacks its first "the"."""
     study, plan = match.study, match.problem.plan
     before, after = (figure(brief(gaps.max(), 2)) for gaps in largest_differences(match))
@@ -227,15 +227,15 @@ def achieved_words(match: Match) -> Words:
     if uncounted := uncounted_words(match):
         kind += f", not counting {uncounted},"
     unit = "" if plan.scale == "raw" else f" {SCALES[plan.scale]}"
-    return say(
-        "largest absolute {kind} went from {before} to {after}{unit}, and the effective sample "
-        "sizes were {sizes}",
+    words = say(
+        "largest absolute {kind} went from {before} to {after}{unit}",
         kind=kind,
         before=before,
         after=after,
         unit=unit,
-        sizes=sizes,
     )
+    more = say(", and the effective sample sizes were {sizes}", sizes=sizes)
+    return words + more if with_sizes else words
 
 
 def _balance_sentences(match: Match, labels: Labels, is_repeated: bool) -> Sentences:
@@ -301,7 +301,7 @@ def _goal_words(match: Match) -> str:
     return "in each arm to the whole sample's"
 
 
-def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
+def estimate_sentences(fit: Fit, labels: Labels, is_brief: bool = False) -> list[str]:
     """Describe the estimator and its standard error, and end with every caution's finding."""
     variance, estimator = fit.studies.first.variance, "difference in weighted means"
     if is_of_risks(fit.estimate):
@@ -316,7 +316,10 @@ def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
         *(fit.sentences() if isinstance(fit, Combined) else []),
         f"The estimate is the {estimator}, with an influence-function standard error ({errors}).",
     ]
-    if variance.groups:
+    if is_brief:
+        kind = f"The estimate is the {estimator}. " * (variance.adjust or is_of_risks(fit.estimate))
+        sentences[-1] = f"{kind}Standard errors are {errors}."
+    elif variance.groups:
         sentences.append(
             "Its degrees of freedom reflect how evenly the clusters supply the variance."
         )
@@ -334,9 +337,10 @@ def estimate_sentences(fit: Fit, labels: Labels) -> list[str]:
             "not in a population from which they were drawn."
         )
     if fit.estimate.by:
-        sentences.append(
+        sentences += [
             "The overall effect weights the matched subgroups by their shares of the estimand's "
-            "population. A Wald test of equal effects gave "
-            f"{equality_words(labelled(fit.estimate, labels))}."
-        )
+            "population."
+        ] * (not is_brief)
+        test = equality_words(labelled(fit.estimate, labels))
+        sentences.append(f"A Wald test of equal effects gave {test}.")
     return sentences + [worded(caution, labels) for caution in fit.estimate.cautions]

@@ -20,7 +20,8 @@ _MOST_OUTCOMES = 3  # whose means are given
 def table_note(fit: Fit, digits: int, labels: Labels) -> str:
     labels = labels_for(fit, labels)
     said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
-    sentences = [worded(each, labels) for each in said] + methods.estimate_sentences(fit, labels)
+    sentences = [worded(each, labels) for each in said]
+    sentences += methods.estimate_sentences(fit, labels, is_brief=True)
     return " ".join(sentences + _mean_sentences(fit, digits, labels))
 
 
@@ -45,9 +46,8 @@ def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
     if study.learning:
         sentences.append("The design used the outcome, through cross-fitted predictions.")
     achieved = defaultdict(list)
-    for words in (
-        () if study.basis.is_empty else map(methods.achieved_words, split.matches.values())
-    ):
+    for match in () if study.basis.is_empty else split.matches.values():
+        words = methods.achieved_words(match, with_sizes=False)
         achieved[words.form].append(words)
     start = "Within subgroups, the" if study.by else "The"
     sentences += [f"{start} " + merged(each) + "." for each in achieved.values()]

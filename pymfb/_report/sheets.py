@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from pymfb._base.errors import OptionError, PymfbError
-from pymfb._report.cells import FLAG, Indented, Interval, Number, Table, Wrapped
+from pymfb._report.cells import FLAG, Indented, Interval, Marked, Number, Table, Wrapped
 
 _ENDS = ("from", "to")
 # What XML cannot hold, and the start of text that a spreadsheet would take for its code for that.
@@ -128,4 +128,6 @@ def _number_format(text: str) -> str:
     if text.startswith("<"):
         return f'[{text}]"{text}";0{places}'
     code = f"0{places}E+00" if "e" in text else f"#,##0{places}"
+    if isinstance(text, Marked):
+        return f'"{text.before}"{code}"{text.after}"'.replace('""', "")
     return f'{code}"{FLAG}"' if text.endswith(FLAG) else code

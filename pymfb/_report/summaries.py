@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -29,12 +30,13 @@ from pymfb._report.cells import (
     confidence_level,
     fixed,
     p_value,
+    printed_as,
     significant,
     tail_shares,
 )
 from pymfb._report.facts import design_facts
 from pymfb._report.formats import Summary
-from pymfb._report.labels import Labels, label_of, relabel, shortening, worded
+from pymfb._report.labels import Labels, label_of, relabel, shortening, subgroup_label, worded
 
 _QUESTION = (
     "Outcome",
@@ -127,8 +129,27 @@ def effect_names(estimate: ArmMeans, labels: Labels, with_outcome: bool = False)
     for each, end in ((estimate, ""), (estimate.together, ", overall")):
         for outcome in relabel(each.outcomes, labels) if each else []:
             start = outcome + colon if with_outcome or len(estimate.outcomes) > 1 else ""
-            names += [start + term + end for term in relabel((each or estimate).terms, labels)]
+            own = [start + term + end for term in relabel((each or estimate).terms, labels)]
+            if each and each.by:
+                own = list(map(printed_as, own, _subgroup_rows(each, start, labels)))
+            names += own
     return names
+
+
+def _subgroup_rows(estimate: ArmMeans, start: str, labels: Labels) -> list[str]:
+    """Name each subgroup's effects as a paper would. The arm is named if there are several."""
+    assert estimate.by and estimate.together
+    arms = relabel(estimate.together.terms, labels)
+    parts = product(arms, estimate.subgroups)
+    return [
+        ", ".join(
+            [
+                *filter(None, [start.rstrip(": "), arm * (len(arms) > 1)]),
+                subgroup_label(estimate.by, level, labels),
+            ]
+        )
+        for arm, level in parts
+    ]
 
 
 def effects_grid(estimate: ArmMeans, alpha: float, digits: int, labels: Labels) -> Table:

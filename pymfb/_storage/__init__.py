@@ -43,6 +43,9 @@ A match on a Dask frame has ``totals`` in place of ``design``: its sizes and its
 and any clusters' scores without their names, as ``without_rows.py`` lists them. With no rows, it
 can be checked only for consistency.
 
+A curve has its units under ``curve``, and for each of its ``points`` the prices from which the
+counts follow. ``curves.py`` lists the rest.
+
 An event study has its ``panel``, as units by periods, and a list of ``cohorts``, each with a match
 like a ``design`` and the units and periods that it serves. ``panels.py`` lists the rest. Its
 ``effects`` are worked out on loading, and must equal those that were saved.

@@ -1,0 +1,121 @@
+"""The journal's table, other packages' regressions beside ours, and tables that fit their page."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+from pymfb import OptionError, compare, datasets, dose_response, event_study, mfb, plot_effects
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
+FORMULA = "y ~ treat | poly(x1, 2) + x2"
+DATA = datasets.simulate(400).assign(group=np.arange(400) % 3, firm=np.arange(400) // 4)
+
+
+@pytest.fixture(scope="module")
+def fits():
+    options = {
+        "Entropy balancing": {"ratio": "entropy"},
+        "On the treated": {"estimand": "ATT"},
+        "Overlap": {"estimand": "ATO", "groups": "firm"},
+        "Pairs": {"method": "cardinality"},
+        "Profile": {"method": "profile"},
+        "Adjusted": {"adjust": True, "tol": 0.05},
+    }
+    ols = smf.ols("y ~ treat + x1 + x2", DATA).fit(cov_type="HC1")
+    return {"OLS": ols} | {name: mfb(FORMULA, DATA, **own) for name, own in options.items()}
+
+
+def test_a_journals_table_has_the_figures_and_only_the_rows_that_differ(fits):
+    table = compare(fits, style="journal").to_frame()
+    assert table.index.tolist() == [
+        *("treat", "treat: Std error", "Control mean", "Observations"),
+        *("Estimand", "Method", "Standard errors", "Regression-adjusted"),
+    ]
+    assert table.iloc[0].tolist() == pytest.approx([res.params["treat"] for res in fits.values()])
+    assert table.iloc[1].tolist() == pytest.approx([res.bse["treat"] for res in fits.values()])
+    matched = fits["Pairs"].potential_outcomes()["estimate"].iloc[-1]
+    means = table.loc["Control mean", ["OLS", "Pairs"]].tolist()
+    assert means == pytest.approx([DATA.loc[DATA["treat"] == 0, "y"].mean(), matched])
+    alike = compare(
+        {name: fits[name] for name in ("Entropy balancing", "Adjusted")}, style="journal"
+    )
+    assert "Estimand" not in alike.to_frame().index
+    assert "The estimand is the ATE. Standard errors (HC3)" in str(alike)
+
+
+def test_stars_are_off_unless_asked_for_and_cautions_stay(fits):
+    loose = mfb("x3 ~ treat | x1", DATA, tol=0.5)
+    both, p = {"A": fits["Pairs"], "B": loose}, loose.pvalues.iloc[0]
+    assert "*" not in str(compare(both, style="journal"))
+    starred = compare(both, style="journal", stars=[0.99 * p, 1.01 * p])
+    assert re.search(r"\d\*\* +-?[\d.]+\*\n +\([\d.]+\) +\([\d.]+\)\n", str(starred))
+    assert "*** p < 0.01" in str(compare(both, stars=True))
+    biased = mfb(FORMULA, DATA, tol=0.5)
+    assert biased.cautions[0].finding in compare({"A": biased}, style="journal").as_csv()
+
+
+def test_the_treatments_coefficient_is_found_or_asked_for(fits):
+    factor = smf.ols("y ~ C(treat) + x1", DATA).fit()
+    table = compare({"OLS": factor, "Ours": fits["Pairs"]}).to_frame()
+    assert table.loc["treat", "OLS"] == pytest.approx(factor.params.iloc[1])
+    other = {
+        "OLS": smf.ols("y ~ d + x1", DATA.assign(d=DATA["treat"])).fit(),
+        "Ours": fits["Pairs"],
+    }
+    with pytest.raises(OptionError, match=r"term=\{'OLS': \.\.\.\}.*'d'"):
+        compare(other)
+    assert compare(other, term="d").to_frame().loc["treat"].notna().all()
+    assert [tick.get_text() for tick in plot_effects(other, term="d").get_yticklabels()] == [*other]
+
+
+def test_linearmodels_is_read(fits):
+    linearmodels = pytest.importorskip("linearmodels")
+    panel = DATA.assign(time=DATA.index % 4).set_index(["firm", "time"])
+    within = linearmodels.PanelOLS.from_formula("y ~ treat + EntityEffects", panel).fit()
+    two_stages = linearmodels.IV2SLS.from_formula("y ~ 1 + [treat ~ x1]", DATA).fit()
+    table = compare({"FE": within, "IV": two_stages, "Ours": fits["Pairs"]}).to_frame()
+    expected = [own.std_errors["treat"] for own in (within, two_stages)]
+    assert table.iloc[1, :2].tolist() == pytest.approx(expected)
+
+
+def test_pyfixest_is_read(fits):
+    within = pytest.importorskip("pyfixest").feols("y ~ treat | firm", DATA, vcov={"CRV1": "firm"})
+    column = compare({"FE": within, "Ours": fits["Pairs"]}).to_frame()["FE"]
+    expected = [within.coef(), within.se(), *(end for _, end in within.confint().items())]
+    assert column[:4].tolist() == pytest.approx([own["treat"] for own in expected])
+    assert column["Standard errors"] == "clustered"
+
+
+def test_a_subgroup_is_printed_in_words_and_keeps_its_name_for_programs():
+    res = mfb(FORMULA, DATA, by="group", ratio="entropy")
+    labels = {"group": "Income", "group[0]": "lowest third"}
+    for table in (res.summary(labels=labels), compare({"A": res}, style="journal", labels=labels)):
+        assert "Income: lowest third" in table.as_latex()
+    assert res.summary().to_frame().index[0] == res.params.index[0] == "treat:group[0]"
+
+
+def paper(fits):
+    panel = event_study("y ~ treated | x1", datasets.simulate_panel(200), unit="unit", time="year")
+    curve = dose_response("y ~ dose | x1", datasets.simulate_dose(400), at=[-1, 0, 1])
+    long = mfb("y ~ treat | x1 + C(firm % 40)", DATA, tol="soft").balance_summary()
+    tables = [fits["Pairs"].balance_summary(), compare(fits, style="journal", stars=True)]
+    tables += [panel.summary(), curve.summary(), fits["Overlap"].summary().compact(), long]
+    return [table.as_latex(caption=f"Table {k}") for k, table in enumerate(tables)]
+
+
+@pytest.mark.parametrize("columns", ["onecolumn", "twocolumn"])
+def test_a_papers_tables_fit(fits, columns, tmp_path):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is absent")
+    tables = paper(fits)
+    assert tables[1].count(r"\begin{tabular*}") == 1
+    head = rf"\documentclass[{columns}]{{article}}\usepackage{{booktabs,longtable}}"
+    body = "\nText.\n\n".join(tables)
+    (tmp_path / "a.tex").write_text(f"{head}\\begin{{document}}\n{body}\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert not re.findall(r"^! .*|Overfull \\hbox.*|Float too large", log, re.M)
