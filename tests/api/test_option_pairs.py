@@ -1,7 +1,7 @@
 """Any two options work together and show in the summary, or the docs say why they cannot."""
 
 import re
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
@@ -23,14 +23,18 @@ OPTIONS = {
     'tol="tune"': ({"tol": "tune"}, "tuned by the bootstrap"),
     "scale": ({"scale": "pooled"}, "pooled SDs"),
     "ratio=2": ({"ratio": 2}, "M = 2, as requested|at 1:2"),
-    'ratio="efficient"': ({"ratio": "efficient"}, "chosen for least variance|weighted for overlap"),
+    'ratio="efficient"': (
+        {"ratio": "efficient"},
+        "(chosen for|Weights of) least variance|weighted for overlap",
+    ),
+    'ratio="entropy"': ({"ratio": "entropy"}, "greatest entropy"),
     "replace=False": ({"replace": False}, "without replacement|Cardinality|Profile"),
     "fine": ({"fine": "f"}, "Fine balance f"),
     "fine=near": ({"fine": {"f": 2}}, r"f \(counts within 2\)"),
     "exact": ({"exact": "e"}, "Exact strata e"),
     "distance": ({"distance": "rank"}, "least total rank-based"),
     "caliper": ({"caliper": {"x3": 2.5}}, "Calipers 2.5 in x3"),
-    "target": ({"target": "sample"}, "Target the whole sample|Profile .* ATE"),
+    "target": ({"target": "sample"}, "Target the whole sample|(Profile|for balance) .* ATE"),
     "target=rows": ({"target": "rows", "target_weights": "w"}, "Target outside means"),
     "treated": ({"treated": "b"}, r"t = b \(control: a\)|t = b, c"),
     "control": ({"control": "a"}, r"t = b, c \(control: a\)"),
@@ -59,9 +63,9 @@ OPTIONS = {
 def refusals():
     """Read the docs' table. A name without a value stands for all of that option's values."""
     text = (ROOT / "docs" / "extensions.md").read_text("utf-8").split("## What is refused")[1]
-    for first, others, reason in re.findall(r"^\| `(.*?)` \| (.*?) \| (.*) \|$", text, re.M):
+    for firsts, others, reason in re.findall(r"^\| (`.*?) \| (.*?) \| (.*) \|$", text, re.M):
         assert len(reason.split()) > 5
-        for other in re.findall("`(.*?)`", others):
+        for first, other in product(*(re.findall("`(.*?)`", each) for each in (firsts, others))):
             spelt = [
                 [n for n in OPTIONS if name in (n, n.split("=")[0])] for name in (first, other)
             ]
@@ -83,9 +87,10 @@ def fit(options):
         options = options | {"time_limit": 60}  # These find nothing if a busy machine runs out.
     if "missing" in options:
         data["x1"] = data["x1"].mask(rows % 5 == 0)
-    if "target" in options:
+    if options.get("target") == "rows":
+        options = options | {"target": data[::3]}
+    elif "target" in options and not isinstance(options.get("ratio"), str):
         options = {"method": "cardinality"} | options
-        options |= {"target": data[::3]} if options["target"] == "rows" else {}
     if options.keys() & {"distance", "caliper"} and "method" not in options:
         options = {"ratio": 1} | options
     if options.get("replace") is False and options.keys().isdisjoint({"method", "control"}):
