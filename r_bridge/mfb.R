@@ -57,7 +57,10 @@ mfb <- function(formula, data, ...) {
     if (inherits(x, "formula")) {
       if (length(x) != 2) stop(sprintf("%s takes a one-sided formula, as in ~ region.", name), call. = FALSE)
       if (name %in% c("fine", "exact")) return(as.list(all.vars(x)))
-      if (name == "groups") return(paste(all.vars(x), collapse = ":"))
+      if (name == "groups") {
+        if ("+" %in% all.names(x)) stop("There is no two-way clustering. Name one column, or cross two, as in ~ a:b.", call. = FALSE)
+        return(paste(all.vars(x), collapse = ":"))
+      }
       if (is.name(x[[2]])) return(all.vars(x))
       return(if (name == "censoring") deparse1(x[[2]]) else plain(eval(x[[2]], data, environment(x))))
     }

@@ -16,7 +16,7 @@ from pymfb._report import forest
 from pymfb._report.columns import column_of
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, outcome_position, relabel
-from pymfb._report.regressions import Regression, is_regression, read_regression
+from pymfb._report.regressions import OtherResult, is_regression, read_regression
 from pymfb._report.side_by_side import Source, side_by_side
 from pymfb._report.summaries import labels_for
 
@@ -81,7 +81,7 @@ def compare(
     alpha, digits, levels = fraction("alpha", alpha), read_digits(digits), _star_levels(stars)
     fits = _fits(results, term, alpha)
     for fit in fits.values():
-        labels = labels if isinstance(fit, EventFit | Regression) else labels_for(fit, labels)
+        labels = labels if isinstance(fit, EventFit | OtherResult) else labels_for(fit, labels)
     sources = {name: _source(fit, labels) for name, fit in fits.items()}
     return side_by_side(sources, is_journal, levels, alpha, digits, labels)
 
@@ -109,8 +109,9 @@ def plot_effects(
     """
     groups, alpha = [], fraction("alpha", alpha)
     for name, fit in _fits(results, term, alpha).items():
-        if isinstance(fit, Regression):
-            outcome_position(outcome, [fit.outcome])
+        if isinstance(fit, OtherResult):
+            if outcome not in (None, fit.outcome):
+                raise OptionError(f"{name!r} is a regression of {fit.outcome!r}. Leave it out.")
             lines = fit.coefficients.set_axis(relabel(fit.coefficients.index, labels))
             lines = lines.assign(outcome=label_of(fit.outcome, labels), is_overall=False)
         else:
@@ -127,16 +128,19 @@ def _star_levels(stars: Any) -> list[float]:
     return sorted({fraction("Each of stars", level) for level in levels}, reverse=True)
 
 
-def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | Regression]:
-    is_valid = isinstance(results, Mapping) and all(
-        isinstance(own, Results | EventStudy) or is_regression(own) for own in results.values()
-    )
-    if not is_valid or not results or len(set(map(str, results))) < len(results):
+def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | OtherResult]:
+    if not isinstance(results, Mapping) or not 0 < len(results) == len(set(map(str, results))):
         raise OptionError(
             "Give the results as a dict with a name for each, as in {'Linear': first, 'Learned': "
-            "second}. Each must come from mfb() or event_study(), or be a fitted regression of "
-            "statsmodels, linearmodels or pyfixest. A curve has its own summary() and plot()."
+            "second}."
         )
+    for name, own in results.items():
+        if not (isinstance(own, Results | EventStudy) or is_regression(own)):
+            raise OptionError(
+                f"{name!r} is a {type(own).__name__}. Give a dict with a name for each result of "
+                "mfb() or event_study(), or fitted regression of statsmodels, linearmodels or "
+                "pyfixest. A curve has its own summary() and plot()."
+            )
     ours = {
         name: event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)
         for name, own in results.items()
@@ -148,7 +152,7 @@ def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | R
         raise OptionError(f"term= is for regressions. Those here are: {listing(others) or 'none'}.")
     if not all(isinstance(own, str | None) for own in terms.values()):
         raise OptionError(f"term must be a coefficient's name, or a dict of them, not {term!r}.")
-    treatments = list(dict.fromkeys(fit.estimate.treatment for fit in ours.values()))
+    treatments = {fit.estimate.treatment: _levels(fit) for fit in ours.values()}
     return {
         str(name): ours[name]
         if name in ours
@@ -157,8 +161,14 @@ def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | R
     }
 
 
-def _source(fit: Fit | EventFit | Regression, labels: Labels) -> Source:
-    if isinstance(fit, Regression):
+def _levels(fit: Fit | EventFit) -> list[str]:
+    return (
+        ["1", "0"] if isinstance(fit, EventFit) else fit.studies.first.split.study.treatment.levels
+    )
+
+
+def _source(fit: Fit | EventFit | OtherResult, labels: Labels) -> Source:
+    if isinstance(fit, OtherResult):
         return fit
     column = event_column(fit, labels) if isinstance(fit, EventFit) else column_of(fit, labels)
     return fit.estimate, column

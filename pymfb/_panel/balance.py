@@ -15,6 +15,8 @@ def note(fit: EventFit) -> str:
     for key, match in fit.parts.items.items():
         gaps[key[0]] = max(gaps[key[0]], round(largest_differences(match)[1].max(), 10))
     worst = max(gaps, key=gaps.__getitem__)
+    if fit.parts.first.study.basis.is_empty:
+        return "The treated's numbers are totals over the cohorts, and the others are averages."
     return (
         "Each cohort is described in its base period. Entries average the cohorts by their sizes, "
         "but the treated's numbers are totals. After matching, the largest Std diff within a "

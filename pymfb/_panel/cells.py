@@ -116,7 +116,7 @@ def _shrunk(
     `shares` and `squares` are each arm's sums of weights and of squared weights, by cluster.
     """
     cohort, others = shares
-    own_df = 1 / (cohort @ cohort) - 1
+    own_df = max(1 / (cohort @ cohort) - 1, 0.0)  # One cluster's shares sum to one only nearly.
     kept = own_df / (own_df + BORROWED) if borrowing else 1.0
     factors = np.where(cohort > 0, np.sqrt(kept / np.maximum(1 - cohort, 1e-12)), 1)
     # A comparison cluster's score is its weight times its mean residual.

@@ -109,7 +109,7 @@ def _panel_words(fit: EventFit, labels: Labels) -> str:
         f"{fit.is_used.any(axis=1).sum():,} units ({label_of(layout.unit, labels)}) over "
         f"{len(periods)} periods ({label_of(layout.time, labels)}), from "
         f"{layout.period_name(periods[0])} to {layout.period_name(periods[-1])}, of which "
-        f"{n_treated(fit):,} adopt in {cohorts} cohort{'s' * (cohorts > 1)}"
+        f"{n_treated(fit):,} adopted in {cohorts} cohort{'s' * (cohorts > 1)}"
     )
 
 

@@ -52,9 +52,14 @@ class ResultColumn:
         }
         return sizes | {
             "design": self.design,
-            "balance": {f"Worst imbalance ({unit})": significant(round(worst, 10), figures)},
+            "imbalance": {f"Worst imbalance ({unit})": significant(round(worst, 10), figures)},
             "errors": {"Standard errors": "clustered" if is_clustered else variance.cov_type},
             "options": {name: "yes" if is_used else "" for name, is_used in options.items()},
+            "details": {
+                "Terms balanced": fixed(len(set(first.study.basis.terms) - {"1"}), 0),
+                "Weights": first.spreading or "",
+                "Clusters": variance.groups or "units" * bool(is_clustered),
+            },
             "copies": self.n_copies,
             "cautions": {"Cautions": fixed(len(self.cautions), 0)},
         }

@@ -6,6 +6,7 @@ None of them is imported. Each is known by the names of its result's members.
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +18,14 @@ from pymfb._base.errors import OptionError, listing
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _KINDS_OF_ERROR = {"nonrobust": "classical", "unadjusted": "classical", "iid": "classical"}
 _KINDS_OF_ERROR |= {"cluster": "clustered", "crv": "clustered", "hetero": "robust"}
+_NONLINEAR = re.compile("logit|probit|pois|binomial|glm|gee|phreg|ordered", re.IGNORECASE)
+_ONE_AND_ZERO = {"True": "1", "1.0": "1", "False": "0", "0.0": "0"}
+
+Arms = dict[str, list[str]]  # each of our treatments' levels, with the control last
 
 
 @dataclass(frozen=True)
-class Regression:
+class OtherResult:
     """Some `coefficients`, by row, and what a table says beside them."""
 
     outcome: str
@@ -29,6 +34,7 @@ class Regression:
     method: str
     cov_type: str
     control_mean: float
+    notes: list[str]
 
 
 def is_regression(result: object) -> bool:
@@ -42,8 +48,8 @@ def is_regression(result: object) -> bool:
 
 
 def read_regression(
-    name: str, result: Any, treatments: list[str], term: str | None, alpha: float
-) -> Regression:
+    name: str, result: Any, treatments: Arms, term: str | None, alpha: float
+) -> OtherResult:
     """Take the coefficient `term`, or else those of the first of our `treatments` that it has."""
     if hasattr(result, "bse"):
         names, outcome, nobs = result.model.data.param_names, result.model.endog_names, result.nobs
@@ -67,29 +73,57 @@ def read_regression(
     errors = _KINDS_OF_ERROR.get(
         errors.lower(), errors if errors.startswith("H") else errors.lower()
     )
+    notes = []
+    if any(
+        set(re.split(r"(?<!:):(?!:)", each)) & set(rows) for each in table.index.drop(list(rows))
+    ):
+        notes.append("The treatment is interacted: this is its effect where the other is zero.")
+    link = getattr(getattr(getattr(result, "model", None), "family", None), "link", None)
+    if _NONLINEAR.search(method) and type(link).__name__.lower() != "identity":
+        notes.append("This is on the scale of the model's link, and is no difference in means.")
     mean = _control_mean(result, table.index.get_indexer(list(rows)))
-    return Regression(str(outcome), chosen, int(nobs), method, errors, mean)
+    return OtherResult(str(outcome), chosen, int(nobs), method, errors, mean, notes)
 
 
-def _rows(name: str, names: list[str], treatments: list[str], term: str | None) -> dict[str, str]:
+def _rows(name: str, names: list[str], treatments: Arms, term: str | None) -> dict[str, str]:
     """Map the treatment's coefficients to the rows that pymfb would give them."""
-    for wanted in [term] if term else treatments:
-        row = treatments[0] if term and treatments else wanted
-        if wanted in names:
-            return {wanted: row}
-        own = re.escape(wanted)
-        level = re.compile(rf"(?:{own}|C\({own}(?:,.*)?\))(?:\[(?:T\.)?([^\[\]]*)\]|::([^:]*))")
-        levels = {each: found[1] or found[2] for each in names if (found := level.fullmatch(each))}
-        if len(levels) == 1:
-            return dict.fromkeys(levels, row)
-        # With a coefficient for every level, as without an intercept, they are no effects.
-        if levels and all("[T." in each or "::" in each for each in levels):
-            return {each: f"{row}[{label}]" for each, label in levels.items()}
-    sought = f"no coefficient of {listing([term] if term else treatments)}"
+    found = {each: _levels(each, names) for each in treatments}
+    if term and term in names:  # It stands for our treatment, unless that has another coefficient.
+        ours = [each for each, own in found.items() if term in own or not own]
+        return {term: ours[0] if ours else term}
+    if term:
+        found = {term: _levels(term, names)}
+    for wanted, levels in found.items():
+        if not levels:
+            continue
+        arms = treatments.get(wanted)
+        if arms and _plainly(levels.values()) != _plainly(arms[:-1]):
+            raise OptionError(
+                f"{name!r} has {listing(levels)}, which is another contrast than "
+                f"{listing(arms[:-1])} against {arms[-1]!r}. Make {arms[-1]!r} its reference "
+                f"level, or to show a coefficient as it is, pass term={{{name!r}: ...}}."
+            )
+        return {
+            each: wanted if len(levels) == 1 else f"{wanted}[{x}]" for each, x in levels.items()
+        }
+    sought = f"no coefficient of {listing([term] if term else list(treatments))}"
     raise OptionError(
         f"{name!r} has {sought if term or treatments else 'no result of pymfb beside it'}. Name "
         f"the treatment's coefficient, as in term={{{name!r}: ...}}. It has {listing(names)}."
     )
+
+
+def _levels(treatment: str, names: list[str]) -> dict[str, str]:
+    """Give the coefficients of a treatment, each with its level. That of a number is for 1."""
+    if treatment in names:
+        return {treatment: "1"}
+    own = re.escape(treatment)
+    level = re.compile(rf"(?:{own}|C\({own}(?:,.*)?\))(?:\[(?:T\.)?([^\[\]]*)\]|::([^:]*))")
+    return {each: found[1] or found[2] for each in names if (found := level.fullmatch(each))}
+
+
+def _plainly(levels: Iterable[str]) -> set[str]:
+    return {_ONE_AND_ZERO.get(level, level.removesuffix(".0")) for level in levels}
 
 
 def _control_mean(result: Any, columns: Any) -> float:

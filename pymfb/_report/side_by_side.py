@@ -24,19 +24,19 @@ from pymfb._report.cells import (
 from pymfb._report.columns import Facts, ResultColumn
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, relabel, worded
-from pymfb._report.regressions import Regression
+from pymfb._report.regressions import OtherResult
 from pymfb._report.summaries import effect_names, effects_grid
 
 _HEADING_WIDTH, _JOURNAL_HEADING_WIDTH = 16, 10
 # The groups of facts, in order, and whether a journal's table shows them where columns differ.
 _GROUPS = {"design": True, "Units": False, "Periods": False, "Matched": False}
-_GROUPS |= {"Effective size": False, "balance": False, "errors": True, "options": True}
+_GROUPS |= {"Effective size": False, "imbalance": False, "errors": True, "options": True}
 _GROUPS |= {"copies": True, "cautions": False}
 _SHORT = {"matched sample": "matched", "target population": "target"}
 _SHORT |= {"not yet treated": "not yet", "never treated": "never"}
 _SHORT_NAMES = {"Regression-adjusted": "Adjusted"}
 
-Source = tuple[ArmMeans, ResultColumn] | Regression
+Source = tuple[ArmMeans, ResultColumn] | OtherResult
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _of_ours(
     return _Entry(means.outcomes, effects, controls, column.nobs, column.facts(digits), remarks)
 
 
-def _of_regression(own: Regression, digits: int, labels: Labels, with_outcome: bool) -> _Entry:
+def _of_regression(own: OtherResult, digits: int, labels: Labels, with_outcome: bool) -> _Entry:
     start = (label_of(own.outcome, labels) + (": " if labels else ":")) * with_outcome
     effects = {}
     for name, (*figures, p) in own.coefficients.iterrows():
@@ -133,10 +133,12 @@ def _of_regression(own: Regression, digits: int, labels: Labels, with_outcome: b
         effects[row] = _Effect(effect, error, Interval.of(low, high), p)
     facts: Facts = {
         "design": {"Method": own.method},
-        "Units": {"Units": fixed(own.nobs, 0)},
+        "Units": {"Observations": fixed(own.nobs, 0)},
         "errors": {"Standard errors": own.cov_type},
     }
-    return _Entry([own.outcome], effects, [own.control_mean], own.nobs, facts, [])
+    return _Entry(
+        [own.outcome], effects, [own.control_mean], own.nobs, facts, [(x, "") for x in own.notes]
+    )
 
 
 def _starred(effect: _Effect, stars: Sequence[float]) -> str:
@@ -152,7 +154,7 @@ def _by_name(entries: list[_Entry]) -> dict[str, list[_Effect]]:
 
 def _fact_rows(entries: list[_Entry], group: str) -> list[list[str]]:
     each = [entry.facts.get(group, {}) for entry in entries]
-    ours_first = sorted(entries, key=lambda entry: "balance" not in entry.facts)
+    ours_first = sorted(entries, key=lambda entry: "imbalance" not in entry.facts)
     names = dict.fromkeys(name for entry in ours_first for name in entry.facts.get(group, {}))
     rows = [[name, *(own.get(name, "") for own in each)] for name in names]
     return [row for row in rows if any(row[1:])]
@@ -180,13 +182,17 @@ def _journal_rows(
         for outcome, mean in zip(entry.outcomes, entry.control_means, strict=True):
             name = "Control mean" + f", {label_of(outcome, labels)}" * with_outcome
             means.setdefault(name, [Number("")] * len(entries))[k] = Number("", mean)
-    rows += [[name, *_numbers(cells, digits)] for name, cells in means.items()]
+    rows += [[name, *own] for name, cells in means.items() if any(own := _numbers(cells, digits))]
     rows.append(["Observations", *(fixed(entry.nobs, 0) for entry in entries)])
     for group in (name for name, is_shown in _GROUPS.items() if is_shown):
         differing = (row for row in _fact_rows(entries, group) if len(set(row[1:])) > 1)
         for name, *cells in differing:
             short = printed_as(name, _SHORT_NAMES.get(name, name))
             rows.append([short, *(_SHORT.get(cell, cell) for cell in cells)])
+    matches = [entry for entry in entries if "details" in entry.facts]
+    for row in _fact_rows(entries, "details"):  # They tell matches apart that are otherwise alike.
+        is_differing = len({entry.facts["details"][row[0]] for entry in matches} - {""}) > 1
+        rows += [row] * is_differing
     return rows
 
 
@@ -214,8 +220,8 @@ def _journal_note(entries: list[_Entry]) -> str:
     kind = f" ({shared['Standard errors']})" if "Standard errors" in shared else ""
     sentences = [f"The estimand is the {shared['Estimand']}."] if "Estimand" in shared else []
     sentences.append(f"Standard errors{kind} are in parentheses.")
-    if any("balance" in entry.facts for entry in entries):
-        sentences.append("A match's control mean is that of its matched controls.")
+    if any("imbalance" in entry.facts for entry in entries):
+        sentences.append("A match's control mean is its estimate of the mean without treatment.")
     return " ".join(sentences)
 
 

@@ -218,3 +218,10 @@ def test_r_gets_each_cohorts_terms_in_its_base_period(panel):
     assert (sent["weight"] == data["w"]).all()
     in_base = (data["year"] == 2004) & (data["adopted"] != 2004)
     assert sent["x"][in_base, 0] == pytest.approx(data.loc[in_base, "x1"].to_numpy())
+
+
+@pytest.mark.parametrize("n", range(18, 24))
+def test_a_cohort_within_one_cluster_has_an_error(n):
+    data = panels.states(np.repeat([2002, 0], [n, 40]), np.array([2001, 2002]), seed=0)
+    data["state"] = (data["unit"] % 20 + 1) * (data["adopted"] == 0)
+    assert event_study("y ~ adopted | 1", data, **KEYS, groups="state").bse.iloc[0] > 0

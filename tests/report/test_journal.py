@@ -33,7 +33,7 @@ def test_a_journals_table_has_the_figures_and_only_the_rows_that_differ(fits):
     table = compare(fits, style="journal").to_frame()
     assert table.index.tolist() == [
         *("treat", "treat: Std error", "Control mean", "Observations"),
-        *("Estimand", "Method", "Standard errors", "Regression-adjusted"),
+        *("Estimand", "Method", "Standard errors", "Regression-adjusted", "Weights"),
     ]
     assert table.iloc[0].tolist() == pytest.approx([res.params["treat"] for res in fits.values()])
     assert table.iloc[1].tolist() == pytest.approx([res.bse["treat"] for res in fits.values()])
@@ -119,3 +119,27 @@ def test_a_papers_tables_fit(fits, columns, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "a.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     assert not re.findall(r"^! .*|Overfull \\hbox.*|Float too large", log, re.M)
+
+
+def test_another_contrast_never_shares_our_row():
+    data = DATA.assign(given=np.where(DATA["treat"], "drug", "placebo"))
+    cases = [("given", {"treated": "drug"}), ("treat", {"treated": 0}), ("group", {"control": 1})]
+    for treatment, options in cases:
+        ours = mfb(f"y ~ {treatment} | x1", data, ratio="entropy", **options)
+        with pytest.raises(OptionError, match="another contrast"):
+            compare({"OLS": smf.ols(f"y ~ C({treatment})", data).fit(), "Ours": ours})
+    arms = {
+        "OLS": smf.ols("y ~ C(group)", data).fit(),
+        "Ours": mfb("y ~ group | x1", data, control=0),
+    }
+    assert compare(arms).to_frame().loc[["group[1]", "group[2]"]].notna().all(axis=None)
+
+
+def test_a_coefficient_that_is_no_average_effect_has_a_note(fits):
+    others = {
+        "Both": smf.ols("y ~ treat * x1", DATA),
+        "Odds": smf.logit("I(1 * (y > 1)) ~ treat", DATA),
+    }
+    notes = compare({name: own.fit(disp=0) for name, own in others.items()}, term="treat").as_csv()
+    assert "Both: The treatment is interacted" in notes
+    assert "Odds: This is on the scale of the model's link" in notes
