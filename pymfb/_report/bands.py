@@ -45,7 +45,8 @@ def draw_points(ax: Axes, x: Floats, table: pd.DataFrame, alpha: float, is_first
 def draw_line(ax: Axes, x: Floats, table: pd.DataFrame, alpha: float, is_first: bool) -> None:
     """Shade a smooth curve's intervals, inside their band."""
     band, interval = _legend(alpha, is_first)
-    ax.fill_between(x, table["band_low"], table["band_high"], color=PALE, lw=0, label=band)
+    low, high = table["band_low"], table["band_high"]
+    ax.fill_between(x, low, high, color=PALE, lw=0, label=band, zorder=0.5)  # under every interval
     low, high = table["conf_low"], table["conf_high"]
     ax.fill_between(x, low, high, color=GREY, alpha=0.45, lw=0, label=interval)
 
