@@ -12,7 +12,7 @@ from pymfb._base.cautions import Caution, listening, warn
 from pymfb._base.keywords import DoseKeywords, taking
 from pymfb._base.options import flag, fraction, read_digits
 from pymfb._curve import plot, report
-from pymfb._curve.checks import curve_cautions
+from pymfb._curve.checks import curve_cautions, slope_cautions
 from pymfb._curve.curves import CurveFit
 from pymfb._curve.finding import fit_curve
 from pymfb._curve.reading import read_points, units_of_dose
@@ -262,4 +262,5 @@ class DoseResponse(Curve):
         >>> res.slope()["estimate"].round().tolist()
         [0.0, 1.0, 2.0]
         """
+        warn(*slope_cautions(self._fit))
         return report.line_table(self._fit, self._fit.slopes, fraction("alpha", alpha))

@@ -13,14 +13,32 @@ from pymfb._curve.curves import CurveFit
 
 _LARGE_GAP = 0.1  # standard deviations
 _FEW_UNITS, _FEW_EVENTS, _FEW_CLUSTERS = 20, 5, 30
+_FEW_CLUSTERS_NEAR = 10
+_FAR = 1 / 3  # bandwidths
 
 
 def curve_cautions(fit: CurveFit) -> list[Caution]:
-    return [*fit.said, *blank_cautions(fit), *_of_balance(fit), *_of_sizes(fit)]
+    return [*fit.said, *blank_cautions(fit), *_of_gaps(fit), *_of_balance(fit), *_of_sizes(fit)]
+
+
+def slope_cautions(fit: CurveFit) -> Iterator[Caution]:
+    """Explain a slope that is blank where the curve is not. A mass at zero never has one."""
+    is_blank = np.isnan(fit.slopes.values) & np.isfinite(fit.levels.values)
+    if points := [
+        point.window.at
+        for point, own in zip(fit.points, is_blank.reshape(-1, len(fit.points)).T, strict=True)
+        if own.any() and (point.window.at or not point.window.is_apart)
+    ]:
+        finding = say(
+            "The slope is blank at {where}, since the match there has one dose only, as it must at "
+            "the least and the greatest, or too few units.",
+            where=_where(fit, points),
+        )
+        yield Caution("no_match", finding, "Compare two points with t_test().")
 
 
 def _where(fit: CurveFit, points: list[float]) -> Words:
-    spelt = [f"{point:g}" for point in points]
+    spelt = [f"{point:g}" if abs(point) < 1e5 else f"{point:.12g}" for point in points]
     listed = ", ".join(spelt if len(spelt) <= 6 else [*spelt[:3], "...", *spelt[-2:]])
     return variable(fit.units.along) + f" = {listed}"
 
@@ -41,6 +59,16 @@ def blank_cautions(fit: CurveFit) -> Iterator[Caution]:
         if " with " in lacks:
             advice = "Use fewer terms or a larger bandwidth, or tol='soft' to answer anyway."
         yield Caution("no_match", finding, advice)
+
+
+def _of_gaps(fit: CurveFit) -> Iterator[Caution]:
+    if far := [own.window.at for own in fit.fits if any(x.nearest > _FAR for x in own.pools)]:
+        finding = say(
+            "At {where}, a match has no unit within a third of the bandwidth, so the curve there "
+            "only bridges a gap in the data.",
+            where=_where(fit, far),
+        )
+        yield Caution("overlap", finding, "Keep at= to the other points.")
 
 
 def _of_balance(fit: CurveFit) -> Iterator[Caution]:
@@ -75,9 +103,34 @@ def _of_sizes(fit: CurveFit) -> Iterator[Caution]:
             few=_FEW_UNITS,
         )
         yield Caution("few_units", finding, "Use a larger bandwidth, or fewer terms.")
+    shares = units.population / units.population.sum()
+    if not thin and (size := 1 / (shares @ shares)) < _FEW_UNITS:
+        finding = say(
+            "The sampling weights leave {size:.0f} effective units, so the curve is unreliable.",
+            size=size,
+        )
+        yield Caution("few_units", finding, "Check the largest weights.")
     if units.clusters is not None and (n := int(units.clusters.max()) + 1) < _FEW_CLUSTERS:
         finding = say("With only {n} clusters, the standard errors are themselves noisy.", n=n)
         yield Caution("few_clusters", finding, "Read the band as a rough guide.")
+    if (
+        units.clusters is not None
+        and n >= _FEW_CLUSTERS_NEAR
+        and (
+            few := [
+                own.window.at
+                for own in fit.fits
+                if any(pool.effective_clusters < _FEW_CLUSTERS_NEAR for pool in own.pools)
+            ]
+        )
+    ):
+        finding = say(
+            "At {where}, a match has under {few} effective clusters, so its interval is unreliable "
+            "or blank.",
+            where=_where(fit, few),
+            few=_FEW_CLUSTERS_NEAR,
+        )
+        yield Caution("few_clusters", finding, "Use a larger bandwidth, or fewer terms.")
     for k, name in enumerate(units.outcomes):
         if not np.ptp(units.values[:, k]):
             finding = say("{name} has a standard error of zero.", name=variable(name))

@@ -54,7 +54,10 @@ class CurveFit:
     def slopes(self) -> Estimate:
         """Its derivative. Where each dose is its own point, that is a difference of neighbours."""
         smooth = [
-            k for k, own in enumerate(self.points) if own.window.at or not own.window.is_apart
+            k
+            for k, own in enumerate(self.points)
+            if (own.window.at or not own.window.is_apart)
+            and np.isfinite(self.fits[k].values[0]).all()
         ]
         if any(point.window.bandwidth for point in self.points) or len(smooth) < 2:
             return self._of_lines(1)
@@ -70,7 +73,8 @@ class CurveFit:
         rows = line * len(self.points) + np.arange(len(self.points))
         own = self.levels.take(rows[np.isfinite(self.levels.errors[rows])])
         gaps = own.linear(np.eye(len(own.values)) - 1 / max(len(own.values), 1))
-        if not (is_tested := gaps.errors > 0).any():
+        round_off = 1e-13 * np.abs(own.values).max(initial=0)
+        if not (is_tested := gaps.errors > round_off).any():
             return np.nan, np.nan
         p_values = adjusted_p_values(gaps)["p_stepdown"]
         return float(np.abs(gaps.ratios[is_tested]).max()), float(np.nanmin(p_values))

@@ -31,6 +31,8 @@ class PoolFit:
     after: Floats
     products: Products
     planes: tuple[Plane | None, Plane | None]
+    effective_clusters: float
+    nearest: float  # of the units to the point, in bandwidths
 
     @classmethod
     def of(cls, units: CurveUnits, near: Near, goal: Floats, match: LocalMatch) -> PoolFit:
@@ -51,7 +53,11 @@ class PoolFit:
 
         planes = plane(2), plane(3) if n_powers and units.treatment is None else None
         gaps = [near.gaps(own, goal)[:-1] for own in (near.kernel, counts)]
-        return cls(match, total, gaps[0], gaps[1], products, planes)
+        clusters = near.rows if units.clusters is None else units.clusters[near.rows]
+        shares = np.bincount(clusters, counts * near.sampled / total)
+        n_clusters = 1 / float(shares @ shares)
+        nearest = float(np.abs(near.columns[:, _DISTANCE]).min())
+        return cls(match, total, gaps[0], gaps[1], products, planes, n_clusters, nearest)
 
     @property
     def effective_size(self) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -40,6 +41,7 @@ from pymfb._study.study import Study
 from pymfb._study.treatment import Treatment
 
 _MOST_POINTS = 500
+_MOST_TIDIED = 200  # distinct values. Among more, round-off does no harm.
 
 
 def read_points(at: Any, bandwidth: Any) -> tuple[list[float] | None, float | None]:
@@ -50,7 +52,8 @@ def read_points(at: Any, bandwidth: Any) -> tuple[list[float] | None, float | No
     width = None if bandwidth is None else float(bandwidth)
     if at is None:
         return None, width
-    points = list(at) if np.ndim(at) == 1 or isinstance(at, range) else [at]
+    points = np.atleast_1d(at) if isinstance(at, np.ndarray) else at
+    points = list(islice(points, _MOST_POINTS + 1)) if isinstance(points, Iterable) else [at]
     is_valid = all(isinstance(point, Real) and np.isfinite(float(point)) for point in points)
     if not is_valid or not 0 < len(points) <= _MOST_POINTS:
         raise OptionError(f"at must be from 1 to {_MOST_POINTS} finite numbers, not {at!r}.")
@@ -119,7 +122,9 @@ def _amounts(expression: Expression, evaluate: Evaluator, rows: Mask, role: str)
     if len(value.suffixes) > 1:
         raise FormulaError(f"The {role} {name} gives several columns. It must give one.")
     is_text = isinstance(value.column, pd.Categorical)
-    distinct = pd.unique(np.asarray(value.column).ravel())
+    amounts = np.asarray(value.column).ravel()
+    amounts = amounts if is_text else _tidied(amounts.astype(np.float64))
+    distinct = pd.unique(amounts)
     if len(distinct) < 2:
         raise DataError(f"The {role} {name!r} does not vary, so it has no curve. Check any filter.")
     if is_text or len(distinct) == 2:
@@ -129,7 +134,19 @@ def _amounts(expression: Expression, evaluate: Evaluator, rows: Mask, role: str)
             f"{listing(distinct)}. For groups use {call if role == 'dose' else f'by={name!r}'}"
             f"{', or if they are amounts, pandas.to_numeric' * is_text}."
         )
-    return np.asarray(value.column, dtype=np.float64).ravel()
+    return amounts
+
+
+def _tidied(amounts: Floats) -> Floats:
+    """Undo round-off in a few values, so that 3 * 0.1, 0.3 and a float32's 0.3 are one point."""
+    values, codes = np.unique(amounts, return_inverse=True)
+    if len(values) > _MOST_TIDIED or (values == np.rint(values)).all():
+        return amounts
+    with np.errstate(over="ignore"):
+        if (values.astype(np.float32) == values).all():
+            values = values.astype(np.float32).astype(str).astype(np.float64)
+    decimals = 13 - int(np.ceil(np.log10(np.abs(values).max())))
+    return np.array([round(value, decimals) + 0.0 for value in values.tolist()])[codes]
 
 
 def _units(
@@ -137,6 +154,10 @@ def _units(
 ) -> CurveUnits:
     if plan.tol == "tune":
         raise OptionError("tol='tune' chooses among matches of two arms. Use 'auto' or 'soft'.")
+    if variance.clusters is not None and not np.ptp(variance.clusters):
+        raise DataError(
+            f"{variance.groups!r} has one cluster, which gives no standard error. Drop groups=."
+        )
     tol = np.nan_to_num(tolerances_by_name(plan, study.basis), posinf=1e6)
     return CurveUnits(
         along=along,
@@ -164,6 +185,12 @@ def units_of_effect(fit: Fit, column: str, tol: Any) -> CurveUnits:
     expression, evaluate = Expression.of_column(column), Evaluator(study.engine, study.data)
     known = ~missing.any_gap(missing.find_gaps([expression], evaluate).values(), len(study.data))
     known &= ~np.isnan(outcomes.values).any(axis=1)
+    for arm, words in zip(study.treatment.all_arms, study.treatment.arm_words, strict=True):
+        if not known[study.treatment.members(arm)].any():
+            raise DataError(
+                f"All the {words} units lack {column!r} or an outcome. Name a column that was "
+                "measured in every arm."
+            )
     if not known.all():
         finding = say(
             "We dropped {n:,} rows that lack {name} or an outcome.",

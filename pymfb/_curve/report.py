@@ -13,7 +13,7 @@ from pymfb._curve.curves import CurveFit
 from pymfb._estimate.estimate import Estimate
 from pymfb._estimate.simultaneous import with_bands
 from pymfb._report.bands import curve_grid
-from pymfb._report.cells import Table, brief, fixed, p_value
+from pymfb._report.cells import Number, Table, brief, fixed, p_value
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, listed, worded
 from pymfb._report.summaries import answer_first
@@ -84,7 +84,7 @@ def balance_summary(fit: CurveFit, labels: Labels) -> Summary:
             [
                 label_of(str(name), labels),
                 fixed(before, 3),
-                fixed(at, _decimals(fit)),
+                Number(spelt(at)) if 0 < abs(at) < 1e-3 else fixed(at, _decimals(fit)),
                 fixed(after, 3),
             ]
         )
@@ -130,7 +130,7 @@ def _terms_words(fit: CurveFit, labels: Labels) -> str:
 
 
 def _window_words(fit: CurveFit) -> str:
-    widths = [point.window.bandwidth for point in fit.points if point.window.bandwidth]
+    widths = [own.window.bandwidth for own in fit.points if own.window.bandwidth and own.matches]
     if not widths:
         return "none, since each value is a point of its own"
     ends = dict.fromkeys(brief(width, 3) for width in (min(widths), max(widths)))

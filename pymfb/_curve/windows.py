@@ -16,6 +16,7 @@ _FEW_VALUES = 5  # With no more, each is its own point. With more, a window hold
 _LEAST_ZEROS, _LEAST_SHARE_OF_ZEROS = 10, 0.01
 _SUPPORTED = (0.05, 0.95)
 _MOST_POINTS = 25
+_WIDEST = 10  # ranges of the data. The kernel is flat by then, and wider ones lose precision.
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def windows_of(
     zero = [0.0] * is_apart
     if len(values) <= _FEW_VALUES and bandwidth is None:
         own = sorted([*zero, *values.tolist()])
+        at = at and sorted({_snapped(point, own) for point in at})
         if others := [point for point in at or [] if point not in own]:
             raise OptionError(
                 f"{units.along!r} has only the values {listing(own)}, so each is a point of its "
@@ -63,9 +65,17 @@ def windows_of(
     def width_at(point: float) -> float:
         if point in zero:
             return 0.0
-        return bandwidth or max(usual, _least_bandwidth(units, smooth, values, point))
+        if bandwidth:
+            return min(bandwidth, _WIDEST * float(np.ptp(units.places)))
+        return max(usual, _least_bandwidth(units, smooth, values, point))
 
     return [Window(point, width_at(point), is_apart) for point in points]
+
+
+def _snapped(point: float, values: list[float]) -> float:
+    """Give the value from which a point differs only by round-off, or else the point."""
+    nearest = min(values, key=lambda value: abs(value - point))
+    return nearest if abs(nearest - point) <= 1e-6 * np.diff(values).min() else point
 
 
 def _has_mass_at_zero(places: Floats) -> bool:
@@ -86,6 +96,8 @@ def _quantiles(places: Floats, weights: Floats, shares: Sequence[float]) -> Floa
 def _grid(places: Floats, weights: Floats, values: Floats) -> list[float]:
     """Take round numbers over the well-supported values, or those values if they are few."""
     low, high = _quantiles(places, weights, _SUPPORTED)
+    if low == high and (others := places != low).any():  # One value fills the middle.
+        return [float(low), *_grid(places[others], weights[others], values)]
     if len(own := values[(values >= low) & (values <= high)]) <= _MOST_POINTS:
         return own.tolist()
     least = (high - low) / (_MOST_POINTS - 1)
