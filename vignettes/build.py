@@ -1,7 +1,7 @@
 """Run the Python blocks of Markdown pages, and write their output and figures back.
 
 The output of a block goes into the text block that follows it. A figure that a block leaves open
-goes to the file of the image that follows it. The API reference gets its table of options.
+goes to the file of the image that follows it. The API reference gets its tables of options.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import io
 import re
 import sys
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,18 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "vignettes").glob("*.md"))]
 REFERENCE = ROOT / "docs" / "api.md"
 _OPTIONS_HEADER = "| Option | Default | Values | Meaning |\n"
+_COMMON_OPTIONS = (
+    "estimand",
+    "ratio",
+    "method",
+    "tol",
+    "groups",
+    "sampling_weights",
+    "by",
+    "fine",
+    "target",
+    "missing",
+)
 _BLOCK = re.compile(
     r"(?P<source>```python\n(?P<code>(?:(?!```).*\n)*)```\n)"
     r"(?:\n```text\n(?:(?!```).*\n)*```\n)?"
@@ -56,18 +69,23 @@ def render(page: Path, figures: Path) -> str:
 
 
 def with_options(text: str) -> str:
-    """Return the API reference with its table of options as they are declared today."""
+    """Return the API reference with its two tables of options as they are declared today."""
 
     def prose(words: str) -> str:
         return re.sub(r'``(.*?)``|("[^"]*")', lambda code: f"`{code[1] or code[2]}`", words)
 
-    rows = ["|---|---|---|---|\n"]
-    for name, option in OPTIONS.items():
-        default = repr(option.default).replace("'", '"')
-        values = prose(option.accepted.strip("{}"))
-        rows.append(f"| `{name}` | `{default}` | {values} | {prose(option.meaning)} |\n")
-    before, after = re.split(re.escape(_OPTIONS_HEADER) + r"(?:\|.*\n)*", text)
-    return before + _OPTIONS_HEADER + "".join(rows) + after
+    def table(names: Iterable[str]) -> str:
+        rows = [_OPTIONS_HEADER, "|---|---|---|---|\n"]
+        for name in names:
+            option = OPTIONS[name]
+            default = repr(option.default).replace("'", '"')
+            values = prose(option.accepted.strip("{}"))
+            rows.append(f"| `{name}` | `{default}` | {values} | {prose(option.meaning)} |\n")
+        return "".join(rows)
+
+    others = [name for name in OPTIONS if name not in _COMMON_OPTIONS]
+    before, between, after = re.split(re.escape(_OPTIONS_HEADER) + r"(?:\|.*\n)*", text)
+    return before + table(_COMMON_OPTIONS) + between + table(others) + after
 
 
 if __name__ == "__main__":
