@@ -78,8 +78,8 @@ def _sources(result: object, name: str) -> list[Source]:
         return [event_fit_of(result).source]
     if not isinstance(result, Results):
         raise OptionError(
-            f"difference() takes two results of pymfb, and {name} is a {type(result).__name__}. "
-            "For a design, call its estimate() first."
+            f"difference() takes two results of mfb() or event_study(), and {name} is a "
+            f"{type(result).__name__}. For a design, call its estimate() first."
         )
     return [Source.of(study) for study in fit_of(result).studies.items.values()]
 

@@ -56,7 +56,9 @@ def pool(results: Iterable[Results[Design]]) -> Results[Design]:
     """
     listed = list(results) if isinstance(results, Iterable) else []
     if len(listed) < 2 or not all(isinstance(result, Results) for result in listed):
-        raise OptionError("pool() takes a list of at least two results, one for each imputation.")
+        raise OptionError(
+            "pool() takes a list of at least two results of mfb(), one for each imputation."
+        )
     pooled = Imputations({k: fit_of(result) for k, result in enumerate(listed, 1)})
     warn(*(each for each in pooled.estimate.cautions if each.code == "different_targets"))
     return Results(pooled, Design)

@@ -54,7 +54,11 @@ def _draw_data(ax: Axes, fit: CurveFit) -> None:
     """Put a histogram along the foot, in room of its own. A mass at zero may be cut short."""
     units, reach = fit.units, 0.08 * (np.ptp(fit.at) or np.ptp(fit.units.places))
     ends = fit.at[0] - reach, fit.at[-1] + reach
-    counts, edges = np.histogram(units.places, 60, ends, weights=units.population)
+    edges = np.linspace(*ends, 61)
+    if not (units.places % 1).any():  # Each bar takes as many whole numbers as the next.
+        step = np.ceil(edges[1] - edges[0])
+        edges = np.floor(ends[0]) - 0.5 + step * np.arange(62)
+    counts = np.histogram(units.places, edges, weights=units.population)[0]
     tallest = np.sort(counts)[-2 if fit.points[0].window.is_apart else -1] or counts.max() or 1
     heights = _BARS * np.minimum(counts / tallest, 1.25)
     low, high = ax.get_ylim()
