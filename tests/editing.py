@@ -139,7 +139,7 @@ def edits_of(value):
 def uses_of(loaded, folder, name="loaded"):
     """Find every public attribute and method, of this and of the designs and results inside it."""
     arguments = {"path": folder / "again.mfb", "outcome": "x3", "covariate": "x1"}
-    arguments |= {"r_matrix": None, "counts": None, "tols": [0.4], "extra": "x3"}
+    arguments |= {"r_matrix": None, "counts": None, "tols": [0.4], "extra": "x3", "column": "x2"}
     arguments |= {"benchmark": "x1", "exposure": "I(1 + x3^2)", "took": "I(x3 > 0)"}
 
     def use(member):

@@ -137,9 +137,9 @@ def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | O
     for name, own in results.items():
         if not (isinstance(own, Results | EventStudy) or is_regression(own)):
             raise OptionError(
-                f"{name!r} is a {type(own).__name__}. Give a dict with a name for each result of "
-                "mfb() or event_study(), or fitted regression of statsmodels, linearmodels or "
-                "pyfixest. A curve has its own summary() and plot()."
+                f"{name!r} is a {type(own).__name__}. Give the results as a dict with a name for "
+                "each. They may come from mfb() or event_study(), or be fitted regressions of "
+                "statsmodels, linearmodels or pyfixest. A curve has its own summary() and plot()."
             )
     ours = {
         name: event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)

@@ -151,10 +151,10 @@ def _is_even(key: pd.Series | pd.Index) -> bool:
             column = key.to_numpy()
             if len({np.count_nonzero(column == value) for value in values[:4]}) == 4:
                 return False
-        sizes = key[key.isin(values)].value_counts()
+        sizes = np.bincount(pd.factorize(key[key.isin(values)], use_na_sentinel=False)[0])
     except (TypeError, NotImplementedError):  # It is a column of lists.
         return False
-    return bool(2 * sizes[sizes > 2].value_counts().to_numpy().max(initial=0) > len(values))
+    return bool(2 * np.bincount(sizes[sizes > 2]).max(initial=0) > len(values))
 
 
 def _filling(unit: str, keys: dict[str, pd.Series | pd.Index]) -> list[str]:

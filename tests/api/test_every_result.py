@@ -60,6 +60,7 @@ NOT_APPLICABLE = {
     **dict.fromkeys(["rate_ratio", "quantile_effects", "plot_quantile_effects"], "not censored"),
     **dict.fromkeys(["sensitivity", "robustness"], "does not apply to a censored outcome"),
     **dict.fromkeys(["risk_ratio", "odds_ratio"], "needs a 0/1 outcome, and 'Surv"),
+    "effect_along": "Each imputation has|the ATE, the ATT or the ATC|needs a survival curve",
     "load": "pymfb.load",
     "distance_matrix": "has no distance",
     "shadow_prices": "no size is maximised",

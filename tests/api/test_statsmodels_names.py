@@ -16,7 +16,7 @@ CLUSTERED = {"cov_type": "cluster", "groups": "age"}
 def test_every_listed_name_works_or_refuses(data, options, tmp_path):
     res = mfb("y ~ treat | x1", data, tol=0.1, **options)
     given = {"r_matrix": "treat = 2", "covariate": "x1", "path": tmp_path / "r.mfb"}
-    given |= {"took": "married", "exposure": "age"}
+    given |= {"took": "married", "exposure": "age", "column": "x2"}
     refused = []
     for name in dir(res):
         value = getattr(res, name)
