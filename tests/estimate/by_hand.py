@@ -19,6 +19,8 @@ def schools(n=240):
 def arm_fits(design, y):
     """Give the treated arm's weights and regression, and then the control's."""
     x = sm.add_constant(design.basis.to_numpy(dtype=float))
+    # statsmodels may mistake the round-off of a redundant column for a direction.
+    x = x[:, np.abs(np.diag(np.linalg.qr(x, mode="r"))) > 1e-9]
     for arm in (design.treatment, ~design.treatment):
         weights = (design.weights * arm / design.weights[arm].sum()).to_numpy()
         yield weights, sm.WLS(np.asarray(y), x, weights).fit()

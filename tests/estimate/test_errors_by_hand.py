@@ -57,7 +57,6 @@ def test_hc1_counts_each_arms_units_and_parameters(held):
     assert mfb(FORMULA, held(data), cov_type="HC1").bse.iloc[0] == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_leverage_with_a_factor_of_many_levels():
     data = datasets.simulate(800).assign(site=np.arange(800) // 2 % 40, treat=np.arange(800) % 2)
     res = mfb("y ~ treat | x1 + C(site)", data, tol=0.1)
