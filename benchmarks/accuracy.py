@@ -1,7 +1,5 @@
 """Errors, coverage and times where the basis is not known, beside OLS, AIPW and DoubleML."""
 
-from __future__ import annotations
-
 import time
 import warnings
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Close pairs: total distance, its bound, time and coverage. docs/distances.md has the figures."""
 
-from __future__ import annotations
-
 import argparse
 import resource
 import time

@@ -1,7 +1,5 @@
 """Time one contender on one case, in this process, and print the result as JSON."""
 
-from __future__ import annotations
-
 import json
 import resource
 import statistics
@@ -76,7 +74,7 @@ def pymatchit(formula: str, data: pd.DataFrame, options: Record) -> Callable[[],
         try:
             weights = matcher.match(treated.astype(int), covariates=design.basis, estimand="ATT")[1]
             size = design.with_counts((weights > 0) & ~(treated & is_profile)).objective
-        except (ValueError, RuntimeError):
+        except ValueError, RuntimeError:
             size = None
         late = time.perf_counter() - start >= PEER_SECONDS
         return {"size": size, "status": "timed out" if late else "valid" if size else "invalid"}

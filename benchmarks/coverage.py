@@ -1,7 +1,5 @@
 """Coverage of 95% intervals, and variance against the efficiency bound, by simulation."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

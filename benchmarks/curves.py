@@ -1,7 +1,5 @@
 """How often curves cover, and how near they come, in studies with a known truth."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Every default call on seventeen studies, timed against a regression on the RHC study."""
 
-from __future__ import annotations
-
 import argparse
 import time
 import warnings

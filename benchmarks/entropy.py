@@ -1,7 +1,5 @@
 """Entropy balance beside least variance in Sant'Anna and Zhao's designs, and a weighted target."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Coverage and size for a 0/1 outcome with few events, by simulation."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from functools import partial
 from itertools import product

@@ -1,7 +1,5 @@
 """Coverage with sampling weights, several arms, subgroups and imputations, by simulation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial

@@ -1,7 +1,5 @@
 """Times as ratios, from runs that take turns, since a machine's speed drifts."""
 
-from __future__ import annotations
-
 import statistics
 import time
 import tracemalloc

@@ -1,7 +1,5 @@
 """Coverage of the intervals for survival, rates, quantiles and compliers, by simulation."""
 
-from __future__ import annotations
-
 from functools import partial
 from itertools import product
 from typing import Any

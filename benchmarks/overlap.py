@@ -1,7 +1,5 @@
 """Coverage of the ATO's intervals, by simulation."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """How often an event study's intervals and bands cover, in panels with a known truth."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

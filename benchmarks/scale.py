@@ -1,7 +1,5 @@
 """Time and memory on a local Dask cluster, from Parquet, beside the same fit in pandas."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import resource

@@ -1,7 +1,5 @@
 """Simulated studies of a chosen size and shape. Each is a formula's covariates and a frame."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special

@@ -1,7 +1,5 @@
 """Time and memory beside a regression and the peers, each run in a process of its own."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import subprocess

@@ -1,7 +1,5 @@
 """Studies whose true effects are known: three public benchmarks, and simulations."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass

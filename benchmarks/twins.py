@@ -3,8 +3,6 @@
 Run it as ``python -m benchmarks.twins``. The true effect is 1, and docs/inference.md has the table.
 """
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np

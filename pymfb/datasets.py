@@ -3,8 +3,6 @@
 The real studies come from the causaldata package by Nick Huntington-Klein.
 """
 
-from __future__ import annotations
-
 import importlib
 
 import numpy as np

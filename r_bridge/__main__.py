@@ -1,7 +1,5 @@
 """Report what the bridge can find, and how to install the rest."""
 
-from __future__ import annotations
-
 import sys
 from importlib import metadata
 

@@ -1,7 +1,5 @@
 """Set a design's pairs beside those of designmatch's bmatch, at the same size."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The figures that a comparison shows for each answer."""
 
-from __future__ import annotations
-
 import threading
 import warnings
 from typing import Any

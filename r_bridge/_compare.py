@@ -1,7 +1,5 @@
 """Solve a result's own problem in R, and set the two answers side by side."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
 from typing import Any
@@ -191,7 +189,7 @@ def _rematched(design: Design, method: str) -> Design | None:
     model = pymfb.MatchingForBalance(None, treatment, basis, method=method, scale="raw", **options)
     try:
         return model.match()
-    except (pymfb.InfeasibleError, pymfb.SolverError):
+    except pymfb.InfeasibleError, pymfb.SolverError:
         return None
 
 

@@ -1,7 +1,5 @@
 """The outcome of a comparison with R, and its summary."""
 
-from __future__ import annotations
-
 import textwrap
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Run R's did on the panel of an event study."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """The Python side of mfb.R. Only plain lists cross, since reticulate garbles NA in others."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 from typing import Any

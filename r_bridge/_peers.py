@@ -1,7 +1,5 @@
 """Put one matching problem to designmatch or MatchIt, and recheck what comes back."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +10,8 @@ from pymfb import Design
 from r_bridge import _session
 from r_bridge._setup import RError
 
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+type Floats = NDArray[np.float64]
+type Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)

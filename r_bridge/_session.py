@@ -1,7 +1,5 @@
 """Run R in a child process, which can be stopped when a solver ignores its time limit."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import json

@@ -1,7 +1,5 @@
 """What must be installed, and the command that mends each lack."""
 
-from __future__ import annotations
-
 import importlib.util
 import os
 import re

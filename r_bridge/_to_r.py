@@ -1,7 +1,5 @@
 """The matched data as an R data frame, built column by column so that no type is guessed."""
 
-from __future__ import annotations
-
 import datetime as dt
 import os
 from typing import Any

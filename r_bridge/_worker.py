@@ -4,8 +4,6 @@ The folder named on the command line holds the request and its arrays. The worke
 called "started" once R is ready, and then the answer.
 """
 
-from __future__ import annotations
-
 import json
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Live R for the tests. Where PYMFB_REQUIRE_R is set, only designmatch and did may be missing."""
+"""Live R for the tests. Where PYMFB_REQUIRE_R is set, only designmatch may be missing."""
 
 import functools
 import os
@@ -22,7 +22,7 @@ def _lack(packages):
 
 def need(*packages):
     if lack := _lack(packages):
-        required = os.environ.get("PYMFB_REQUIRE_R") and not {"designmatch", "did"} & {*packages}
+        required = os.environ.get("PYMFB_REQUIRE_R") and "designmatch" not in packages
         (pytest.fail if required else pytest.skip)(f"live R: {lack}")
 
 

@@ -130,3 +130,12 @@ def test_progress_shows_only_when_asked_or_in_a_terminal(capsys, monkeypatch):
                 if "best" in (shown := shown + capsys.readouterr().err):
                     break
         assert ("closing the gap, best 1,200, bound 1,203" in shown) == bool(progress)
+
+
+def test_every_public_signature_can_be_inspected():
+    """Python evaluates annotations when asked, and fails on a name imported only for types."""
+    values = [getattr(each, name) for each in (pymfb, datasets, r_bridge) for name in each.__all__]
+    for kind in list(filter(inspect.isclass, values)):
+        values += [own for _, own in inspect.getmembers(kind, inspect.isfunction)]
+    shown = [str(inspect.signature(own)) for own in values if inspect.isfunction(own)]
+    assert any("-> 'Axes'" in each for each in shown)

@@ -4,8 +4,6 @@ The output of a block goes into the text block that follows it. A figure that a 
 goes to the file of the image that follows it. The API reference gets its tables of options.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 import re

@@ -1,7 +1,5 @@
 """The simulation of the paper's section 4, on Redding and Sturm's 122 German cities."""
 
-from __future__ import annotations
-
 import itertools
 from collections import defaultdict
 from functools import partial

@@ -1,7 +1,5 @@
 """Run Monte Carlo draws in parallel, with results that do not depend on the workers."""
 
-from __future__ import annotations
-
 import argparse
 import warnings
 from collections.abc import Callable, Iterator

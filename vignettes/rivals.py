@@ -1,7 +1,5 @@
 """The estimators that the paper compares with."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import warnings

@@ -1,7 +1,5 @@
 """The paper's theorem by simulation: root-n times the RMSE, beside the efficiency bound."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

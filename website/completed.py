@@ -1,7 +1,5 @@
 """Show what pymfb completes on import, which the source alone does not give."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any
 

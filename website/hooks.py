@@ -1,7 +1,5 @@
 """Build the site from the pages as they lie in the repository, with equations as MathML."""
 
-from __future__ import annotations
-
 import html
 import re
 from pathlib import Path

@@ -8,9 +8,10 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    # The checks install R and LaTeX from Debian 12, whose R fits their rpy2.
-    container: python:3.11-bookworm
+    # The checks install LaTeX from Debian, and R from conda-forge.
+    container: python:3.15-bookworm
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
       - run: .ci/run

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
@@ -25,8 +25,6 @@ from pymfb._storage.archive import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-C = TypeVar("C", bound="Curve")
 
 
 @taking(DoseKeywords, "It does not apply to a dose, which has no arms and forms no matched sets.")
@@ -72,7 +70,7 @@ def dose_response(
     return made(DoseResponse, lambda: units_of_dose(formula, data, options), at, bandwidth)
 
 
-def made(kind: type[C], read: Callable[[], CurveUnits], at: Any, bandwidth: Any) -> C:
+def made[C: Curve](kind: type[C], read: Callable[[], CurveUnits], at: Any, bandwidth: Any) -> C:
     """Read the units, match them along the curve, and give any cautions."""
     points, width = read_points(at, bandwidth)
     with listening() as heard:

@@ -1,7 +1,5 @@
 """A verified match, as users see it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack

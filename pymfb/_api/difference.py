@@ -1,7 +1,5 @@
 """The difference between two results' effects, allowing for the units that they share."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

@@ -1,12 +1,10 @@
 """The part of a result that statsmodels supplies: labelled effects, intervals and tests."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
+from typing import Any, Concatenate, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -21,9 +19,6 @@ from pymfb._estimate.arm_means import ArmMeans
 from pymfb._estimate.estimate import Estimate
 from pymfb._estimate.tables import multiple, together
 from pymfb._storage.archive import PathLike
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 # The methods of a regression's result that have no meaning here, and what to do instead.
 REFUSED = {
@@ -51,7 +46,7 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
     ) -> None:
         super().__init__(_Model(outcomes, names), effects.values, effects.covariance)
         self.use_t = bool(np.isfinite(effects.df).any())
-        self.df_resid = effects.df.min().item() if self.use_t else None
+        self.df_resid: Any = effects.df.min().item() if self.use_t else None
         self.nobs, self.cov_type, self._effects = nobs, cov_type, effects
 
     @property
@@ -131,7 +126,7 @@ class StatsmodelsResults(LikelihoodModelResults):  # type: ignore[misc]
     def _explaining(self, hypothesis: Any) -> Iterator[None]:
         try:
             yield
-        except (PymfbError, TypeError, Warning):
+        except PymfbError, TypeError, Warning:
             raise
         except Exception as error:  # patsy and formulaic each have errors of their own.
             names, reason = self.model.exog_names, str(error).partition("\n")[0]
@@ -145,7 +140,7 @@ def _refuse(name: str) -> NoReturn:
     raise OptionError(f"{name}() belongs to a regression, and not to a match. {REFUSED[name]}")
 
 
-def reader(read: Callable[Concatenate[ArmMeans, P], R]) -> Callable[Concatenate[Any, P], R]:
+def reader[**P, R](read: Callable[Concatenate[ArmMeans, P], R]) -> Callable[Concatenate[Any, P], R]:
     """Make a function of an estimate into a method of every result."""
 
     @wraps(read)

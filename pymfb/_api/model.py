@@ -1,7 +1,5 @@
 """The entry points. Only this module knows every stage."""
 
-from __future__ import annotations
-
 import dataclasses
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -164,7 +162,7 @@ def load(path: PathLike) -> Results[Design] | Design | EventStudy | Curve:
 
     Notes
     -----
-    A file opens on pandas 2.2 and 3, with or without pyarrow, whichever saved it. Without pyarrow,
+    A file opens with or without pyarrow, whichever version of pandas saved it. Without pyarrow,
     an Arrow column comes back in the nearest type that pandas has: nullable numbers and text,
     categories, dates, durations, or Python objects. A sparse column comes back dense, and a time
     zone with neither a name nor a fixed offset as UTC.

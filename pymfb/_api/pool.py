@@ -1,7 +1,5 @@
 """One result from those of several imputed data sets, by Rubin's rules."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any

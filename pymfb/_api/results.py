@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec
+from typing import TYPE_CHECKING, Any, Concatenate
 
 import pandas as pd
 
@@ -51,18 +50,9 @@ from pymfb._storage.archive import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from typing_extensions import TypeVar
-
-    # It stands for Design, which imports this module in order to estimate.
-    DesignT = TypeVar("DesignT", default=Any)
-else:
-    DesignT = typing.TypeVar("DesignT")
-
-P = ParamSpec("P")
-R = typing.TypeVar("R")
 
 
-def _statistic(find: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Any, P], R]:
+def _statistic[**P, R](find: Callable[Concatenate[Fit, P], R]) -> Callable[Concatenate[Any, P], R]:
     """Make a function of a fit into a method of every result."""
 
     @wraps(find)
@@ -81,7 +71,8 @@ def fit_of(results: Results[Any]) -> Fit:
     *"robustness e_value survival hazard_ratio rate_ratio quantile_effects complier_effect".split(),
     *"plot_survival plot_quantile_effects effect_along".split(),
 )
-class Results(BalanceViews, Effects, Generic[DesignT]):
+# DesignT stands for Design, which imports this module in order to estimate.
+class Results[DesignT = Any](BalanceViews, Effects):
     """A treatment effect estimated on a design. Get one from `mfb` or `Design.estimate`.
 
     It is a statsmodels results object: ``params``, ``bse``, ``tvalues``, ``pvalues``, ``nobs``,

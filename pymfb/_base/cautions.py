@@ -1,7 +1,5 @@
 """What a reader should know before trusting a result, as records that reach the paper."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from collections.abc import Iterator
@@ -14,7 +12,7 @@ from pymfb._base.errors import PymfbWarning
 from pymfb._base.words import Words
 
 # docs/cautions.md explains each. Programs filter on them, so none is ever renamed.
-Code = Literal[
+type Code = Literal[
     "formula",
     "spelling",
     "dropped_rows",

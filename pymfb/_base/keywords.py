@@ -7,14 +7,12 @@ docstring for ``help``, and the table in docs/api.md is made from it.
 import functools
 import inspect
 import textwrap
+from annotationlib import Format
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ParamSpec, TypedDict, TypeVar
+from typing import Annotated, Any, TypedDict
 
 from pymfb._base.errors import OptionError, suggestion
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -275,11 +273,15 @@ def check_names(given: Mapping[str, Any], valid: Collection[str], elsewhere: str
             )
 
 
-def taking(keywords: type, elsewhere: str = "") -> Callable[[Callable[P, R]], Callable[P, R]]:
+def taking[**P, R](
+    keywords: type, elsewhere: str = ""
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Spell out a function's ``**options`` in its signature and docstring, and check them."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        signature, entries = inspect.signature(function), []
+        # As text, since a method's annotations may name a class that is not yet complete.
+        signature = inspect.signature(function, annotation_format=Format.STRING)
+        entries = []
         *parameters, _ = signature.parameters.values()
         for name in keywords.__annotations__:
             option, kind = OPTIONS[name], Keywords.__annotations__[name]

@@ -1,9 +1,8 @@
 """A tall matrix whose leading columns are dense and whose trailing columns are sparse."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from pymfb._base.lazy import lazy
 from pymfb._base.threads import in_halves
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+type Floats = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+type Mask = NDArray[np.bool_]
 
 MAX_COLUMNS = 5_000  # of a basis, whose square the solver must hold
 MAX_CELLS = 1_000_000_000  # of a basis: 8 GB
@@ -73,15 +71,15 @@ class Matrix:
     def __len__(self) -> int:
         return len(self.dense)
 
-    @lazy
+    @cached_property
     def n_dense(self) -> int:
         return int(self.dense.shape[1])
 
-    @lazy
+    @cached_property
     def n_columns(self) -> int:
         return self.n_dense + (0 if self.sparse is None else self.sparse.shape[1])
 
-    @lazy
+    @cached_property
     def is_by_column(self) -> bool:
         return len(self.dense) >= VERY_LARGE and not self.dense.flags.c_contiguous
 

@@ -1,7 +1,5 @@
 """The clock, the progress line and the interrupts of one fit."""
 
-from __future__ import annotations
-
 import math
 import signal
 import sys
@@ -11,13 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any
 
 from pymfb._base import matrix as _matrix
 from pymfb._base.threads import one_thread
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 QUIET_SECONDS = 2.0
 _PARALLEL_ROWS = 80_000  # With fewer, two threads mostly wait for each other at the interpreter.
@@ -138,7 +133,7 @@ class Monitor:
         if self.stopped:
             raise KeyboardInterrupt
 
-    def map(self, job: Callable[[T], R], items: Sequence[T], n_rows: int | None) -> list[R]:
+    def map[T, R](self, job: Callable[[T], R], items: Sequence[T], n_rows: int | None) -> list[R]:
         """Run independent jobs side by side, unless `n_rows` are too few to repay threads."""
         if len(items) < 2 or (n_rows is not None and n_rows < _PARALLEL_ROWS):
             return [job(item) for item in items]
@@ -150,11 +145,11 @@ class Monitor:
                     _CORES.release()
         return [job(item) for item in items]  # Another fit in this process has the cores.
 
-    def map_lean(self, job: Callable[[T], R], items: Sequence[T], n_rows: int) -> list[R]:
+    def map_lean[T, R](self, job: Callable[[T], R], items: Sequence[T], n_rows: int) -> list[R]:
         """Do as `map` does, but take jobs in turn where each would hold very long arrays."""
         return self.map(job, items, n_rows if n_rows < _matrix.VERY_LARGE else 0)
 
-    def _side_by_side(self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    def _side_by_side[T, R](self, job: Callable[[T], R], items: Sequence[T]) -> list[R]:
         # BLAS's own threads would fight ours for the cores.
         with one_thread(), ThreadPoolExecutor(2) as pool:
             outcomes = [pool.submit(one_thread()(job), item) for item in items]
@@ -164,7 +159,7 @@ class Monitor:
                 pool.shutdown(wait=False, cancel_futures=True)
             return [outcome.result() for outcome in outcomes]
 
-    def wait_for(
+    def wait_for[R](
         self, job: Callable[[], R], stop: Callable[[threading.Thread], None] | None = None
     ) -> R:
         """Run compiled code on another thread, since Python cannot heed Ctrl-C while inside it.
@@ -196,7 +191,7 @@ class Monitor:
                 raise
             return outcome.result()
 
-    def _await(self, outcomes: Sequence[Future[R]]) -> None:
+    def _await[R](self, outcomes: Sequence[Future[R]]) -> None:
         """Wait in short spells: a signal that lands on another thread does not wake this one."""
         try:
             while wait(outcomes, timeout=_POLL_SECONDS).not_done:

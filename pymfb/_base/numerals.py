@@ -3,8 +3,6 @@
 The names that programs use keep every digit. Only what is printed is shortened.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter
@@ -12,7 +10,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-Numerals = Mapping[str, str]  # from a long numeral to its short form
+type Numerals = Mapping[str, str]  # from a long numeral to its short form
 
 # A number that stands alone, and is no part of a name, a version or a time of day.
 _NUMERAL = re.compile(r"(?<![\w.:])-?\d+(?:\.\d+)?(?:e[-+]\d+)?(?!\w|\.\d)")

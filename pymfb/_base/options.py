@@ -1,7 +1,5 @@
 """Every option, checked once. One that does not apply is an error, never ignored."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,11 +1,9 @@
 """The matches behind a result, one for each subgroup and imputation, and how to ask them all."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import pandas as pd
 
@@ -13,14 +11,11 @@ from pymfb._base.cautions import Caution, words_of
 from pymfb._base.errors import PymfbError
 from pymfb._base.words import Words, merged
 
-T = TypeVar("T")
-R = TypeVar("R")
-Said = TypeVar("Said", Words, Caution)
-Key = tuple[Hashable, ...]
+type Key = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
-class Parts(Generic[T]):
+class Parts[T]:
     """Items under their keys. A plain result has one, whose key is empty.
 
     A key has an entry for each of the levels `outer`, such as "imputation", over which the estimate
@@ -44,7 +39,7 @@ class Parts(Generic[T]):
         words = [f"{level} {entry}" for level, entry in zip(self.outer, key, strict=False)]
         return ", ".join(words + ([label(f"{self.by}[{key[-1]}]")] if self.by else []))
 
-    def map(self, get: Callable[[T], R]) -> Parts[R]:
+    def map[R](self, get: Callable[[T], R]) -> Parts[R]:
         """Ask each item. An error says which of them it concerns."""
         answers = {}
         for key, item in self.items.items():
@@ -87,7 +82,7 @@ def by_arm(tables: Sequence[Any], arms: Sequence[str]) -> Any:
     return parts.stack(lambda table: table)
 
 
-def across_copies(copies: Parts[list[Said]]) -> list[Said]:
+def across_copies[Said: (Words, Caution)](copies: Parts[list[Said]]) -> list[Said]:
     """Say once what several versions of one study each say, and how many do so if not all."""
     if len(copies.items) == 1:
         return copies.first
@@ -107,7 +102,7 @@ def across_copies(copies: Parts[list[Said]]) -> list[Said]:
     return once
 
 
-def across_subgroups(by_name: Mapping[Words, Sequence[Said]]) -> list[Said]:
+def across_subgroups[Said: (Words, Caution)](by_name: Mapping[Words, Sequence[Said]]) -> list[Said]:
     """Say once what every subgroup says, and put its name before what only some do."""
     first, *others = by_name.values()
     shared = [said for said in first if all(said in other for other in others)]

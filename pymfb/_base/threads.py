@@ -5,18 +5,13 @@ middling size they take the cores from each other, and run several times slower 
 round-off also depends on how many threads share it.
 """
 
-from __future__ import annotations
-
 import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
-
-R = TypeVar("R")
 
 _PARALLEL_CELLS = 1 << 22  # A pass over fewer numbers is over too soon to repay a thread.
 
@@ -68,7 +63,7 @@ def one_thread(openmp: bool = False) -> Iterator[None]:
         yield
 
 
-def in_halves(job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]:
+def in_halves[R](job: Callable[[slice], R], n_rows: int, n_columns: int) -> list[R]:
     """Run a job on all rows of a matrix, or if it is large, on its two halves side by side.
 
     The cut depends only on the shape, so a sum over the parts is the same on any machine.

@@ -5,15 +5,13 @@ then replace only variables, and sentences that differ only in their figures mer
 Nothing reads a finished sentence, and only templates in our source are ever parsed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from string import Formatter
-from typing import TypeAlias
+from typing import SupportsFloat
 
-Label: TypeAlias = Callable[[str], str]
+type Label = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -41,7 +39,7 @@ class Figure:
         return self.low + (" to " if "-" in self.low else "\N{EN DASH}") + self.high
 
 
-Piece: TypeAlias = str | Mention | Figure
+type Piece = str | Mention | Figure
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class Phrase(str):
         return made
 
 
-def say(template: str, /, **values: Words | str | float) -> Words:
+def say(template: str, /, **values: Words | str | SupportsFloat) -> Words:
     """Fill a template, which must be a literal: all that comes from a user goes in the values.
 
     A number becomes a figure, in the format that its place gives. Text stays as it is.

@@ -1,7 +1,5 @@
 """What could make a curve wrong."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 

@@ -1,16 +1,14 @@
 """A curve's estimate: all its points as one."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy import linalg
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, sums_by
 from pymfb._base.threads import one_thread
 from pymfb._curve.points import CurvePoint, PointFit
@@ -34,7 +32,7 @@ class CurveFit:
     def at(self) -> list[float]:
         return [point.window.at for point in self.points]
 
-    @lazy
+    @cached_property
     @one_thread()
     def fits(self) -> list[PointFit]:
         return [PointFit(self.units, point) for point in self.points]
@@ -45,12 +43,12 @@ class CurveFit:
         treatment = self.units.treatment
         return list(product(self.units.outcomes, treatment.levels[:-1] if treatment else [""]))
 
-    @lazy
+    @cached_property
     def levels(self) -> Estimate:
         """The curve, line by line."""
         return self._of_lines(0)
 
-    @lazy
+    @cached_property
     def slopes(self) -> Estimate:
         """Its derivative. Where each dose is its own point, that is a difference of neighbours."""
         smooth = [
@@ -88,7 +86,7 @@ class CurveFit:
         unit = np.eye(len(self._joint.values))
         return self._joint.linear((unit[own[:, :-1]] - unit[own[:, -1:]]).reshape(-1, len(unit)))
 
-    @lazy
+    @cached_property
     @one_thread()
     def _joint(self) -> Estimate:
         units, values = self.units, np.concatenate([fit.values.ravel() for fit in self.fits])

@@ -1,7 +1,5 @@
 """Match every point of a curve, and say of those without a match which units they lack."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

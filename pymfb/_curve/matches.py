@@ -4,8 +4,6 @@ A unit's count is its kernel weight times ``max(0, prices @ row)``, made whole. 
 numbers however many units it has, and any block of rows can work out its own counts.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -5,13 +5,11 @@ under the match's weights. The fit is read at the point, for the population's me
 takes a cubic, since a quadratic's would be biased by the third derivative.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Matrix
 from pymfb._curve.matches import DEGREE, LocalMatch, Near, goal_of
 from pymfb._curve.units import CurveUnits
@@ -84,7 +82,7 @@ class PointFit:
             near = Near.of(units, point.window, np.flatnonzero(pool))
             self.pools.append(PoolFit.of(units, near, goal, match))
 
-    @lazy
+    @cached_property
     def _population(self) -> tuple[Floats, Floats]:
         """Give the inverse moments of the population's distances, and the basis's fit on those.
 
@@ -104,7 +102,7 @@ class PointFit:
     def _at(self) -> Floats:
         return np.pad(self._population[1][0], (0, DEGREE))
 
-    @lazy
+    @cached_property
     def values(self) -> Floats:
         values = np.full((2, len(self.units.pools), len(self.units.outcomes)), np.nan)
         for k, pool in enumerate(self.pools):

@@ -1,7 +1,5 @@
 """The units of a dose's curve from a formula, and those of an effect's curve from a result."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import islice

@@ -1,7 +1,5 @@
 """A curve's tables, summary and methods paragraph."""
 
-from __future__ import annotations
-
 from importlib import metadata
 from itertools import compress, product
 

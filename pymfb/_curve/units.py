@@ -1,12 +1,10 @@
 """The units of a curve, and their places along it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._study.basis import Basis
 from pymfb._study.treatment import Treatment
@@ -45,21 +43,21 @@ class CurveUnits:
     treatment: Treatment | None = None
     estimand: str | None = None
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Mask]:
         """The units that are matched apart: each arm's, with the control's last."""
         if self.treatment is None:
             return [np.ones(len(self.places), dtype=bool)]
         return [self.treatment.members(arm) for arm in self.treatment.all_arms]
 
-    @lazy
+    @cached_property
     def population(self) -> Floats:
         """The weight of each unit among those that the curve is about."""
         if self.treatment is None or self.estimand is None:
             return self.weights
         return self.weights * np.isin(self.treatment.codes, self.treatment.group_of(self.estimand))
 
-    @lazy
+    @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """The columns' means and standard deviations. That of a constant is infinite."""
         (mean,), (variance,) = self.basis.matrix.moments(self.weights[None] / self.weights.sum())
@@ -70,6 +68,6 @@ class CurveUnits:
         mean, sd = self.moments
         return (self.basis.matrix.take(rows).to_array() - mean) / sd
 
-    @lazy
+    @cached_property
     def is_binary(self) -> list[bool]:
         return [bool(np.isin(column, (0, 1)).all()) for column in self.values.T]

@@ -1,7 +1,5 @@
 """Where a curve is estimated, and from which units. No outcome is read here."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Hand a frame's chunks to the estimator, as the blocks of a weighted sample."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any

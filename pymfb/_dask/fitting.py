@@ -1,7 +1,5 @@
 """Fit the transforms, and the medians that fill gaps, to all the rows and exactly."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """A match's counts, weights and matched rows, as lazy series and frames."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -4,8 +4,6 @@ Dask starts its workers with ``MALLOC_TRIM_THRESHOLD_`` set, after which glibc a
 afresh for every array over 128 kB. That more than doubles the time of a pass.
 """
 
-from __future__ import annotations
-
 import ctypes
 import os
 import platform

@@ -5,8 +5,6 @@ of ``repartition(partition_size=)`` by the columns too. What ``sample()``, ``res
 ``map_partitions()`` gives depends on the partitions. A frame's own rows are those of ``compute()``.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 # Dask's names for steps that give the same rows in the same order, however files are joined. A step

@@ -1,7 +1,5 @@
 """One pass: a job on every chunk of rows, on whichever scheduler is active, and the sum of them."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator
 from functools import reduce

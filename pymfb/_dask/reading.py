@@ -1,18 +1,15 @@
 """Turn a chunk of rows into arrays, in the same way wherever it lies."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymfb._base.errors import DataError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.monitor import Monitor
 from pymfb._dask.passes import Chunk, FramePasses
@@ -101,15 +98,15 @@ class UsedRows:
         self.n = int(self.kept.sum())
         self.all = np.ones(self.n, dtype=bool)
 
-    @lazy
+    @cached_property
     def evaluate(self) -> Evaluator:
         return self.given if self.kept.all() else self.given.frozen_on(self.chunk.rows[self.kept])
 
-    @lazy
+    @cached_property
     def weights(self) -> Floats:
         return self.all_weights[self.kept]
 
-    @lazy
+    @cached_property
     def places(self) -> Ints:
         """Each row's position in its partition."""
         return self.chunk.start + np.flatnonzero(self.kept)
@@ -118,7 +115,7 @@ class UsedRows:
         """Give the treatment's values in these of the rows given, as the data spells them."""
         return Levels.of(categories(self.given(self.reader.formula.treatment, rows).original))
 
-    @lazy
+    @cached_property
     def arm(self) -> Ints:
         value = self.given(self.reader.formula.treatment, self.kept)
         if (
@@ -132,7 +129,7 @@ class UsedRows:
         levels = self.levels(self.kept)
         return np.array([self.reader.arms[label] for label in levels.labels])[levels.codes]
 
-    @lazy
+    @cached_property
     def basis(self) -> Floats:
         """A column for each of the reader's names, even of a level that these rows lack."""
         own = build_basis(self.reader.formula.terms, self.evaluate, self.all, is_whole=False)
@@ -151,7 +148,7 @@ class UsedRows:
         whole[:, pd.Index(names).get_indexer(own.names)] = values
         return whole
 
-    @lazy
+    @cached_property
     def block(self) -> Block:
         labels = self.evaluate.frame.index
         return Block(self.arm, self.weights, self.basis, labels, self.chunk.partition, self.places)

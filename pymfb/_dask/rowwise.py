@@ -1,7 +1,5 @@
 """Which expressions give the same value in a partition as in the whole frame."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Mapping

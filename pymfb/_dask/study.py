@@ -1,7 +1,5 @@
 """The entry point: check the call, read the frame, match, and keep the way back to its rows."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial

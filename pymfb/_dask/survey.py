@@ -1,7 +1,5 @@
 """The first look at the rows: what is missing, which levels occur, and a sample."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any

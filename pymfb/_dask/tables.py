@@ -1,7 +1,5 @@
 """One pass over the finished match: it is verified, and its tables are summed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -76,10 +74,11 @@ class _Grid:
             return self.sums(values[~gap], known) | {"missing": weights.by_arm @ gap}
         z = (values - self.origin) / self.unit
         if self.edges is None:
-            n, bins = _BINS + 1, np.ceil((z.clip(-_REACH, _REACH) + _REACH) * (_BINS / 2 / _REACH))
+            position = (z.clip(-_REACH, _REACH) + _REACH) * (_BINS / 2 / _REACH)
+            n, bins = _BINS + 1, np.ceil(position).astype(np.int64)
         else:
             n, bins = len(self.edges), np.searchsorted(self.edges, values)
-        places = bins.astype(np.int64) + n * weights.arm
+        places = bins + n * weights.arm
         return {
             "steps": np.vstack([np.bincount(places, w, 2 * n).reshape(2, n) for w in weights.both]),
             "powers": np.column_stack([weights.by_arm @ z, weights.by_arm @ z**2]),

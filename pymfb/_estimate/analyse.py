@@ -1,7 +1,5 @@
 """Make an estimate from matches and outcomes: one for each subgroup, and then all as one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,15 +1,13 @@
 """The arms' means as one estimate, however they were made, and the effects that follow."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._estimate.estimate import Estimate
 
@@ -75,14 +73,14 @@ class ArmMeans:
             return self.terms
         return [f"{outcome}:{term}" for outcome in self.outcomes for term in self.terms]
 
-    @lazy
+    @cached_property
     def places(self) -> tuple[Ints, Ints]:
         """Where each effect's arm, and its control, stand in ``means.ravel()``."""
         places = np.arange(self.bias.size).reshape(self.bias.shape).T
         arms, controls = np.broadcast_arrays(places[:, :-1], places[:, -1:])
         return arms.ravel(), controls.ravel()
 
-    @lazy
+    @cached_property
     def effects(self) -> Estimate:
         return self.contrasts(self.means, np.ones_like(self.means))
 

@@ -5,8 +5,6 @@ only through their products. So each block hands on a split cluster's rows, and 
 outnumber their columns they give way to a triangle that has the same products.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -4,23 +4,21 @@ There are two ways to make one estimate from others: `stack` them, or take a `fu
 Covariances, degrees of freedom and tests are worked out here, and nowhere else.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._estimate.scores import Scores
 
 FOUR_COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
 _ROUND_OFF = 1e-13  # So little of the variances that were added and subtracted is no variance.
 
-RowKeys = Sequence[Hashable]
+type RowKeys = Sequence[Hashable]
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ class Estimate:
         """Give the units the numbers that they have in a larger study."""
         return replace(self, scores=self.scores.renumbered(numbers))
 
-    @lazy
+    @cached_property
     def of_scores(self) -> Floats:
         """The covariance without its allowances."""
         products, slopes = self.scores.products, self.slopes
@@ -127,7 +125,7 @@ class Estimate:
         covariance[np.ix_(lacking, lacking)] = np.nan
         return covariance
 
-    @lazy
+    @cached_property
     def covariance(self) -> Floats:
         """It is NaN among the rows that have no standard error."""
         covariance = self.of_scores + sum(self.allowances.values())
@@ -145,7 +143,7 @@ class Estimate:
         total = np.diag(self.covariance)
         return np.clip(np.diag(self.allowances[source]) / np.where(total > 0, total, np.inf), 0, 1)
 
-    @lazy
+    @cached_property
     def df(self) -> Floats:
         """Each row's degrees of freedom, which are infinite for the normal distribution."""
         if not self.imputations:

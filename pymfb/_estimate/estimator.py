@@ -8,16 +8,13 @@ A conditional variance leaves out the spread. If one arm is the population, its 
 and the noise of its unseen ones is added to the other arm's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask, sums_by
 from pymfb._base.monitor import Monitor
 from pymfb._estimate import clusters as clustering
@@ -30,7 +27,7 @@ from pymfb._learning.regression import ArmFit, Plane, Products
 
 _LEVERAGE_POWER = {"HC2": 0.5, "HC3": 1.0}
 
-Extreme = tuple[Any, Floats]  # a unit's label or a cluster's name, and its scores
+type Extreme = tuple[Any, Floats]  # a unit's label or a cluster's name, and its scores
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Fitted:
     population_squares: float
     clusters: ByCluster | None
 
-    @lazy
+    @cached_property
     def bias(self) -> Floats:
         """The plain means less the regression-adjusted ones."""
         return np.einsum("amk,ak->am", self.slopes, self.gaps)
@@ -81,7 +78,7 @@ class Fitted:
             return 1 / np.square(self.cluster_weights).sum(axis=1)
         return 1 / self.squares
 
-    @lazy
+    @cached_property
     def split_names(self) -> list[Any]:
         """The clusters whose rows lie in several blocks."""
         assert self.clusters
@@ -97,7 +94,7 @@ class Fitted:
         cells = [np.minimum(own, k).sum() * k for own, k in zip(sizes, widths, strict=True)]
         return max(cells) <= clustering.MOST_GATHERED
 
-    @lazy
+    @cached_property
     def lacking(self) -> Mask:
         """Mark the arms that have too few units or clusters for a standard error."""
         needed = [plane.n_parameters if plane else 1 for plane in self.planes]
@@ -181,7 +178,7 @@ class Estimator:
             clusters=sums["clusters"],
         )
 
-    @lazy
+    @cached_property
     def _planes(self) -> dict[int, Plane]:
         """The fits' parts that are the same for every outcome."""
         return {}

@@ -17,8 +17,6 @@ A risk's limits come from a beta distribution. They are Clopper and Pearson's wi
 approach Jeffreys' as events grow.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

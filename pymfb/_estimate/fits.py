@@ -1,17 +1,15 @@
 """An estimate together with the matches and outcomes behind it: of one match, or of several."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import mean
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import Inference
 from pymfb._base.parts import Parts, across_copies
@@ -21,7 +19,7 @@ from pymfb._match.problem.split import Split
 from pymfb._study.outcomes import Outcomes, read_groups
 from pymfb._study.study import Study
 
-Label = Callable[[str], str]
+type Label = Callable[[str], str]
 
 
 @dataclass(frozen=True)
@@ -147,11 +145,11 @@ class Combined(ABC):
     def sentences(self) -> list[str]:
         """Say for a methods paragraph how the members were combined."""
 
-    @lazy
+    @cached_property
     def studies(self) -> Parts[StudyFit]:
         return self._under_keys(lambda member: member.studies)
 
-    @lazy
+    @cached_property
     def parts(self) -> Parts[Analysis]:
         return self._under_keys(lambda member: member.parts)
 
@@ -179,4 +177,4 @@ class Combined(ABC):
         return Parts(items, first.by, (self.level, *first.outer))
 
 
-Fit: TypeAlias = StudyFit | Combined
+type Fit = StudyFit | Combined

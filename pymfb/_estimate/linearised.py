@@ -4,8 +4,6 @@ The weighted mean of that outcome is the statistic, and its variance credits the
 must now express the influence values, which is more than a mean asks of it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -37,7 +35,7 @@ class Linearised:
     exact: Floats | None = None
 
 
-Statistic = Callable[[Outcomes, Match], Linearised]
+type Statistic = Callable[[Outcomes, Match], Linearised]
 
 
 def usual(outcomes: Outcomes, match: Match) -> Linearised:

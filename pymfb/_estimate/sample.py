@@ -1,15 +1,13 @@
 """What the estimator sees of a match: weighted rows, which may come in blocks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask, Matrix
 from pymfb._learning.regression import Centred
 from pymfb._match.problem.match import Match
@@ -90,12 +88,12 @@ class Sample:
             as_matches=share_as_matches(match),
         )
 
-    @lazy
+    @cached_property
     def shares(self) -> Floats:
         """The `population`, or zeros if that lies outside these rows."""
         return np.zeros(len(self.arms)) if self.population is None else self.population
 
-    @lazy
+    @cached_property
     def is_matched(self) -> Mask:
         return np.asarray(self.weights.any(axis=0))
 
@@ -109,7 +107,7 @@ class Sample:
             self._centred[arm] = Centred(basis, weights)
         return self._centred[arm]
 
-    @lazy
+    @cached_property
     def _centred(self) -> dict[int, Centred]:
         return {}
 
@@ -137,7 +135,7 @@ def share_as_matches(match: Match) -> Floats | None:
     return 1 - masses / masses.sum()
 
 
-Job = Callable[[Sample, Floats], Any]
+type Job = Callable[[Sample, Floats], Any]
 
 
 class Blocks(Protocol):

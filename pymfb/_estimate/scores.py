@@ -4,8 +4,6 @@ Units are numbered, and figures that were estimated apart covary through the num
 share. Scores are held in blocks, so that a figure takes no memory for units that it never saw.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What two estimates that were made apart have in common: units, clusters and allowances."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace

@@ -7,8 +7,6 @@ A normal vector is a direction times a length, and the length's distribution is 
 directions are drawn, always the same ones, and a chance is smooth and has little error.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The subgroups' means side by side, and weighted by their shares of the population."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

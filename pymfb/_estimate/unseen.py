@@ -13,8 +13,6 @@ If under ten clusters hold two of the other arm's units, rho cannot be judged. I
 whichever gives the wider interval, and the result has the caution ``worst_correlation``.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Ints

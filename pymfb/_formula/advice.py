@@ -1,7 +1,5 @@
 """What to say of a formula written for another program, or one in which a term vanishes."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 

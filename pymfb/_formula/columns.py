@@ -1,14 +1,12 @@
 """Any table to a DataFrame, and any column to float64 numbers or to categories."""
 
-from __future__ import annotations
-
 import numbers
 import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +18,7 @@ from pymfb._formula import dates
 from pymfb._formula.foreign import as_meant, as_text
 from pymfb._formula.ownership import snapshot
 
-Column: TypeAlias = Floats | pd.Categorical
+type Column = Floats | pd.Categorical
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Dates, periods and durations: as pandas types, as days, and as labels."""
 
-from __future__ import annotations
-
 import datetime as dt
 from typing import Any
 

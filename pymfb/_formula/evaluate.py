@@ -1,7 +1,5 @@
 """Evaluate an expression as pandas would on the user's own columns, and convert only its result."""
 
-from __future__ import annotations
-
 import ast
 import copy
 from dataclasses import dataclass, replace
@@ -209,7 +207,7 @@ class Evaluator:
                 result, suffixes = _unwrap(
                     run.aligned(eval(rewritten(tree), names | {"_run": run}))
                 )
-        except (PymfbError, PymfbWarning, MemoryError):
+        except PymfbError, PymfbWarning, MemoryError:
             raise
         except Exception as error:
             for column in columns.values():

@@ -1,7 +1,5 @@
 """What pandas' readers leave behind in the columns of a SAS or Stata file, read as it was meant."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ the gap could not be watched, it is not meant if a value outside the data gets t
 under ``np.asarray(x) > 1``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container, Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Look up the names in an expression that are not columns. None may stand in for a column."""
 
-from __future__ import annotations
-
 import ast
 import builtins
 import inspect

@@ -5,8 +5,6 @@ value, or text with a number, is quietly False. Where pandas has no meaning for 
 the logarithm of a date or of a categorical of numbers, it is made on the column's numbers.
 """
 
-from __future__ import annotations
-
 import datetime as dt
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -103,7 +101,7 @@ def compare(name: str, left: Any, right: Any, has_dates: bool) -> Any:
         left, right = as_numbers(left), as_numbers(right)
     try:
         result = getattr(operator, name)(left, right)
-    except (TypeError, NotImplementedError):
+    except TypeError, NotImplementedError:
         result = getattr(operator, name)(as_numbers(left), as_numbers(right))
     return _unknown_at(result, np.any(unknown, axis=0)) if unknown else result
 

@@ -1,24 +1,21 @@
 """A private copy of the user's table, so that no result changes when their arrays do."""
 
-from __future__ import annotations
-
 import sys
 
 import numpy as np
 import pandas as pd
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _ALWAYS_COPIED = 2_000_000  # cells. A copy of more would be a large part of a fit's memory.
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     """Copy a frame so that neither copy sees later changes to the other.
 
-    pandas 3 copies a column before it writes to it. That guards a shallow copy from all but writes
+    pandas copies a column before it writes to it. That guards a shallow copy from all but writes
     to a NumPy array that the frame was built on, as by ``DataFrame(arrays, copy=False)``. So a
     large frame is spared a copy of the columns whose memory it alone can reach.
     """
-    if _COPY_ON_WRITE and frame.size > _ALWAYS_COPIED:
+    if frame.size > _ALWAYS_COPIED:
         shared = [k for k in range(frame.shape[1]) if not _is_private(frame, k)]
         own = pd.DataFrame(frame).copy(deep=False)
         for k in shared:

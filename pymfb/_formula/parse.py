@@ -1,7 +1,5 @@
 """Parse ``outcomes ~ treatment | covariates`` into expressions and terms."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Route each operator, call and attribute of an expression through a `Run`, named ``_run``."""
 
-from __future__ import annotations
-
 import ast
 import itertools
 import re

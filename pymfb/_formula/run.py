@@ -6,8 +6,6 @@ rest. So nothing that hides a comparison, such as ``between`` or ``cat.codes``, 
 That sorts the steps of pandas, NumPy and the vocabulary. A user's function is tried, to find out.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The text of a formula: its parts, its column names, and the habits that it brings from R."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Text and categories that are not what they seem: numbers, ids, or one level spelt twice."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from numbers import Real

@@ -1,7 +1,5 @@
 """Transforms: functions that are fitted to the rows used, and then apply alike to a target's."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real

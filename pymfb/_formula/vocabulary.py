@@ -1,7 +1,5 @@
 """The functions that a formula may call: its engine's, and those that R users expect."""
 
-from __future__ import annotations
-
 import builtins
 import sys
 from collections.abc import Callable

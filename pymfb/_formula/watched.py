@@ -15,8 +15,6 @@ aside, while ``math.log(v) > 1`` and a data frame's ``sum(axis=1)``, which skips
 filling.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
@@ -101,7 +99,7 @@ class _Array(np.ndarray[Any, Any]):
     def __array_finalize__(self, source: Any) -> None:
         self.trial = getattr(source, "trial", None) or Trial()
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **named: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, /, *inputs: Any, **named: Any) -> Any:
         if "out" in named:
             named["out"] = tuple(map(plain, named["out"]))
         result = getattr(ufunc, method)(*map(plain, inputs), **named)
@@ -186,8 +184,7 @@ class _Watched(pd.Series):  # type: ignore[misc]
     def astype(self, dtype: Any, *more: Any, **named: Any) -> Any:
         if dtype in (bool, "bool") and plain(self).hasnans:
             return self._answer(plain(self).astype(bool), plain(self).isna().to_numpy())
-        result = super().astype(dtype, *more, **named)  # pandas 2 would write a gap as "nan".
-        return result.mask(plain(self).isna()) if dtype in (str, "str") else result
+        return super().astype(dtype, *more, **named)
 
     def to_numpy(self, *arguments: Any, **named: Any) -> Any:
         if "na_value" in named and not pd.isna(named["na_value"]):

@@ -1,7 +1,5 @@
 """A rich set of terms in some covariates, chosen without any outcome."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Mask

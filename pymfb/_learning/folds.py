@@ -1,7 +1,5 @@
 """Folds for cross-fitting that follow the seed and the covariates, not the order of the rows."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

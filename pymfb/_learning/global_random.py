@@ -1,15 +1,10 @@
 """Lend NumPy's global random state to learners that draw from it, and give it back unchanged."""
 
-from __future__ import annotations
-
 import pickle
 import threading
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
-
-R = TypeVar("R")
 
 
 class _Loan:
@@ -20,7 +15,7 @@ class _Loan:
         self._running = 0
         self._started = 0
 
-    def __call__(self, job: Callable[[], R], seed: int) -> tuple[R, bool]:
+    def __call__[R](self, job: Callable[[], R], seed: int) -> tuple[R, bool]:
         """Run a job, and say if it is repeatable: either it ran alone, or nothing was drawn."""
         with self._lock:
             if not self._running:

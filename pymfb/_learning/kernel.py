@@ -10,8 +10,6 @@ Each arm has a fit of its own, since their outcomes may differ in shape. But the
 directions together, so a small arm borrows them from a large one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

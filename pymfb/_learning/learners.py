@@ -1,12 +1,11 @@
 """The learners behind ``learned(...)``. scikit-learn is imported only once one is needed."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+lazy from sklearn.ensemble import HistGradientBoostingRegressor
 
 from pymfb._base.matrix import Floats
 from pymfb._learning.kernel import KernelRidge
@@ -37,8 +36,6 @@ class Learner:
 
 
 def default_learners(seed: int, n_arms: int) -> list[Learner]:
-    from sklearn.ensemble import HistGradientBoostingRegressor
-
     trees = HistGradientBoostingRegressor(
         max_iter=40,
         learning_rate=0.3,

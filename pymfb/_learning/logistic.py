@@ -1,11 +1,10 @@
 """The one logistic regression, behind every propensity score."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
 import numpy as np
+lazy from sklearn.linear_model import LogisticRegression
 
 from pymfb._base.matrix import Floats, Ints
 
@@ -18,12 +17,8 @@ def fit_logistic(
     weights: Floats | None = None,
 ) -> Any:
     """Fit scikit-learn's model by Newton's method, with `ridge` on each slope's half square."""
-    from sklearn.linear_model import LogisticRegression
-
-    model = LogisticRegression(solver="newton-cholesky", tol=tol)
-    # From scikit-learn 1.10 the penalty is alpha, and its reciprocal C is deprecated.
-    penalty = {"alpha": ridge} if "alpha" in model.get_params() else {"C": 1 / ridge}
-    return model.set_params(**penalty).fit(columns, arms, weights)
+    model = LogisticRegression(alpha=ridge, solver="newton-cholesky", tol=tol)
+    return model.fit(columns, arms, weights)
 
 
 def log_odds(columns: Any, arms: Ints, ridge: float, weights: Floats | None = None) -> Floats:

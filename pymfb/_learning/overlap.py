@@ -5,14 +5,12 @@ score e (Li, Morgan and Zaslavsky 2018). With more, it is the reciprocal of its 
 over the sum of all arms' reciprocals (Li and Li 2019).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Matrix
 from pymfb._learning.logistic import log_odds
 
@@ -49,12 +47,12 @@ class Propensity:
         """Each unit's chance of any arm but the last, which is the control."""
         return 1 - np.exp(self.log_chances[:, -1])
 
-    @lazy
+    @cached_property
     def _shares(self) -> Floats:
         """Each arm's share of the sum of the reciprocal chances."""
         return special.softmax(-self.log_chances, axis=1)
 
-    @lazy
+    @cached_property
     def overlap_weights(self) -> Floats:
         own = self._shares[np.arange(len(self.arms)), self.arms]
         return np.where(own > _NEGLIGIBLE, own, 0)
@@ -73,7 +71,7 @@ class Propensity:
             added += self.weights * residual * (step[0] + self.columns.dot(step[1:]))
         return added
 
-    @lazy
+    @cached_property
     def _inverse(self) -> Floats:
         """The inverse of the information about each arm's intercept and slopes, but the first's."""
         chances = np.exp(self.log_chances).T[1:]

@@ -1,7 +1,5 @@
 """Simple functions of one covariate, from which richer ones are built by sums and products."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -42,7 +40,7 @@ class Piece:
         return (x > 0 if self.shape == "above" else x <= 0).astype(np.float64)
 
 
-Product = tuple[Piece, ...]
+type Product = tuple[Piece, ...]
 
 
 def evaluate(products: Sequence[Product], covariates: Floats) -> Floats:

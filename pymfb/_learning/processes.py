@@ -1,7 +1,5 @@
 """Where joblib's pool of worker processes cannot be relied on."""
 
-from __future__ import annotations
-
 import os
 import sys
 from pathlib import Path

@@ -4,14 +4,12 @@ The rows may come in blocks. Each block's `Centred` rows give `Products`, which 
 gives the `Plane`, and with that each block has its own part of the `ArmFit`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask, Matrix
 
 _HIGH_LEVERAGE = 0.99  # Beyond this a fit passes through a unit, and leaves it no residual.
@@ -73,7 +71,7 @@ class Plane:
         whiten = per_sd[:, None] * axes[:, kept] / np.sqrt(variances[kept])
         return cls(products.means, whiten, 1 + round(kept.sum() - shrunk))
 
-    @lazy
+    @cached_property
     def inverse(self) -> Floats:
         return self.whiten @ self.whiten.T
 
@@ -108,7 +106,7 @@ class Centred:
         squares = float(self.weights @ self.weights)
         return Products(len(self.units), self.mass, squares, self.means, means, self._gram, cross)
 
-    @lazy
+    @cached_property
     def _gram(self) -> Floats:
         return self.rows.gram(self.weights) - self.mass * np.outer(self.offset, self.offset)
 

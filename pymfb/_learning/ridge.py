@@ -4,8 +4,6 @@ Selection and trees pass over such effects, as those of a factor with a hundred 
 fit shrinks less where the first found large slopes, so that a few of those do no harm.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, blocks

@@ -5,8 +5,6 @@ the number of candidates. The best of that many useless terms rarely does so: it
 inflation criterion of Foster and George (1994). Nothing needs tuning.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any
@@ -17,7 +15,7 @@ from numpy.typing import NDArray
 from pymfb._base.matrix import Floats
 from pymfb._learning.pieces import FEWEST_ROWS, Piece, Product, bends, evaluate
 
-Singles = NDArray[np.float32]
+type Singles = NDArray[np.float32]
 
 MOST_ROWS = 20_000  # More would cost much memory, and change the choice little.
 # The search's budgets were found by trial. They trade time against the terms that may be missed.

@@ -1,7 +1,5 @@
 """The unit in which a learner measures each column."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats

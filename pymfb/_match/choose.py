@@ -1,7 +1,5 @@
 """Solve by the route that the tolerance calls for, and if there is no match find a way out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from pymfb._base.errors import InfeasibleError, SolverError
@@ -70,7 +68,7 @@ def _obstacle(study: Study, plan: Plan, monitor: Monitor) -> str | None:
     for change in method_of(study, plan).freer_options():
         try:
             solve(problem_of(study, replace(plan, distance=None, **change)), monitor)
-        except (InfeasibleError, SolverError):
+        except InfeasibleError, SolverError:
             continue
         given = " with ".join(f"{name}={getattr(plan, name)!r}" for name in change)
         remedy = " and ".join(f"{name}={value!r}" for name, value in change.items())

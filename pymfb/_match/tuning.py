@@ -1,7 +1,5 @@
 """Matches along a grid of tolerances, and the bootstrap rule that picks one of them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -94,6 +92,6 @@ def _bootstrap_imbalance(problem: Problem, matches: list[Match], monitor: Monito
         by_arm = means.reshape(len(treatment.levels), len(matches), -1)
         gap = np.abs(by_arm[:-1] - by_arm[-1]).mean(axis=0) / problem.scale
         has_all = (mass.reshape(len(by_arm), -1) > 0).all(axis=0)
-        total += np.where(has_all, gap[:, varies].sum(axis=1) / max(varies.sum(), 1), 0)
+        total += np.where(has_all, gap[:, varies].sum(axis=1) / max(int(varies.sum()), 1), 0)
         drawn += has_all
     return total / drawn

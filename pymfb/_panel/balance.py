@@ -1,7 +1,5 @@
 """One table of balance for all the cohorts."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """A panel's periods, and the one in which each unit adopts the treatment."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 

@@ -6,8 +6,6 @@ clusters. The borrowed part has scores too, on a copy of the comparison clusters
 that cohort alone. Its cells then covary as they should, and other cohorts' do not.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What could make an event study wrong: the cautions of its data, its matches and its estimate."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator

@@ -4,8 +4,6 @@ A cell is a cohort in one period. It uses the units that are seen in that period
 one match serves all the periods that have the same units.
 """
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

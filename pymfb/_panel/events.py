@@ -1,10 +1,9 @@
 """An event study's estimate: all its cells as one, and their averages."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats
 from pymfb._base.parts import Parts
 from pymfb._base.threads import one_thread
@@ -58,18 +56,18 @@ class EventFit:
     left_out: dict[str, int]
     said: list[Caution]
 
-    @lazy
+    @cached_property
     def subgroups(self) -> list[str]:
         """The subgroups that have an effect after adoption."""
         return list(dict.fromkeys(x.subgroup for x in self.matches if max(x.periods) >= x.cohort))
 
-    @lazy
+    @cached_property
     def borrowers(self) -> list[tuple[str, int]]:
         """The subgroup and cohort that each copy of the clusters belongs to."""
         small = (own for own in self.matches if borrows(self.layout, own, self.variance))
         return list(dict.fromkeys((own.subgroup, own.cohort) for own in small))
 
-    @lazy
+    @cached_property
     @one_thread()
     def of_matches(self) -> list[Cells]:
         copies = {key: copy for copy, key in enumerate(self.borrowers, 1)}
@@ -84,7 +82,7 @@ class EventFit:
             for own in self.matches
         ]
 
-    @lazy
+    @cached_property
     def joint(self) -> Estimate:
         """Every cell's effect and weight. An effect that was balanced away is exactly zero."""
         whole = stack([each.estimate for each in self.of_matches])
@@ -97,7 +95,7 @@ class EventFit:
         slopes = np.where(is_zero[:, None], 0, whole.slopes)
         return replace(whole, values=np.where(is_zero, 0, whole.values), slopes=slopes)
 
-    @lazy
+    @cached_property
     def cells(self) -> list[Cell]:
         cells, row = [], 0
         for own in self.matches:
@@ -118,7 +116,7 @@ class EventFit:
         ]
         return self.joint.averages(rows, list(groups))
 
-    @lazy
+    @cached_property
     def estimate(self) -> ArmMeans:
         """The treated unit-periods' mean outcome, and what it would have been without treatment."""
         whole = self._means(lambda cell: cell.subgroup, self.subgroups)
@@ -127,7 +125,7 @@ class EventFit:
         together = self._means(lambda _: "", [""])
         return replace(whole, by=self.by, subgroups=self.subgroups, together=together)
 
-    @lazy
+    @cached_property
     def main_matches(self) -> list[CohortMatch]:
         """Each cohort's match for its first period after adoption, if it has such a period."""
         firsts: dict[tuple[str, int], tuple[int, CohortMatch]] = {}
@@ -144,7 +142,7 @@ class EventFit:
 
         return Parts({key(own): own.match for own in self.main_matches}, self.by, ("cohort",))
 
-    @lazy
+    @cached_property
     def is_used(self) -> np.ndarray:
         """Marks the unit-periods that enter some cell."""
         used = np.zeros_like(self.layout.is_seen)
@@ -179,7 +177,7 @@ class EventFit:
         is_balanced = event >= base - self.timing.history or event in self._noiseless_events
         return "balanced" if is_balanced else "evidence"
 
-    @lazy
+    @cached_property
     def _noiseless_events(self) -> set[int]:
         """The event times at which the terms themselves have balanced every cell."""
         has_error = np.count_nonzero(self.joint.slopes, axis=1)

@@ -1,15 +1,13 @@
 """A long table as units by periods."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pymfb._base.cautions import Caution, warn
 from pymfb._base.errors import DataError, OptionError, listing
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.words import say, variable
 from pymfb._formula import dates
@@ -50,7 +48,7 @@ class Layout:
     groups: str | None = None
     clusters: Levels | None = None
 
-    @lazy
+    @cached_property
     def is_seen(self) -> Mask:
         return ~np.isnan(self.values[:, :, 0])
 
@@ -79,7 +77,7 @@ class LongTable:
     rows: Ints
     is_dated: Mask
 
-    @lazy
+    @cached_property
     def unit_of_row(self) -> Ints:
         units = np.full(len(self.frame), -1)
         units[self.rows[self.rows >= 0]] = np.nonzero(self.rows >= 0)[0]

@@ -1,7 +1,5 @@
 """From a formula, a long table and some options to an event study."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral

@@ -1,7 +1,5 @@
 """An event study's summary and methods paragraph."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from importlib import metadata
@@ -105,10 +103,11 @@ def _cohorts_grid(fit: EventFit, digits: int, labels: Labels) -> Table:
 def _panel_words(fit: EventFit, labels: Labels) -> str:
     layout, periods = fit.layout, np.flatnonzero(fit.is_used.any(axis=0))
     cohorts = len({own.cohort for own in fit.main_matches})
+    first, last = (layout.period_name(int(periods[end])) for end in (0, -1))
     return (
         f"{fit.is_used.any(axis=1).sum():,} units ({label_of(layout.unit, labels)}) over "
         f"{len(periods)} periods ({label_of(layout.time, labels)}), from "
-        f"{layout.period_name(periods[0])} to {layout.period_name(periods[-1])}, of which "
+        f"{first} to {last}, of which "
         f"{n_treated(fit):,} adopted in {cohorts} cohort{'s' * (cohorts > 1)}"
     )
 

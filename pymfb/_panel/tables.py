@@ -1,7 +1,5 @@
 """An event study's effects by event time, cohort, period or cell."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 

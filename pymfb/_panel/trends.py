@@ -1,7 +1,5 @@
 """What the periods before adoption say of parallel trends. Only those that are evidence count."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Tables as plain cells, and numbers as people read them."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from dataclasses import dataclass, field, replace

@@ -1,8 +1,6 @@
 """Characters as LaTeX commands that need no package, in pdflatex or any other engine."""
 # ruff: noqa: RUF001
 
-from __future__ import annotations
-
 import unicodedata
 
 

@@ -1,7 +1,5 @@
 """What a table of several results says of each, below its effects."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -17,7 +15,7 @@ from pymfb._report.facts import SCALES, uncounted_words
 from pymfb._report.labels import Labels, shown, worded
 from pymfb._report.summaries import has_few_events
 
-Facts = dict[str, dict[str, str]]  # rows of the table, in groups
+type Facts = dict[str, dict[str, str]]  # rows of the table, in groups
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """E-values as users see them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """The facts of one match, in the words that summaries and methods paragraphs share."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np
@@ -16,7 +14,7 @@ from pymfb._report.labels import Labels, level_label, readable, relabel, shown
 from pymfb._study.learned import Learning
 from pymfb._study.study import Study
 
-Fact = tuple[str, Words | str]  # a row of a summary: its name, and what it says
+type Fact = tuple[str, Words | str]  # a row of a summary: its name, and what it says
 
 ESTIMANDS = {
     "ATE": "average effect in the whole sample",

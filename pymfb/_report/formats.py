@@ -1,7 +1,5 @@
 """One report in several formats. In each, a name stays text whatever characters it holds."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io

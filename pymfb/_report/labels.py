@@ -1,7 +1,5 @@
 """The user's own names for variables, terms and columns."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +17,7 @@ from pymfb._report.cells import Wrapped
 from pymfb._study.basis import MISSING_LEVEL
 from pymfb._study.study import Study
 
-Labels = Mapping[str, str] | None
+type Labels = Mapping[str, str] | None
 _HEADING_WIDTH = 10
 _COLON = r":(?![^(\[]*[)\]])"  # between the factors of an interaction
 # A name and its level in brackets, which may be an interval with brackets of its own.
@@ -224,7 +222,10 @@ def blocks(
 
     places, owners = list(range(len(outer))), keys.owners(outer)
     groups = table.groupby([table.index.get_level_values(k) for k in places], sort=False)
-    return {", ".join(map(title, outer, owners, at)): part.droplevel(places) for at, part in groups}
+    return {
+        ", ".join(map(title, outer, owners, at, strict=True)): part.droplevel(places)
+        for at, part in groups
+    }
 
 
 def row_title(levels: Sequence[str], place: Any, keys: Keys, labels: Labels) -> str:

@@ -1,7 +1,5 @@
 """Tables as LaTeX. Names stay text, and break only between words."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Sequence

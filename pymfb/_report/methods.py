@@ -1,7 +1,5 @@
 """A methods paragraph for a paper, written from the fit."""
 
-from __future__ import annotations
-
 import re
 from importlib import metadata
 from itertools import compress
@@ -48,7 +46,9 @@ from pymfb._report.summaries import (
     unmatched_words,
 )
 
-Sentences = list[Words | str]  # Plain text serves where no figure can differ between imputations.
+type Sentences = list[
+    Words | str
+]  # Plain text serves where no figure can differ between imputations.
 
 _MOST_REPEATED = 3
 

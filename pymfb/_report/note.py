@@ -1,7 +1,5 @@
 """The note under a paper's table of effects: the methods paragraph in short."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 
 from pymfb._base.parts import across_copies

@@ -3,8 +3,6 @@
 None of them is imported. Each is known by the names of its result's members.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,7 +19,7 @@ _KINDS_OF_ERROR |= {"cluster": "clustered", "crv": "clustered", "hetero": "robus
 _NONLINEAR = re.compile("logit|probit|pois|binomial|glm|gee|phreg|ordered", re.IGNORECASE)
 _ONE_AND_ZERO = {"True": "1", "1.0": "1", "False": "0", "0.0": "0"}
 
-Arms = dict[str, list[str]]  # each of our treatments' levels, with the control last
+type Arms = dict[str, list[str]]  # each of our treatments' levels, with the control last
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Tables as a data frame and as a workbook, in which numbers stay numbers and text stays text."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Several results in a column each: with every fact, or as a journal prints them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -36,7 +34,7 @@ _SHORT = {"matched sample": "matched", "target population": "target"}
 _SHORT |= {"not yet treated": "not yet", "never treated": "never"}
 _SHORT_NAMES = {"Regression-adjusted": "Adjusted"}
 
-Source = tuple[ArmMeans, ResultColumn] | OtherResult
+type Source = tuple[ArmMeans, ResultColumn] | OtherResult
 
 
 @dataclass(frozen=True)

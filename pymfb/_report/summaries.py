@@ -1,7 +1,5 @@
 """The summary of a design and of a result, of one match or of many."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -131,7 +129,7 @@ def effect_names(estimate: ArmMeans, labels: Labels, with_outcome: bool = False)
             start = outcome + colon if with_outcome or len(estimate.outcomes) > 1 else ""
             own = [start + term + end for term in relabel((each or estimate).terms, labels)]
             if each and each.by:
-                own = list(map(printed_as, own, _subgroup_rows(each, start, labels)))
+                own = list(map(printed_as, own, _subgroup_rows(each, start, labels), strict=True))
             names += own
     return names
 

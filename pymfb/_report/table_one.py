@@ -1,7 +1,5 @@
 """The balance table that a paper prints: the user's variables, in their own units."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -1,15 +1,13 @@
 """Merge identical units into one row, in an order that does not depend on the file's."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Matrix, blocks
 
 # Any large values would do, but another choice reorders the rows and so breaks ties otherwise.
@@ -25,7 +23,7 @@ class Merged:
     units: Ints
     copies: Ints
 
-    @lazy
+    @cached_property
     def examples(self) -> Ints:
         """One unit of each run."""
         return self.units[np.cumsum(self.copies) - self.copies]

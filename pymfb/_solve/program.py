@@ -1,12 +1,10 @@
 """The integer program that every method reduces to."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask, Matrix
 
 # Half the verifier's allowance, so that round-off cannot carry an accepted sum beyond it.
@@ -63,17 +61,17 @@ class Program:
     weight: Floats | None = None
     slack: Floats | float = 0.0
 
-    @lazy
+    @cached_property
     def capacity(self) -> Ints:
         return self.copies * self.cap
 
-    @lazy
+    @cached_property
     def magnitude(self) -> Floats:
         """The root mean square of each column."""
         magnitude = np.sqrt(self.rows.total_of_squares(self.copies / self.copies.sum()))
         return np.where(magnitude > 0, magnitude, 1.0)
 
-    @lazy
+    @cached_property
     def row_length(self) -> Floats:
         """How unusual each row is: the root of its leverage, scaled to average about one."""
         n_columns = len(self.centre)
@@ -85,7 +83,7 @@ class Program:
         leverage = self.rows.quadratic(inverse) / n_columns
         return np.sqrt(np.maximum(leverage, _LEAST_LEVERAGE))
 
-    @lazy
+    @cached_property
     def allowed(self) -> Floats:
         """The width, with its allowance for round-off."""
         noise = _ROUND_OFF * (np.abs(self.centre) + self.per_size * self.magnitude)

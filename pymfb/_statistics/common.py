@@ -1,7 +1,5 @@
 """What the statistics share: estimating one on a fit's matches, and the table that reports it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -71,8 +69,8 @@ class Reported(pd.DataFrame):  # type: ignore[misc]
         labels = shortening(labels, self._keys.numerals)
         numbers = [name for name in self.columns if name != "p_value"]
         rows: list[list[str]] = []
-        grid = np.array(alike(self[numbers].to_numpy().ravel().tolist(), 4), dtype=object)
-        records, grid = self.to_dict("records"), grid.reshape(len(self), -1)
+        flat = np.array(alike(self[numbers].to_numpy().ravel().tolist(), 4), dtype=object)
+        records, grid = self.to_dict("records"), flat.reshape(len(self), -1)
         for place, row, cells in zip(self.index, records, grid, strict=True):
             tests = [p_value(row["p_value"], 3)] if "p_value" in row else []
             rows.append([row_title(self.index.names, place, self._keys, labels), *cells, *tests])

@@ -1,7 +1,5 @@
 """The effect of taking a treatment, where what was matched is an offer or an instrument."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """E-values, each from the ratio that suits its outcome."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

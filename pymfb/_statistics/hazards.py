@@ -1,7 +1,5 @@
 """The marginal hazard ratio."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

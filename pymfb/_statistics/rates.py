@@ -1,7 +1,5 @@
 """Ratios of rates: counts over person-time."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

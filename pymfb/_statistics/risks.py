@@ -1,7 +1,5 @@
 """Risk ratios and odds ratios, as tables for a paper."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.errors import DataError

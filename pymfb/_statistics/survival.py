@@ -1,7 +1,5 @@
 """Survival at chosen times."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Check that the parts of a loaded record agree. `records` has checked each part on its own."""
 
-from __future__ import annotations
-
 from dataclasses import fields, replace
 from typing import Any
 

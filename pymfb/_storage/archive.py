@@ -1,7 +1,5 @@
 """A zip file of one JSON manifest and plain NumPy arrays. Nothing in it is ever run."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -30,7 +28,7 @@ _ALWAYS_ALLOWED = 256 * 2**20
 _GREATEST_RATIO = 250
 _TRIAL_VALUES = 4096
 
-PathLike = str | os.PathLike[str]
+type PathLike = str | os.PathLike[str]
 
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
@@ -196,7 +194,7 @@ def _check_size(name: str, archive: zipfile.ZipFile, packed: int) -> None:
 def _installed_memory() -> float:
     try:
         pages = os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
+    except AttributeError, ValueError, OSError:
         return math.inf
     return pages * os.sysconf("SC_PAGE_SIZE") if pages > 0 else math.inf
 

@@ -1,7 +1,5 @@
 """Arrow columns as the nearest plain pandas column and a type, so that loading needs no pyarrow."""
 
-from __future__ import annotations
-
 import importlib
 import re
 from typing import Any

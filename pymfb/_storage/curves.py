@@ -1,7 +1,5 @@
 """The saved form of a curve: its units and its matches' prices. The estimate is made again."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The estimate of a loaded result, which is worked out again and held against the saved one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Data frames as JSON and plain arrays, with their types and labels intact."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -154,9 +152,7 @@ def _decode_values(entry: dict[str, Any]) -> pd.Series:
 
 
 def _with_type(values: pd.Series, dtype: str) -> pd.Series:
-    # pandas 2 would read "str" as a request to turn NaN into text.
-    lacks_str = not isinstance(pd.Series([""]).dtype, pd.StringDtype)
-    if dtype == "object" or (dtype == "str" and lacks_str):
+    if dtype == "object":
         return values
     # Version 1 wrote Arrow columns as objects too.
     nullable = arrow.NULLABLE.get(dtype.removesuffix("[pyarrow]"))
@@ -175,6 +171,6 @@ def _first_possible(*conversions: Callable[[], pd.Series], otherwise: pd.Series)
             return convert()
         except MemoryError:
             raise
-        except Exception:  # Without pyarrow, pandas 2.2 raises even NameError.
+        except Exception:  # Each library has its own errors for a type that it cannot make.
             continue
     return otherwise

@@ -4,8 +4,6 @@ A length has a name, such as "rows". The first field that has it fixes it, and t
 agree. So no number in a file sets aside more memory than its arrays already fill.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-Sizes = dict[str, int]
+type Sizes = dict[str, int]
 
 
 class Damage(ValueError):

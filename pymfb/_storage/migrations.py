@@ -16,8 +16,6 @@ holds nullable and Arrow columns as ``objects``, and periods by their starts, as
 ``period``.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

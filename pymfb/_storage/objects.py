@@ -1,7 +1,5 @@
 """Single Python values as JSON: themselves if JSON has them, and otherwise ``[kind, value]``."""
 
-from __future__ import annotations
-
 import datetime as dt
 import functools
 import re
@@ -28,7 +26,7 @@ def encode_zone(zone: dt.tzinfo) -> str | float:
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
     try:
         return zoneinfo.ZoneInfo(name).key
-    except (KeyError, ValueError, OSError):
+    except KeyError, ValueError, OSError:
         offset = zone.utcoffset(None)
         return offset.total_seconds() if offset else "UTC"
 

@@ -1,7 +1,5 @@
 """The saved form of an event study: its layout and its matches. The estimate is made again."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

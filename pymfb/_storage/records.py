@@ -4,8 +4,6 @@ The keys are spelt out here so that renaming a field cannot change the format. T
 it a line, and fill it in for older files in `migrations`.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, get_args
 
@@ -54,7 +52,7 @@ from pymfb._study.study import Study
 from pymfb._study.target import Target
 from pymfb._study.treatment import Treatment
 
-Saved = Split | Fit | EventFit | CurveFit
+type Saved = Split | Fit | EventFit | CurveFit
 
 
 def save(saved: Saved, path: archive.PathLike) -> None:
@@ -150,7 +148,7 @@ _BASIS = record(
     _basis,
     names=many(TEXT, "columns"),
     terms=many(TEXT, "columns"),
-    roles=many(one_of(*get_args(Role)), "columns"),
+    roles=many(one_of(*get_args(Role.__value__)), "columns"),
     dense=floats("rows", None).of(lambda basis: basis.matrix.dense),
     tail=maybe(row(floats("entries"), codes("entries", "columns"), array(np.int64, None)))
     .at("sparse")
@@ -355,7 +353,9 @@ _WITHOUT_ROWS = without_rows.kind(_PLAN, _MOMENTS)
 
 _EVENT_STUDY = panels.kind(_MATCH.apart(), _FRAME)
 
-_MEMBER = Kind(_read, _written).checked(lambda fit: require(isinstance(fit, Fit), "it is a design"))
+_MEMBER = Kind(_read, _written).checked(
+    lambda fit: require(isinstance(fit, StudyFit | Combined), "it is a design")
+)
 
 
 def _combined(way: type[Combined]) -> Kind:

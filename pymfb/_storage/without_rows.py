@@ -1,7 +1,5 @@
 """The saved form of a match on a Dask frame: its figures and tables, and none of its rows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any

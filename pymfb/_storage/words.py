@@ -1,7 +1,5 @@
 """The saved form of notes and cautions. It lists their pieces, so no template is ever read."""
 
-from __future__ import annotations
-
 from typing import Any, get_args
 
 from pymfb._base.cautions import Caution, Code, words_of
@@ -37,7 +35,7 @@ WORDS = Kind(_read_words, lambda words: _PIECES.write(words.pieces))
 CAUTIONS = many(
     record(
         Caution,
-        code=one_of(*get_args(Code)),
+        code=one_of(*get_args(Code.__value__)),
         finding=WORDS.of(words_of),
         advice=TEXT,
         variables=many(TEXT),

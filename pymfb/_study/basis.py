@@ -1,7 +1,5 @@
 """Multiply evaluated terms out into the basis: one column for each level, none left out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +26,7 @@ _CONSTANT = "Intercept"  # the one column of a formula that has no terms, whose 
 
 # A column is a term written out; a covariate inside learned() or flexible(); a bend or a product
 # that flexible() adds; or a score that learned() adds.
-Role = Literal["term", "covariate", "bend", "product", "score"]
+type Role = Literal["term", "covariate", "bend", "product", "score"]
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The data's columns as candidates for the basis, and terms in them spelt for a formula."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -36,7 +34,7 @@ class Candidates:
         for name in names if strict else [name for name in names if name in columns]:
             try:
                 basis = study.extra_basis([name]) if strict else study.column_basis(name)
-            except (DataError, FormulaError):
+            except DataError, FormulaError:
                 if strict:
                     raise
                 continue

@@ -4,8 +4,6 @@ What has only one meaning is simply read rightly, as in `_formula/foreign.py`. T
 meant as they stand, so the call goes on with a caution.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +17,7 @@ from pymfb._base.matrix import Floats, Mask
 from pymfb._base.words import figure, say, variable
 from pymfb._formula.syntax import quote
 
-Role = Literal["event", "length of time", "yes or no"]
+type Role = Literal["event", "length of time", "yes or no"]
 
 # Not "censor" or "cens", by which textbooks often mean the event.
 _MEANS_NO_EVENT = re.compile(

@@ -1,7 +1,5 @@
 """The Kolmogorov-Smirnov distance between two weighted distributions."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Matrix

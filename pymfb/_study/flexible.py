@@ -6,8 +6,6 @@ covariates, at most one for every ten rows, taking those in which the arms diffe
 the terms that forward selection finds to predict the treatment.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

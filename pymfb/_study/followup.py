@@ -1,7 +1,5 @@
 """A censored outcome: how long each unit was followed, and whether that ended in the event."""
 
-from __future__ import annotations
-
 import datetime
 import math
 from dataclasses import dataclass, replace

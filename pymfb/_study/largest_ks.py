@@ -1,7 +1,5 @@
 """Find where the matched arms' distributions differ most, although their means may agree."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The columns that ``learned(...)`` adds to a basis, and the record of how they were made."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

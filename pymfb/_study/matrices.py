@@ -1,7 +1,5 @@
 """Arrays, frames and ready-made model matrices, recast as a formula and a table."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

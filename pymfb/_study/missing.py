@@ -1,7 +1,5 @@
 """Missing values: which rows go, and what is said about them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -57,7 +55,7 @@ def settle_rows(
                 f"Every {emptied[0]} unit has a missing value: {described(lost)}. Leave out the "
                 "column at fault, or pass missing='indicator' if it is a covariate."
             )
-        n_given = (eligible & ~empty).sum()
+        n_given = int((eligible & ~empty).sum())
         report_lost(
             by_arm(lost), n_given, described(lost), tuple(gaps), policy, list(essential), frame
         )

@@ -1,7 +1,5 @@
 """Outcomes and cluster labels for the rows of a study."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Terms that name the outcome's column. Their values tell a lag from the outcome itself."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

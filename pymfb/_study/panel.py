@@ -5,17 +5,15 @@ would not have. They are also the keys of repeated cross-sections, such as a sta
 they say who is treated and the treatment stays on.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, permutations
 
 import numpy as np
 import pandas as pd
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints, Mask
 from pymfb._formula import dates
 from pymfb._formula.columns import first_numbers
@@ -54,7 +52,7 @@ class Panel:
     periods: Ints
     treated: Mask
 
-    @lazy
+    @cached_property
     def _steps(self) -> tuple[Mask, Mask]:
         """Whether each row was treated, and whether the next of its unit was."""
         order = np.lexsort((self.periods, self.units))
@@ -152,7 +150,7 @@ def _is_even(key: pd.Series | pd.Index) -> bool:
             if len({np.count_nonzero(column == value) for value in values[:4]}) == 4:
                 return False
         sizes = np.bincount(pd.factorize(key[key.isin(values)], use_na_sentinel=False)[0])
-    except (TypeError, NotImplementedError):  # It is a column of lists.
+    except TypeError, NotImplementedError:  # It is a column of lists.
         return False
     return bool(2 * np.bincount(sizes[sizes > 2]).max(initial=0) > len(values))
 
@@ -210,7 +208,7 @@ def _codes(key: pd.Series | pd.Index) -> Ints:
     """Code a key's values in their order. A column of lists has one value throughout."""
     try:
         return pd.factorize(key, sort=True, use_na_sentinel=False)[0].astype(np.int64)
-    except (TypeError, NotImplementedError):
+    except TypeError, NotImplementedError:
         return np.zeros(len(key), dtype=np.int64)
 
 

@@ -1,7 +1,5 @@
 """The one place where data comes in."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Sampling weights: how many of the population each row stands for."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,10 +1,9 @@
 """The record of a study: its rows, arms, weights and basis."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import DataError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.numerals import Numerals, short_numerals, shortened
 from pymfb._base.words import Words
@@ -62,13 +60,13 @@ class Study:
     learning: Learning | None = None
     cautions: list[Caution] = field(default_factory=list)
 
-    @lazy
+    @cached_property
     def is_weighted(self) -> bool:
         if self.treatment.counted:
             return self.weights_name is not None
         return bool(np.ptp(self.unit_weights) > 0)
 
-    @lazy
+    @cached_property
     def propensity(self) -> Propensity:
         """A logit of the arm on the basis, in which only the written terms are not shrunk.
 
@@ -87,7 +85,7 @@ class Study:
         ridge = np.array([_SHRINKAGE[role] * sizes[role] for role in basis.roles])
         return Propensity.fit(basis.matrix, self.treatment.codes, self.unit_weights, ridge)
 
-    @lazy
+    @cached_property
     def numerals(self) -> Numerals:
         """Short forms of the long numerals in the levels of the arms, the terms and the groups."""
         by_term = defaultdict(list)
@@ -131,7 +129,7 @@ class Study:
             if name in terms or name in held or not any(name in term for term in terms)
         ]
 
-    @lazy
+    @cached_property
     def panel(self) -> Panel | None:
         return find_panel(self.data, self.variables, self.treatment)
 

@@ -1,7 +1,5 @@
 """The means that an outside target population has on the basis."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real

@@ -1,7 +1,5 @@
 """Times that differ only by round-off, made equal so that they count as tied."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
@@ -23,7 +21,7 @@ def without_round_off(times: Floats, sources: Iterable[Floats]) -> Floats:
     if not (distinct % 1).any():
         return times
     typical = np.abs(distinct).mean()
-    error = _LONG_ERROR * typical
+    error: float = _LONG_ERROR * typical
     for column in filter(_was_short, sources):
         size = max(np.nanmax(np.abs(column)), _OLDEST)
         error = max(error, min(_SHORT_ERROR * size, _MOST_ERROR * typical))

@@ -1,15 +1,13 @@
 """The arms of a study, and which of them is the control."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from pymfb._base.errors import DataError, FormulaError, listing
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints, Mask
 from pymfb._base.numerals import short_numerals, shortened
 from pymfb._base.words import Words, figure, joined
@@ -19,7 +17,7 @@ from pymfb._formula.parse import Expression
 from pymfb._formula.syntax import spelling
 from pymfb._formula.text import warn_of_respellings
 
-Arms = tuple[int, ...]
+type Arms = tuple[int, ...]
 
 _MOST_ARMS = 20
 _PLAIN = {
@@ -55,7 +53,7 @@ class Treatment:
         """What to call the arms. Two are called after their roles."""
         return ["treated", "control"] if len(self.levels) == 2 else self.levels
 
-    @lazy
+    @cached_property
     def shown_levels(self) -> list[str]:
         """The levels, without any round-off in their numbers."""
         numerals = short_numerals(self.levels)
@@ -69,7 +67,7 @@ class Treatment:
             return arms
         return [f"{self.name if self.name.isidentifier() else 'level'}[{arm}]" for arm in arms]
 
-    @lazy
+    @cached_property
     def sizes(self) -> list[int]:
         return self.counted or np.bincount(self.codes, minlength=len(self.levels)).tolist()
 

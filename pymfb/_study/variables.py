@@ -1,7 +1,5 @@
 """A study's covariates as the user knows them, and not as the basis codes them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -93,7 +93,7 @@ def test_the_error_of_overlapping_results_agrees_with_the_bootstraps():
 def test_imputations_are_compared_one_by_one():
     frames = [schools().eval(f"x2 = x2 + {k / 3} * x3") for k in range(3)]
     short, long = ([mfb(f, d) for d in frames] for f in ("y ~ treat | x2", FORMULA))
-    each = pd.concat(map(difference, short, long))
+    each = pd.concat(map(difference, short, long, strict=True))
     variance = np.mean(each["std_error"] ** 2) + 4 / 3 * each["estimate"].var()
     row = difference(pool(short), pool(long)).iloc[0]
     assert [row["estimate"], row["std_error"] ** 2] == pytest.approx(

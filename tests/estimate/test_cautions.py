@@ -114,7 +114,7 @@ def squeezed(text):
 def test_the_docs_list_each_code_once_and_each_is_tested():
     listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs" / "cautions.md").read_text("utf-8"), re.M)
     of_statistics = ["weak_instrument", "tail_quantile", "no_finite_ratio"]  # tested with those
-    assert sorted(listed) == sorted(get_args(Code)) == sorted([*MAKERS, *of_statistics])
+    assert sorted(listed) == sorted(get_args(Code.__value__)) == sorted([*MAKERS, *of_statistics])
 
 
 @pytest.mark.parametrize("code", MAKERS)

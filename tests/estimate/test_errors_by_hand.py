@@ -161,6 +161,8 @@ def test_a_ratio_of_scarce_risks_is_credited_with_the_arms_covariance():
     added = [few_events(*arm) for arm in zip(p, n, strict=True)]
     trials = credit * (p * (1 - p) + n * added) / errors**2
     shift = np.maximum(1 - n * p / 40, 0) * [-0.5, 0.5]
-    top, bottom = map(stats.beta, trials * p + 0.5 + shift, trials * (1 - p) + 0.5 - shift)
+    top, bottom = map(
+        stats.beta, trials * p + 0.5 + shift, trials * (1 - p) + 0.5 - shift, strict=True
+    )
     beneath = top.cdf(row["conf_low"] * bottom.ppf(np.arange(0.5, 2000) / 2000)).mean()
     assert beneath == pytest.approx(0.025, rel=0.01)

@@ -108,9 +108,7 @@ def test_any_expression_equals_the_column_computed_beforehand(kind, seed):
             inner = step.format(inner)
         end = rng.choice(ends)
         names = {"np": np, "pd": pd, **data}
-        # pandas 2.2 ranks the hidden values of a nullable column's gaps.
-        plain = end.replace(".rank()", ".astype(float).rank()") if kind == "float" else end
-        before = eval(plain.format(inner), names)
+        before = eval(end.format(inner), names)
         if not any(word in end for word in ("isna", "notna", "groupby", "|", "&")):
             before = before.astype(object) if before.dtype.kind == "b" else before
             before = before.where(eval(inner, names).notna())  # A gap is never counted as False.

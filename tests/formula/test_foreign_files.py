@@ -135,7 +135,6 @@ def test_a_result_does_not_change_when_the_users_arrays_do(form, always_copied, 
     assert res.design.data.equals(source.set_axis(np.arange(200) * 3))
 
 
-@pytest.mark.skipif(not ownership._COPY_ON_WRITE, reason="pandas 2 needs a copy of everything")
 def test_a_large_frame_that_shares_no_memory_is_not_copied(monkeypatch):
     monkeypatch.setattr(ownership, "_ALWAYS_COPIED", 0)
     data = pd.DataFrame({"x": np.arange(9.0), "y": np.ones(9)}).assign(k=np.arange(9))

@@ -99,8 +99,7 @@ def test_cbc_that_is_not_installed_has_a_remedy(small, monkeypatch):
 
 
 def cbc(**settings):
-    bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
-    return pulp.COIN_CMD(msg=False, path=bundled, **settings)
+    return pulp.COIN_CMD(msg=False, **settings)
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,7 @@ print(ascii({name: shown(column) for name, column in pymfb.load(sys.argv[1]).dat
 
 
 def test_a_file_opens_without_pyarrow_and_in_other_environments(tmp_path):
-    """PYMFB_OTHER_PYTHON names an interpreter with another pandas, which must open it too."""
+    """PYMFB_OTHER_PYTHON names another environment's interpreter, which must open it too."""
     data = study(COLUMNS)
     path = save(data, tmp_path / "d.mfb")
     (tmp_path / "pyarrow.py").write_text("raise ModuleNotFoundError('pyarrow')")

@@ -4,8 +4,6 @@ A unit whose fate at the horizon is known stands for those like it that were cen
 weight is divided by its chance of being followed that long, and the others get none.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.errors import DataError

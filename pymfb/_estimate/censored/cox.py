@@ -1,7 +1,5 @@
 """Cox's regression on the arms alone, under weights and with Efron's rule for ties."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import csgraph
 
@@ -34,8 +32,8 @@ def log_hazard_ratios(
 
     The weights are positive, and no ratio is among the `runaway_logs`.
     """
-    n_arms, place = arms.max() + 1, np.unique(time, return_inverse=True)[1]
-    n_times = place.max() + 1
+    n_arms, place = int(arms.max()) + 1, np.unique(time, return_inverse=True)[1]
+    n_times = int(place.max()) + 1
 
     def by_time_and_arm(values: Floats) -> Floats:
         return sums_by(place * n_arms + arms, values, n_times * n_arms).reshape(-1, n_arms)

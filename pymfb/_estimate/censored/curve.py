@@ -1,7 +1,5 @@
 """The weighted Kaplan-Meier curve of one arm, and how each unit's weight moves it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Mask, sums_by

@@ -1,13 +1,11 @@
 """One arm's follow-up under a match's weights, and the horizon that the match can bear."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pymfb._base.errors import OptionError, at_most
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats
 from pymfb._estimate.censored.censoring import Censoring
 from pymfb._estimate.censored.curve import SurvivalCurve
@@ -33,7 +31,7 @@ class Followed:
             self.time, self.event = np.minimum(self.time, until), self.event & (self.time <= until)
             self.weights = self._first * self._censoring.factors
 
-    @lazy
+    @cached_property
     def curve(self) -> SurvivalCurve:
         return SurvivalCurve(self.time, self.event, self.weights)
 

@@ -1,7 +1,5 @@
 """Outcomes that the match has itself balanced, wholly or in part. Their values decide."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """An outcome that is a change, beside a balanced term that is its earlier level."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterator
 
@@ -76,7 +74,7 @@ def _ends_by_value(study: Study, y: Floats) -> list[tuple[str, str]]:
     rows = np.union1d(changed, known[:: 1 + len(known) // (4 * _COMPARED_ROWS)])
     if len(changed) < _COMPARED_ROWS or not np.ptp(y[rows]):
         return []
-    places, numbers = first_numbers(study.data, rows[-1] + 1)
+    places, numbers = first_numbers(study.data, int(rows[-1]) + 1)
     labels, ends = study.data.columns.tolist(), numbers[rows]
     names = [str(labels[k]) for k in places]
     starts = np.hstack([study.basis.matrix.dense[rows], ends])

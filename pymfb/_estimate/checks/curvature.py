@@ -5,8 +5,6 @@ one index. So a broken line in the fitted values is fitted to all of an arm that
 its mean under the match is compared with its mean in the population.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial

@@ -1,12 +1,10 @@
 """What the checks of an estimate may look at."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Mask
 from pymfb._estimate.estimator import Estimator, Scored
 from pymfb._estimate.fits import Analysis
@@ -39,7 +37,7 @@ class Evidence:
             if name not in self.linearised.aids and not self.is_zero[k]
         }
 
-    @lazy
+    @cached_property
     def first_look(self) -> tuple[Sample, Floats]:
         """A limited number of rows from all over, with their outcomes."""
         sample, y = self.blocks.at_hand()

@@ -1,7 +1,5 @@
 """A unit or a cluster that supplies much of an effect's variance."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The one list of what could make an estimate or its interval wrong. It runs for every estimate."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -3,8 +3,6 @@
 Names are only looked up here. No text is evaluated, since a match may have come from a file.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """How far hidden bias of a given strength, gamma, could move an effect."""
 
-from __future__ import annotations
-
 import bisect
 from collections.abc import Callable
 from typing import Protocol

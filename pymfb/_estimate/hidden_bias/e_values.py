@@ -1,7 +1,5 @@
 """E-values (VanderWeele and Ding 2017), and the risk ratios from which they follow."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -5,8 +5,6 @@ The analysis is Cinelli and Hazlett's (2020), with weights as in Wainstein and H
 variance, and the share of the outcome's.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

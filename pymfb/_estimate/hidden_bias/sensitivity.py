@@ -1,7 +1,5 @@
 """Choose and apply a model of hidden bias for an analysis."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

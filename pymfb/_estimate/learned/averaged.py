@@ -1,13 +1,11 @@
 """The estimator of a weighted sample that is the average of several, each on its own basis."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats
 from pymfb._estimate.estimate import Estimate
 from pymfb._estimate.estimator import Estimator, Scored, extremes_of
@@ -45,7 +43,7 @@ class AveragedEstimator(Estimator):
         estimate = estimate.allowing("learners", (len(each) - 1) * of_seed)
         return Scored(estimate, fitted.plain - adjusted, fitted, extremes)
 
-    @lazy
+    @cached_property
     def _of_splits(self) -> list[Estimator]:
         each = []
         for split in self.splits:

@@ -4,8 +4,6 @@ A learner's answer is a regression on its scores alone, beside the rest of the b
 from the propensity score. Those that predict about as well as the best count most.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats

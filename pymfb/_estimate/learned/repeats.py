@@ -1,7 +1,5 @@
 """Match on learned scores, over enough splits into folds for the seed not to matter."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

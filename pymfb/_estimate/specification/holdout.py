@@ -1,7 +1,5 @@
 """How well the basis predicts an outcome in rows that the fit has not seen."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Mask, Matrix

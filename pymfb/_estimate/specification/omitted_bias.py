@@ -1,7 +1,5 @@
 """The bias that terms outside the basis leave in an estimate."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Ints, Matrix

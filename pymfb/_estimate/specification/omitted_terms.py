@@ -1,7 +1,5 @@
 """Look for terms that a basis leaves out, and that bias the effect."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

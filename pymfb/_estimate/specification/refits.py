@@ -1,7 +1,5 @@
 """Checks of a result: other tolerances, and how well the basis predicts the outcome."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

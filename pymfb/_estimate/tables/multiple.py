@@ -1,7 +1,5 @@
 """Tests and bands that allow for how many effects there are."""
 
-from __future__ import annotations
-
 import pandas as pd
 
 from pymfb._base.options import fraction

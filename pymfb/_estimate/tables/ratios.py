@@ -1,7 +1,5 @@
 """Ratios of the arms' risks, and of their odds."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A result as one row for each effect, with the main facts of its match."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """The subgroups' effects together, and whether they differ."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """Balance statistics before and after matching. Each arm is compared with the control."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which units have no counterpart in another arm, in the user's variables, and what to do then."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Each variable in each arm, before and after matching: the numbers of a paper's first table."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,7 +35,7 @@ def describe(
     rows: dict[int, dict[str, dict[str, Any]]] = {arm: {} for arm in treatment.all_arms[:-1]}
     for arm, table in rows.items():
         own = weights[1:].reshape(2, -1, len(everyone))[:, [arm, -1]]
-        table |= size_rows((own > 0).sum(axis=2), 1 / (own**2).sum(axis=2))
+        table |= size_rows((own > 0).sum(axis=2, dtype=float), 1 / (own**2).sum(axis=2))
     groups = _Groups.of(weights, study.is_weighted)
     ranked = set(map(spelling, median))
     targets: dict[str, float] = {}

@@ -1,7 +1,5 @@
 """What to say when a panel is matched as a cross-section, or an id is balanced as a number."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a match leaves out, changes or fails to balance: its cautions, and its plainer notes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import compress
 

@@ -4,8 +4,6 @@ Averaged counts meet every constraint that the matches share. They do not balanc
 scores as closely as each match did its own, so a soft column's tolerance is again what it attains.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

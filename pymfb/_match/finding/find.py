@@ -1,7 +1,5 @@
 """Solve a problem: build its programs, search them, and verify what comes back."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -83,7 +81,7 @@ def _widen(programs: _Programs, room: Floats, widest: Floats) -> Match:
         can_widen = (more > 0.01 * room).any()
         try:
             match = _search(programs, "provisional") if can_widen else _last_search(programs)
-        except (InfeasibleError, SolverError):
+        except InfeasibleError, SolverError:
             if not (can_widen and programs.have_fractions) or monitor.expired:
                 raise
         else:

@@ -1,7 +1,5 @@
 """Say why no match exists, and what would give one."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -22,8 +22,6 @@ moves every weight. For two arms it is the sandwich estimator of overlap weighti
 ``learned()`` that term covers the last logit, and not the learner behind it.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

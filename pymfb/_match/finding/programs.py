@@ -5,8 +5,6 @@ each; the dense basis columns, once for each comparison; the sparse ones likewis
 counts each fine level and each exact stratum.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -7,8 +7,6 @@ tolerance. Arms that are balanced to a target miss it on opposite sides, so they
 sqrt(K/80) of that room, between a half and all of it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats

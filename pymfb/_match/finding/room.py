@@ -1,7 +1,5 @@
 """How much of a tolerance is only room for rounding."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats

@@ -19,8 +19,6 @@ regression behind the standard error has the same ridge penalties. Subsets and `
 maximised within the tolerances.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 

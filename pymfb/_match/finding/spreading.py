@@ -5,8 +5,6 @@ the caps allow, and rounded. Whatever that cannot settle goes to the general sea
 counts serve as an anchor: the counts of least ``sum(count**2 / anchor)`` are the anchor's own.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 
@@ -28,7 +26,7 @@ from pymfb._solve.relaxed.relaxation import Spread
 _NO_WEIGHT = 1e-6  # of the mean count. Only balance on the hull's edge leaves a unit so little.
 _LEAST_ANCHOR = 1e-4  # of the mean count, since the interior-point method divides by it
 
-Fractional = tuple[list[Side], list[Spread]]
+type Fractional = tuple[list[Side], list[Spread]]
 
 
 def find_any(problem: Problem, monitor: Monitor, widen: bool) -> Match:

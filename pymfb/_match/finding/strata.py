@@ -10,8 +10,6 @@ stratum, and the balance of the rescaled weights. ``bound`` holds for these prog
 every match that ``with_counts()`` would accept.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

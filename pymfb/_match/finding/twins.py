@@ -1,7 +1,5 @@
 """Choose the basis columns that need a constraint, and put them on a common footing."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -18,8 +18,6 @@ repeated rows, but a slightly larger standard deviation. The knots of splines, t
 any choice of them gives a valid match.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +34,7 @@ from pymfb._match.problem.match import Match, Problem
 from pymfb._solve.relaxed.relaxation import Relaxation, Spread
 from pymfb._solve.whole.heaviest import heaviest
 
-Fractions = Callable[[Side, Relaxation, float], Spread]
+type Fractions = Callable[[Side, Relaxation, float], Spread]
 
 _MOST_PASSES = 4  # at a mean weight that may not settle, each of which costs a relaxation
 _NEAR_LIMIT = 1 - 1e-5  # The tie-break needs a little spare size.

@@ -1,7 +1,5 @@
 """The matching methods, one to a file, and the reading of the options that choose among them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,15 +1,13 @@
 """Matching for balance: each focal unit gets M matches, and M is as large as balance allows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import SPREADING
 from pymfb._base.words import Words, figure, joined, quoted, say, variable
@@ -60,7 +58,7 @@ class Balance(Method):
                 "than the rest that it must match. Use method='profile'."
             )
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         treatment, pools = self.treatment, []
         group = treatment.group_of(self.estimand)
@@ -109,7 +107,7 @@ class Balance(Method):
     def estimand(self) -> str:
         return str(self.plan.estimand)
 
-    @lazy
+    @cached_property
     def own_weight(self) -> Mask:
         return self.treatment.members(*self.treatment.group_of(self.estimand))
 

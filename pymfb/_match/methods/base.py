@@ -1,17 +1,15 @@
 """What a matching method must say about itself. The rest of the package only asks it."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
 from pymfb._base.errors import OptionError, listing
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.options import Plan
 from pymfb._base.words import Words, say
@@ -207,7 +205,7 @@ class Method(ABC):
     @abstractmethod
     def estimand(self) -> str: ...
 
-    @lazy
+    @cached_property
     def own_weight(self) -> Mask:
         """The units that have a weight of 1 for standing in the estimand's group."""
         return ~self.treatment.members(*(pool.arm for pool in self.pools))

@@ -1,14 +1,12 @@
 """Cardinality matching: as many focal units as balance allows, each with k of every other arm."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.words import Words, quoted, say
 from pymfb._match.methods.base import Choices, Method, Pool, Promise, Size
@@ -44,7 +42,7 @@ class Cardinality(Method):
     def _focal(self) -> int:
         return self.treatment.control if self.treatment.treated is None else self.treatment.treated
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         focal, k = self._focal, self.ratio_at(1)
         goal: Any = self.treatment.all_arms if self.plan.target == "sample" else self.plan.target

@@ -1,8 +1,7 @@
 """The ATT of a panel's cohort, which may be a single unit."""
 
-from __future__ import annotations
+from functools import cached_property
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.words import Words, say
 from pymfb._match.methods.balance import OBJECTIVES
@@ -16,7 +15,7 @@ class Cohort(Targeted):
     In sets, a control could count only as often as there are treated units, which is too coarse.
     """
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         return [Pool(self.treatment.control, (0,), reused=True)]
 

@@ -1,14 +1,12 @@
 """The ATO: every arm is balanced to the overlap population, in which each arm has its like."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from pymfb._base.errors import OptionError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.words import Words, say
 from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
@@ -64,7 +62,7 @@ class Overlap(Method):
         if self.plan.solver != "auto":
             raise self.refusal("solver", "no size is maximised, so there is nothing to check")
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         return [Pool(arm, "overlap", reused=True) for arm in self.treatment.all_arms]
 

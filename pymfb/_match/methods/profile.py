@@ -1,13 +1,11 @@
 """Profile matching: the largest subset of each pool whose means are near a population's."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.words import Words, say
 from pymfb._match.methods.base import WEIGHT_ROUND_OFF, Choices, Method, Pool, Promise, Size
@@ -42,7 +40,7 @@ class Profile(Method):
             return replace(given, replace=False)
         return replace(given, estimand=given.estimand or "ATE", target=None, replace=False)
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         arms = self.treatment.all_arms
         if self.plan.target:

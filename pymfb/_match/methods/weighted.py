@@ -1,13 +1,11 @@
 """The default method where it forms no matched sets: for an outside target, or without terms."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pymfb._base.errors import OptionError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import SPREADING
 from pymfb._base.words import Words, say
@@ -40,7 +38,7 @@ class Targeted(Method):
             raise cls.refusal("replace", "for units that are used once, use method='profile'")
         return replace(given, ratio=given.ratio or "efficient", replace=True)
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         return [Pool(arm, "outside", reused=True) for arm in self.treatment.all_arms]
 
@@ -91,7 +89,7 @@ class Unadjusted(Balance):
     title = "Unadjusted comparison"
     maximises = False
 
-    @lazy
+    @cached_property
     def pools(self) -> list[Pool]:
         group = self.treatment.group_of(self.estimand)
         return [Pool(arm, group) for arm in self.treatment.all_arms if (arm,) != group]

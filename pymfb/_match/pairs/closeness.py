@@ -1,7 +1,5 @@
 """Of the largest balanced matches within the calipers, the one whose pairs are closest."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

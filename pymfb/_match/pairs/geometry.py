@@ -1,7 +1,5 @@
 """Points whose Euclidean distances are the chosen ones, and the variables that have calipers."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import stats

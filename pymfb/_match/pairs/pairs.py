@@ -4,8 +4,6 @@ Write each pool unit as often as it is used, and deal the list round the focal u
 count exceeds the number of focal units, so nobody gets the same unit twice.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

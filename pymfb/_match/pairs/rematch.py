@@ -1,7 +1,5 @@
 """Keep the counts, and choose the pairs of least total distance."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

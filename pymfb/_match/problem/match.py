@@ -1,8 +1,7 @@
 """The record of one match, and the weights and comparisons that follow from it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymfb._base.cautions import Caution
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import SPREADING, Plan
 from pymfb._match.methods import method_of
@@ -53,7 +51,7 @@ class Problem:
     calipers: list[Caliper] = field(default_factory=list)
     anchor: Floats | None = None
 
-    @lazy
+    @cached_property
     def method(self) -> Method:
         return method_of(self.study, self.plan)
 
@@ -74,7 +72,7 @@ class Problem:
             return self._overlap_means
         return self.study.target.means if self.study.target else None
 
-    @lazy
+    @cached_property
     def _overlap_means(self) -> Floats:
         weights = self.study.unit_weights * self.study.propensity.overlap_weights
         return self.study.basis.matrix.means(weights[None] / weights.sum())[0]
@@ -178,12 +176,12 @@ class Match:
         ]
         return Size(self.objective, self.bound, self.ratio, kept, self.spreading)
 
-    @lazy
+    @cached_property
     def weights(self) -> Floats:
         """Each unit's own weight times its matching weight."""
         return self.study.unit_weights * self.method.weights(self.counts, self.ratio)
 
-    @lazy
+    @cached_property
     def arm_weights(self) -> Floats:
         """The weights as one row for each arm, which sums to one."""
         return self.study.by_arm(self.weights)
@@ -194,14 +192,14 @@ class Match:
             return self.totals.effective_sizes
         return 1 / np.einsum("ai,ai->a", self.arm_weights, self.arm_weights)
 
-    @lazy
+    @cached_property
     def imbalances(self) -> Floats:
         """Each pool's distance from its goal in each column, in units of the scale."""
         if self.totals:
             return self.totals.imbalances
         return np.abs(self.problem.imbalances(self.counts)) / self.problem.scale
 
-    @lazy
+    @cached_property
     def splits(self) -> list[Match]:
         """The matches of which this is the average, each on its own scores; or else itself."""
         matches = []
@@ -213,10 +211,10 @@ class Match:
             matches.append(Match(problem, each.counts, ratio, each.size, each.size, []))
         return matches or [self]
 
-    @lazy
+    @cached_property
     def largest_ks(self) -> KSDistance:
         return self.totals.largest_ks if self.totals else largest_ks(self.study, self.arm_weights)
 
-    @lazy
+    @cached_property
     def arm_means(self) -> Floats:
         return self.totals.means if self.totals else self.study.basis.matrix.means(self.arm_weights)

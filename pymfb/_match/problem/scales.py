@@ -1,7 +1,5 @@
 """The basis before matching: its moments, the unit of imbalance, and each column's tolerance."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

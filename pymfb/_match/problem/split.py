@@ -1,23 +1,18 @@
 """A study with a match for each of its subgroups. One without ``by=`` is its own only subgroup."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
 from pymfb._base.errors import DataError, InfeasibleError, SolverError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Mask
 from pymfb._base.parts import Parts
 from pymfb._base.words import Words, variable
 from pymfb._match.problem.match import Match
 from pymfb._study.study import Study
 from pymfb._study.treatment import check_arms
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class Split:
     def parts(self) -> Parts[Match]:
         return self.keyed(self.matches)
 
-    def keyed(self, by_level: Mapping[str, T]) -> Parts[T]:
+    def keyed[T](self, by_level: Mapping[str, T]) -> Parts[T]:
         by = self.study.by
         return Parts({(level,) if by else (): item for level, item in by_level.items()}, by)
 
@@ -72,13 +67,13 @@ class Split:
             whole[self.rows(level)] = part
         return whole
 
-    @lazy
+    @cached_property
     def population(self) -> Floats:
         """Each unit's share of the estimand's population, if that is among the study's units."""
         members = self.gathered(lambda match: np.asarray(match.method.population(match.counts)))
         return self.study.unit_weights * members / (self.study.unit_weights @ members)
 
-    @lazy
+    @cached_property
     def shares(self) -> Floats:
         """Each matched subgroup's share of that population."""
         if not self.study.by:

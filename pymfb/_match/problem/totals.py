@@ -1,19 +1,15 @@
 """What is kept of a match whose rows are elsewhere, or are gone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
 from pymfb._base.errors import OptionError
 from pymfb._base.matrix import Floats
 from pymfb._study.largest_ks import KSDistance
-
-Class = TypeVar("Class", bound=type)
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ def rows_needed(what: str) -> OptionError:
     )
 
 
-def needing_rows(*names: str) -> Callable[[Class], Class]:
+def needing_rows[Class: type](*names: str) -> Callable[[Class], Class]:
     """Have these members of a design or a result refuse, by name, a match that has no rows."""
 
     def guarded(name: str, member: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,8 +4,6 @@ It reads the study, the counts, the tolerances and the method's promise. It uses
 pool, and no mean or scale that was computed for the solver.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

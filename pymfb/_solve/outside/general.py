@@ -1,6 +1,4 @@
-"""The same programs handed whole to a general solver, through PuLP 3.3 or 4."""
-
-from __future__ import annotations
+"""The same programs handed whole to a general solver, through PuLP."""
 
 import copy
 import time
@@ -8,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+lazy import pulp
 
 from pymfb._base.errors import OptionError, SolverError
 from pymfb._base.matrix import Ints
@@ -24,16 +23,14 @@ def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int 
     The solver's word is taken for a bound only if nothing could have cut its search short. Its
     counts are checked, and give way to the tie-break's at the same size if those can be found.
     """
-    import pulp
-
     monitor, programs = search.monitor, [part.program for part in search.parts]
     ceiling = size or ceiling or search.ceiling
     if not 1 <= ceiling <= search.ceiling:
         return Solution([], 0, 0)
     monitor.stage, monitor.bound = "solving through PuLP", ceiling
-    problem, size_variable, variables = _model(pulp, programs, size or 0, ceiling)
-    solver = _solver(pulp, choice, monitor)
-    proved = _run(pulp, problem, solver, monitor)
+    problem, size_variable, variables = _model(programs, size or 0, ceiling)
+    solver = _solver(choice, monitor)
+    proved = _run(problem, solver, monitor)
     if proved == "Infeasible" and size:
         return Solution([], 0, 0)
     found = round(size_variable.varValue or 0)
@@ -50,25 +47,19 @@ def solve_with_pulp(search: Search, choice: Any, size: int | None, ceiling: int 
     return Solution([part.found[found] for part in search.parts], found, bound)
 
 
-def _run(pulp: Any, problem: Any, solver: Any, monitor: Monitor) -> str | None:
+def _run(problem: Any, solver: Any, monitor: Monitor) -> str | None:
     """Solve, leaving the values in the variables, and say what was proved."""
     start = time.monotonic()
     try:
-        returned = solve_stoppably(pulp, problem, solver, monitor)
+        returned = solve_stoppably(problem, solver, monitor)
     except MemoryError:
         raise
     except Exception as error:
-        # PuLP 3.3 has read HiGHS's values by the time it finds no name for a status.
-        status = error.args[0] if isinstance(error, KeyError) and error.args else None
-        if type(status).__name__ == "HighsModelStatus":
-            return None
         raise SolverError(f"{solver.name} failed: {error}. Try solver='auto'.") from error
-    return claim(pulp, solver, problem, returned, time.monotonic() - start)
+    return claim(solver, problem, returned, time.monotonic() - start)
 
 
-def _model(
-    pulp: Any, programs: Sequence[Program], least: int, most: int
-) -> tuple[Any, Any, list[list[Any]]]:
+def _model(programs: Sequence[Program], least: int, most: int) -> tuple[Any, Any, list[list[Any]]]:
     problem = pulp.LpProblem("matching", pulp.LpMaximize)
     size = problem.add_variable("size", least, most, cat="Integer")
     problem += pulp.lpSum([size])
@@ -97,16 +88,14 @@ def _model(
     return problem, size, variables
 
 
-def _solver(pulp: Any, choice: Any, monitor: Monitor) -> Any:
+def _solver(choice: Any, monitor: Monitor) -> Any:
     if isinstance(choice, pulp.LpSolver):
         solver = copy.copy(choice)
         solver.optionsDict = dict(choice.optionsDict)
     elif choice == "highs":
         solver = pulp.HiGHS(msg=False, gapRel=0)
     elif choice == "cbc":
-        # PuLP 3.3 bundles CBC, but warns if its class for that is used.
-        bundled = getattr(getattr(pulp, "PULP_CBC_CMD", None), "pulp_cbc_path", None)
-        solver = pulp.COIN_CMD(msg=False, gapRel=0, path=bundled)
+        solver = pulp.COIN_CMD(msg=False, gapRel=0)
     else:
         raise OptionError(
             f"solver={choice!r} is not a solver. Use 'auto', 'highs', 'cbc' or a PuLP solver "

@@ -5,9 +5,9 @@ PuLP's statuses do not tell. CBC says "infeasible" when time runs out in its pre
 only HiGHS and CBC are believed, and only under settings that are known to be harmless.
 """
 
-from __future__ import annotations
-
 from typing import Any
+
+lazy import pulp
 
 _GAPS = {"gapRel", "gapAbs", "mip_rel_gap", "mip_abs_gap"}
 _HARMLESS = set(
@@ -19,25 +19,20 @@ _HARMLESS = set(
 _DEFAULT_RELATIVE_GAP = 1e-4  # HiGHS's own, assumed when none is given
 
 
-def claim(pulp: Any, solver: Any, problem: Any, returned: Any, seconds: float) -> str | None:
+def claim(solver: Any, problem: Any, returned: Any, seconds: float) -> str | None:
     """Give "Optimal" or "Infeasible" if a solve that took `seconds` can be believed to say so."""
     if not solver.mip or solver.options or set(solver.optionsDict) - _HARMLESS - _GAPS:
         return None
     if type(solver) is pulp.HiGHS:
         said = {"kOptimal": "Optimal", "kInfeasible": "Infeasible"}
         return said.get(problem.solverModel.getModelStatus().name)
-    if type(solver) not in (pulp.COIN_CMD, getattr(pulp, "PULP_CBC_CMD", None)):
+    if type(solver) is not pulp.COIN_CMD:
         return None
     # CBC's clock may add up its threads, and it gives up a stage a little ahead of the limit.
     threads = max(1, int(solver.optionsDict.get("threads", 1)))
     if solver.timeLimit is not None and 2 * threads * seconds >= solver.timeLimit:
         return None
-    if not isinstance(returned, int):
-        return returned.status.name if returned.status.name in ("Optimal", "Infeasible") else None
-    # PuLP 3.3 calls a time-out "Optimal" in `status`; only `sol_status` tells the truth.
-    if problem.sol_status == pulp.LpSolutionOptimal:
-        return "Optimal"
-    return "Infeasible" if returned == pulp.LpStatusInfeasible else None
+    return returned.status.name if returned.status.name in ("Optimal", "Infeasible") else None
 
 
 def allows_no_gap(solver: Any, size: int) -> bool:

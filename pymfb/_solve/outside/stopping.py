@@ -1,7 +1,5 @@
 """Run a PuLP solver so that an interrupt stops it, for which PuLP itself has no means."""
 
-from __future__ import annotations
-
 import os
 import subprocess
 import sys
@@ -11,13 +9,16 @@ from contextlib import ExitStack, suppress
 from signal import SIGTERM
 from typing import Any
 
+lazy import highspy
+lazy import pulp
+
 from pymfb._base.monitor import Monitor
 
 # How the models of Gurobi, SCIP, and Xpress and COPT are told to stop.
 _STOP_METHODS = ("terminate", "interruptSolve", "interrupt")
 
 
-def solve_stoppably(pulp: Any, problem: Any, solver: Any, monitor: Monitor) -> Any:
+def solve_stoppably(problem: Any, solver: Any, monitor: Monitor) -> Any:
     """Return what ``problem.solve(solver)`` does. `solver` is changed, so pass a copy."""
     if isinstance(solver, pulp.HiGHS):
         _add_interrupt_callback(solver, monitor)
@@ -43,8 +44,6 @@ def solve_stoppably(pulp: Any, problem: Any, solver: Any, monitor: Monitor) -> A
 
 def _add_interrupt_callback(solver: Any, monitor: Monitor) -> None:
     """Have HiGHS ask whether to stop. It takes one callback, so the user's own goes through it."""
-    import highspy
-
     kinds = highspy.cb.HighsCallbackType
     asks = [
         kinds.kCallbackMipInterrupt,

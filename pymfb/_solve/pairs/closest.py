@@ -1,15 +1,13 @@
 """The whole pairs of least total distance that meet a program, and a bound on that total."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pymfb._base.errors import SolverError
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Ints
 from pymfb._solve.highs import minimise
 from pymfb._solve.pairs.neighbours import Edges, check_time
@@ -222,7 +220,7 @@ class Closest:
             return None, False
         return edges.take(outcome.x[:n] > 0.5), outcome.complete
 
-    @lazy
+    @cached_property
     def _everything(self) -> Edges | None:
         """All the pairs that are allowed, if they are few."""
         space = self.problem.space

@@ -1,7 +1,5 @@
 """The linear program over the pairs generated so far. This package's docstring derives it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

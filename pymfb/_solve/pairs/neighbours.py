@@ -1,7 +1,5 @@
 """Search all pairs of a focal unit and a pool unit, a block at a time, and never hold them all."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

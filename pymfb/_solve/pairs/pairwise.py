@@ -1,7 +1,5 @@
 """The program with one variable for each pair, and the bound that any prices give for it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Column generation: add the pairs that the prices call for, and prove what the prices prove."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

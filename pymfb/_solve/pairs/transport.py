@@ -1,7 +1,5 @@
 """The pairs of least total distance that use each unit as often as given pairs do."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import optimize, sparse, spatial
 
@@ -109,7 +107,8 @@ def _flow(
 ) -> tuple[Ints, Ints]:
     """Solve the min-cost flow on `edges` as an LP, whose vertices are whole."""
     start, end = np.divmod(edges, len(pool))
-    cost = np.sqrt(sum((focal[start, k] - pool[end, k]) ** 2 for k in range(focal.shape[1])))
+    squares = ((focal[start, k] - pool[end, k]) ** 2 for k in range(focal.shape[1]))
+    cost = np.sqrt(sum(squares, start=np.zeros(len(edges))))
     degrees = np.append(np.bincount(i, minlength=len(focal)), np.bincount(j, minlength=len(pool)))
     incidence = sparse.hstack([indicators(start, len(focal)), indicators(end, len(pool))]).T
     limits = np.zeros(len(edges)), np.ones(len(edges))

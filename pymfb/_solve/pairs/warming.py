@@ -5,8 +5,6 @@ primal-dual steps (Lu and Yang 2024) cost one pass over the pairs each, and go f
 on their accuracy, since any prices give a valid bound.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

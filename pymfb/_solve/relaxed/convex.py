@@ -1,12 +1,10 @@
 """The one convex problem behind every relaxation. _solve/README.md gives its symbols."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Matrix
 
 FINEST_PRECISION = 1e-13  # what doubles can reach
@@ -59,12 +57,12 @@ class Convex:
     hessian: Floats | None = None
     ridge: Floats | None = None
 
-    @lazy
+    @cached_property
     def mean_mass(self) -> float:
         """The mass of each column's two inequalities, which puts them on a par with a row's."""
         return float(self.mass.mean())
 
-    @lazy
+    @cached_property
     def capacity(self) -> Floats:
         """The most that each row's ``mass * y`` can be."""
         return self.mass * self.cap

@@ -9,8 +9,6 @@ Its slope is the imbalance. A goal on the edge of the rows' hull sends a price t
 weights to zero, so the steps end when the weights balance, whatever the prices do.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

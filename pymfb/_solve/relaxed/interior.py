@@ -4,8 +4,6 @@ The problem has many variables and few constraints, so each Newton step is one w
 matrix and one solve of order K + 1. General LP and QP solvers do not exploit that shape.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 The section "The Newton system" of _solve/README.md derives it, and numbers its equations.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

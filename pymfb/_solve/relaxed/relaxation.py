@@ -3,13 +3,11 @@
 The section "The relaxation" of _solve/README.md writes each of these as a `Convex` problem.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats
 from pymfb._base.monitor import Monitor
 from pymfb._solve.program import TINY, Cut, Program
@@ -73,12 +71,12 @@ class Relaxation:
             self._mean_weight = float(program.copies @ program.weight) / self._units
             self._curvature = program.weight / self._mean_weight
 
-    @lazy
+    @cached_property
     def cut(self) -> Cut:
         """The optimal dual of: maximise the size."""
         return Cut.of(self.program, self._largest.prices)
 
-    @lazy
+    @cached_property
     def bound(self) -> float:
         return self.cut.largest_size(self.program)
 
@@ -137,7 +135,7 @@ class Relaxation:
         point = self._solve(problem, guess)
         return replace(point, t=point.t * program.per_size / scale)
 
-    @lazy
+    @cached_property
     def _largest(self) -> Point:
         """The largest size. Here y is a unit's count over the largest cap, and t is its mean."""
         program = self.program
@@ -145,7 +143,7 @@ class Relaxation:
         if not np.any(program.slack):
             return self._largest_within(program.allowed, guess)
         # A slack is a width once the size is known. Each round lowers the bound towards that size.
-        size = program.capacity.sum() / program.per_size
+        size: float = program.capacity.sum() / program.per_size
         for _ in range(_SLACK_ROUNDS):
             point = self._largest_within(program.allowed + program.slack / size, guess)
             last, size = size, Cut.of(program, point.prices).largest_size(program)
@@ -287,7 +285,7 @@ class Relaxation:
         row_length = self.program.row_length
         return solve_screened(problem, guess.prices, row_length, self.monitor, core_size)
 
-    @lazy
+    @cached_property
     def _coarse(self) -> Relaxation | None:
         """The same program on a subsample that favours unusual rows, if the program is large."""
         program = self.program

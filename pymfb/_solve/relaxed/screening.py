@@ -8,8 +8,6 @@ A poor guess costs time, never accuracy, since the last resort is to solve the w
 but for the four tolerances, the constants here bear only on speed. Their values are empirical.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -6,8 +6,6 @@ step is kept only if it lowers the bound, so the constants here, which are empir
 speed. _solve/README.md has the derivation.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

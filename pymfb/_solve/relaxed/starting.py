@@ -1,7 +1,5 @@
 """Where the interior-point method starts. This bears on the number of steps, not on the optimum."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats

@@ -1,7 +1,5 @@
 """Look for whole counts at one size, with growing effort."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Ints

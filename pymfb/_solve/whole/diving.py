@@ -4,8 +4,6 @@ One count of an outlying row can outweigh a column's whole tolerance, and no swa
 makes up for rounding it. So such rows are made whole one at a time, and the others re-solved.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Branch and bound at one size: on a core of rows to find counts, or on all rows for proof."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -4,8 +4,6 @@ Its first column holds the weights. Near the bound only rows of small score can 
 relaxation's solution, so branch and bound runs on those alone.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """From fractional counts to whole ones that keep every counting column exact."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, sparse
 

@@ -4,8 +4,6 @@ Effort is counted in steps and nodes, so the answer does not depend on the machi
 time limit brings in the clock: the search then goes on, with growing effort, until it is up.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +16,7 @@ from pymfb._base.monitor import Monitor
 from pymfb._solve.relaxed.relaxation import Relaxation
 from pymfb._solve.whole.attempts import SMALL_ROWS, Attempts
 
-Patience = Literal["provisional", "frugal", "full", "persistent"]
+type Patience = Literal["provisional", "frugal", "full", "persistent"]
 
 # These values are empirical. They trade time against the gap that may be left.
 _QUICK_GROWTH, _PATIENT_GROWTH = 2, 4  # of the stride in a descent: dear attempts are spaced wider

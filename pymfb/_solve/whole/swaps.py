@@ -1,7 +1,5 @@
 """Move one count at a time between rows, until every limit holds or to lower the variance."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Ints

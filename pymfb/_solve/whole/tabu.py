@@ -1,7 +1,5 @@
 """A tabu search through whole counts, in which violated limits gain weight."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pymfb._base.matrix import Floats, Ints, Mask

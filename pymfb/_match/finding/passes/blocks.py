@@ -1,19 +1,17 @@
 """What the solver sees of a large study: blocks of rows, and passes that sum a job over them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from pymfb._base.lazy import lazy
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.monitor import Monitor
 
-Keys = np.typing.NDArray[np.uint64]
+type Keys = np.typing.NDArray[np.uint64]
 
 SAMPLE_ROWS = 100_000  # about the most rows of a sample, which must be cheap to hold in memory
 
@@ -33,7 +31,7 @@ class Block:
     def n(self) -> int:
         return len(self.arm)
 
-    @lazy
+    @cached_property
     def members(self) -> list[Ints]:
         return [np.flatnonzero(self.arm == arm) for arm in (0, 1)]
 
@@ -46,7 +44,7 @@ class Block:
             np.subtract(self.basis[:, k].take(units), start, out=row)
         return rows.T
 
-    @lazy
+    @cached_property
     def keys(self) -> Keys:
         """A hash of each row's basis, which identical rows share."""
         return content_keys(self.basis)
@@ -84,7 +82,7 @@ def add(left: Any, right: Any) -> Any:
     if isinstance(left, dict):
         return {key: add(left.get(key), right.get(key)) for key in left | right}
     if isinstance(left, tuple):
-        return tuple(map(add, left, right))
+        return tuple(map(add, left, right, strict=True))
     if isinstance(left, Greatest):
         return Greatest(np.maximum(left.value, right.value))
     if isinstance(left, pd.DataFrame | pd.Series):

@@ -5,8 +5,6 @@ sums, and the rows in a band around a bound. If the band holds too many, it give
 whose error at these prices is taken out. So each pass can narrow the band many times over.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

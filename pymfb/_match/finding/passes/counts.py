@@ -1,7 +1,5 @@
 """Each unit's count, as a rule that any worker can apply, and the rows that make it exact."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any

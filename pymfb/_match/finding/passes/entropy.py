@@ -1,7 +1,5 @@
 """The prices of greatest entropy, for all pools at once, with one pass for each Newton step."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

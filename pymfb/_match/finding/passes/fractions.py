@@ -1,7 +1,5 @@
 """Refine all pools' prices together, one pass at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial

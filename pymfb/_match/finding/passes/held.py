@@ -1,7 +1,5 @@
 """The blocks of a study that is in memory. Passes over them spare it a second copy of its basis."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -60,7 +58,7 @@ def match_by_passes(problem: Problem, monitor: Monitor) -> Match | None:
     try:
         solver = Solver(passes, problem, ArmSums(passes, sample), sample)
         rule, size, bound = solver.solve()
-    except (InfeasibleError, SolverError):
+    except InfeasibleError, SolverError:
         return None
     counts = np.empty(len(study.data), dtype=np.int64)
     passes.total("verifying the match", lambda block: counts.put(block.places, rule(block)))

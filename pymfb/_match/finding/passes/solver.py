@@ -1,7 +1,5 @@
 """From a problem to whole counts, for a study that is too large to copy or to fetch."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any
