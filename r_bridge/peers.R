@@ -19,6 +19,10 @@ observed <- function(kept, keep_missing = FALSE) {
       warning = function(w) {
         said <<- c(said, conditionMessage(w))
         invokeRestart("muffleWarning")
+      },
+      message = function(m) {
+        said <<- c(said, conditionMessage(m))
+        invokeRestart("muffleMessage")
       }
     )
   )
@@ -39,7 +43,7 @@ designmatch_cardinality <- function(treated, x, tol, seconds, target = NULL, gro
   observed({
     fine <- if (!is.null(groups)) list(covs = groups)
     mom <- list(covs = x, tols = tol, targets = target)
-    found <- designmatch::cardmatch(treated, mom, fine, designmatch_solver(seconds))
+    found <- designmatch::cardmatch(treated, mom, fine, solver = designmatch_solver(seconds))
     c(found$t_id, found$c_id)
   })
 }
@@ -61,7 +65,7 @@ designmatch_closest <- function(treated, distance, x, tol, ratio, size, seconds,
 designmatch_profile <- function(x, tol, seconds, target) {
   observed({
     mom <- list(covs = x, tols = tol, targets = target)
-    designmatch::profmatch(rep(1, nrow(x)), mom, designmatch_solver(seconds))$id
+    designmatch::profmatch(rep(1, nrow(x)), mom, solver = designmatch_solver(seconds))$id
   })
 }
 
