@@ -50,16 +50,22 @@ def require_rpy2() -> None:
 def rpy2_command(version: str) -> str:
     """Give the command that installs an rpy2 that works with this version of R."""
     release = tuple(int(part) for part in re.findall(r"\d+", version)[:2])
-    if release >= (4, 6):
+    if release >= (4, 5):
         return 'pip install --upgrade "rpy2>=3.6.7"'
     return 'pip install "rpy2>=3.6,<3.6.7" "rpy2-rinterface<3.6.6"'
 
 
 def import_failure(reason: str) -> RError:
     version = r_version()
+    if "libstdc++" in reason:
+        return RError(
+            f"R {version} needs a newer C++ library than the one that Python has loaded, as "
+            "happens when R comes from conda and Python does not. Take both from one conda "
+            "environment, or start Python with LD_PRELOAD set to R's lib/libstdc++.so.6."
+        )
     return RError(
         f"rpy2 cannot start R {version}, most likely because the two versions do not fit "
-        f"({reason}). Run: {rpy2_command(version)}"
+        f"({reason[:200]}). Run: {rpy2_command(version)}"
     )
 
 

@@ -89,7 +89,7 @@ def _embedded_r() -> Any:
     try:
         from rpy2 import robjects
     except Exception as error:  # Without a fitting R, rpy2 raises all manner of things.
-        raise _setup.import_failure(f"{type(error).__name__}: {error}"[:200]) from error
+        raise _setup.import_failure(f"{type(error).__name__}: {error}") from error
     finally:
         os.environ.pop(_setup.LIBRARY_PATH, None)
         os.environ.update({} if before is None else {_setup.LIBRARY_PATH: before})

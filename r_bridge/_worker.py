@@ -16,7 +16,7 @@ def _answer(folder: Path) -> dict[str, Any]:
     try:
         from rpy2 import robjects
     except Exception as error:  # Without a fitting R, rpy2 raises all manner of things.
-        return {"import_error": f"{type(error).__name__}: {error}"[:200]}
+        return {"import_error": f"{type(error).__name__}: {error}"}
     request = json.loads((folder / "request.json").read_text())
     robjects.r["source"](str(Path(__file__).with_name("peers.R")))
     versions = {name: robjects.r["version_of"](name)[0] for name in request["packages"]}

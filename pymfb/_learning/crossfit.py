@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-lazy import joblib
-lazy from sklearn.base import clone
 
 from pymfb._base.errors import OptionError
 from pymfb._base.matrix import Floats, Ints, Mask
@@ -70,6 +68,8 @@ class _Job:
         return self._fit_predict(inputs, train, np.vstack(tests)).reshape(len(self.arms), -1).T
 
     def _fit_predict(self, inputs: Floats, train: Mask, test: Floats) -> Floats:
+        from sklearn.base import clone
+
         estimator = self.learner.estimator
         name = self.learner.name
         y = self.y[train]
@@ -152,6 +152,8 @@ def _run(
 
 def _results(jobs: list[_Job], stage: str, monitor: Monitor) -> list[tuple[Floats, bool]]:
     """Run the jobs in the backend that the user has set, or else on the machine's cores."""
+    import joblib
+
     done = itertools.count(1)
     monitor.stage = f"{stage}, 0 of {len(jobs)} fits"
 

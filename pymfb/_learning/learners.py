@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-lazy from sklearn.ensemble import HistGradientBoostingRegressor
 
 from pymfb._base.matrix import Floats
 from pymfb._learning.kernel import KernelRidge
@@ -36,6 +35,8 @@ class Learner:
 
 
 def default_learners(seed: int, n_arms: int) -> list[Learner]:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
     trees = HistGradientBoostingRegressor(
         max_iter=40,
         learning_rate=0.3,

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-lazy from sklearn.linear_model import LogisticRegression
 
 from pymfb._base.matrix import Floats, Ints
 
@@ -17,6 +16,8 @@ def fit_logistic(
     weights: Floats | None = None,
 ) -> Any:
     """Fit scikit-learn's model by Newton's method, with `ridge` on each slope's half square."""
+    from sklearn.linear_model import LogisticRegression
+
     model = LogisticRegression(alpha=ridge, solver="newton-cholesky", tol=tol)
     return model.fit(columns, arms, weights)
 

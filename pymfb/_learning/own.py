@@ -33,12 +33,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-lazy import sklearn
-lazy from sklearn.base import clone, is_classifier
-lazy from sklearn.compose import make_column_selector
-lazy from sklearn.pipeline import Pipeline
-lazy from sklearn.utils.metadata_routing import get_routing_for_object
-lazy from sklearn.utils.validation import has_fit_parameter
 
 from pymfb._base.errors import OptionError, listing
 from pymfb._base.matrix import Floats, Ints
@@ -93,6 +87,8 @@ class OwnEstimator:
 
     @classmethod
     def of(cls, given: Any, option: str, seed: int) -> OwnEstimator:
+        import sklearn
+
         # A stack has no `predict` until it is fitted, although its class has.
         predicts = any(hasattr(each, "predict") for each in (given, type(given)))
         if isinstance(given, type) or not hasattr(given, "fit") or not predicts:
@@ -124,6 +120,8 @@ class OwnEstimator:
         showing it, so if one fails the other is tried. `extras` are the training rows' ``groups``
         and ``sample_weight``, each of which may be None.
         """
+        import sklearn
+
         asked = _names_asked(self.model, columns)
         plain = not asked <= {*columns.names, *columns.factors}
         forms = ["plain" if plain else "named", "array"][:: 1 if asked else -1]
@@ -153,6 +151,8 @@ class OwnEstimator:
         raise self._failure(errors["array"]) from errors["array"]
 
     def _attempt(self, train: Any, y: Floats, test: Any, extras: Mapping[str, Any]) -> Floats:
+        from sklearn.base import clone, is_classifier
+
         model = clone(self.model, safe=False)
         if hasattr(model, "get_metadata_routing") and is_classifier(model):
             _check_binary(y)  # Its own complaint would be of labels and targets.
@@ -179,6 +179,9 @@ class OwnEstimator:
 
     def _weights(self, weights: Floats | None) -> dict[str, Floats]:
         """Give the arguments of `fit` that take sampling weights to an estimator that has them."""
+        from sklearn.utils.metadata_routing import get_routing_for_object
+        from sklearn.utils.validation import has_fit_parameter
+
         if weights is None:
             return {}
         prefix, last = _last_step(self.model)
@@ -245,6 +248,8 @@ def _is_step(part: Any) -> bool:
 
 def _last_step(model: Any, prefix: str = "") -> tuple[str, Any]:
     """Find the end of a pipeline, and the prefix that takes an argument of `fit` to it."""
+    from sklearn.pipeline import Pipeline
+
     if not isinstance(model, Pipeline) or not model.steps:
         return prefix, model
     return _last_step(model.steps[-1][1], f"{prefix}{model.steps[-1][0]}__")
@@ -268,6 +273,8 @@ def _splits_groups(part: Any) -> bool:
 
 def _names_asked(model: Any, columns: CovariateNames) -> set[str]:
     """Find the columns and factors that an estimator's settings name."""
+    from sklearn.compose import make_column_selector
+
     known, asked = {*columns.names, *columns.factors, *_plain(columns.names)}, set()
     for part in _parts(model):
         if isinstance(part, str) and part in known:

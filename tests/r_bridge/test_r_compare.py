@@ -142,7 +142,7 @@ def test_what_r_cannot_express_is_refused(function, options, reason):
 
 def test_each_lack_has_its_command(monkeypatch, tmp_path):
     assert "rpy2-rinterface<3.6.6" in _setup.rpy2_command("4.2.2")
-    assert "rpy2>=3.6.7" in _setup.rpy2_command("4.6.0")
+    assert "rpy2>=3.6.7" in _setup.rpy2_command("4.5.3")
     monkeypatch.setenv("R_HOME", str(tmp_path))
     with pytest.raises(RError, match="R was not found.*apt-get install"):
         r_bridge.to_r(mfb("y ~ treat | x1", datasets.simulate(50)))
@@ -157,6 +157,9 @@ def test_a_missing_package_and_a_broken_rpy2(monkeypatch, tmp_path):
     (tmp_path / "rpy2.py").write_text("raise RuntimeError('symbol not found')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(RError, match="symbol not found.*pip install"):
+        r_bridge._session.installed()
+    (tmp_path / "rpy2.py").write_text("raise OSError('libstdc++.so.6: version CXXABI not found')")
+    with pytest.raises(RError, match="comes from conda.*LD_PRELOAD"):
         r_bridge._session.installed()
 
 

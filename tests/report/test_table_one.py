@@ -84,7 +84,9 @@ def test_a_variable_with_missing_values_can_be_shown(data):
 
 
 def test_a_date_gives_way_to_its_term(data):
-    data = data.assign(day=np.datetime64("2020-01-01") + np.arange(len(data)) % 90)
+    data = data.assign(
+        day=np.datetime64("2020-01-01") + (np.arange(len(data)) % 90).astype("m8[D]")
+    )
     rows = cells(match("~ treat | x1 + I(day > '2020-02-01')", data).balance_summary())
     assert list(rows)[3:] == ["x1", "day > '2020-02-01' (%)"]
 
