@@ -31,6 +31,7 @@ _HEADS = {
 _OUTSIDE = "†"
 _MOST_STRATA = 24
 _VISIBLE = 0.0005  # the least standardised difference that does not print as zero
+_STEPS = 3  # A mean is printed in steps of at most an SD over ten times this.
 _WIDEST_RATIO = 2  # the customary limit on a ratio of variances, either way up (Rubin 2001)
 
 
@@ -222,7 +223,8 @@ def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
     magnitude = math.floor(math.log10(row["sd"])) if 0 < row["sd"] < math.inf else 0
     if math.isfinite(value) and (abs(value) >= 1e7 or magnitude < -4):
         return Number(f"{value:.{max(digits - 2, 1)}e}", value)
-    return fixed(value, max(decimals - min(magnitude, 0) - (magnitude >= 4), 0))
+    finer = math.floor(math.log10(row["sd"] / _STEPS)) if 0 < row["sd"] < _STEPS else 0
+    return fixed(value, max(decimals - finer - (magnitude >= 4), 0))
 
 
 def _notes(match: Match, table: pd.DataFrame, shown: set[str], scale: str) -> list[str]:

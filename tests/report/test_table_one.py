@@ -217,3 +217,12 @@ def test_a_levels_label_reaches_the_summary(data):
     data["kind"] = np.where(data["x1"] > 0.3, 3, 1 + np.arange(300) % 2)
     labels = {"kind": "Kind", "kind[3]": "Other"}
     assert "before (Kind = Other)" in str(mfb("y ~ treat | C(kind)", data).summary(labels=labels))
+
+
+def test_means_are_fine_enough_to_show_a_small_difference():
+    """A log population with an SD near 1 needs two decimals, and an age needs one."""
+    data = pymfb.datasets.simulate(400).eval("age = 40 + 12 * x2").eval("lpop = 3 + 1.3 * x1")
+    text = str(mfb("y ~ treat | lpop + age", data).balance_summary())
+    treated = data[data["treat"] == 1].mean()
+    assert re.search(rf"lpop +{treated['lpop']:.2f} ", text)
+    assert re.search(rf"age +{treated['age']:.1f} ", text)
