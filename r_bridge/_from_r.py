@@ -54,6 +54,7 @@ def fit(formula: str, table: dict[str, Any], options: dict[str, Any] | list[Any]
         "status": design.status,
         "objective": np.asarray(design.objective).tolist(),
         "nobs": int(res.nobs),
+        "imbalance": float(res.balance_table()["std_diff_after"].abs().max()),
         "cautions": {
             part: [getattr(caution, part) for caution in res.cautions]
             for part in ("code", "finding", "advice")

@@ -69,7 +69,18 @@ mfb <- function(formula, data, ...) {
     if (length(x) > 1 || !is.null(names(x))) plain(x) else x
   }
 
-  options <- list(...)
+  # As in lm(), weights = w is the data's column. Any other option may name a column in that way,
+  # unless R has a variable of the name.
+  options <- eval(substitute(alist(...)))
+  for (k in seq_along(options)) {
+    is_column <- is.name(options[[k]]) && as.character(options[[k]]) %in% names(data)
+    has_value <- function() tryCatch(!is.function(...elt(k)), error = function(e) FALSE)
+    if (is_column && (identical(names(options)[k], "weights") || !has_value())) {
+      options[[k]] <- as.character(options[[k]])
+    } else {
+      options[k] <- list(...elt(k))
+    }
+  }
   if (length(options) && (is.null(names(options)) || !all(nzchar(names(options))))) {
     stop("Name every option, as in estimand = \"ATT\".", call. = FALSE)
   }
@@ -95,7 +106,7 @@ mfb <- function(formula, data, ...) {
     call = match.call(),
     formula = text
   )
-  structure(c(result, fit[c("estimand", "status", "objective", "nobs", "summary", "balance", "methods")]), class = "mfb")
+  structure(c(result, fit[c("estimand", "status", "objective", "nobs", "imbalance", "summary", "balance", "methods")]), class = "mfb")
 }
 
 print.mfb <- function(x, ...) {
@@ -164,7 +175,10 @@ tidy.mfb <- function(x, conf.int = FALSE, conf.level = 0.95, ...) {
 }
 
 glance.mfb <- function(x, ...) {
-  data.frame(estimand = x$estimand, status = x$status, n.cautions = nrow(x$cautions), nobs = x$nobs)
+  data.frame(
+    estimand = x$estimand, status = x$status, n.matched = sum(x$weights > 0, na.rm = TRUE),
+    max.imbalance = x$imbalance, n.cautions = nrow(x$cautions), nobs = x$nobs
+  )
 }
 
 if (requireNamespace("generics", quietly = TRUE)) {

@@ -259,6 +259,14 @@ def test_the_result_answers_rs_generics_and_takes_rs_spellings(data, tmp_path):
         first <- mfb(y ~ treat | x2, d, ratio = "entropy", tol = 0.5, cluster = ~school)
         fit <- update(first, . ~ . | . + poly(x1, 2), tol = NULL,
                       s.weights = ~ I(2 * w), exact = ~married)
+        w <- school <- "x2"
+        bare <- update(fit, s.weights = NULL, weights = w, exact = married)
+        named <- mfb(y ~ treat | x1, d, exact = NULL, groups = school)
+        glanced <- generics::glance(fit)
+        stopifnot(
+          all.equal(coef(bare), coef(fit), 1e-6), grepl("x2", named$summary),
+          glanced$n.matched == sum(weights(fit) > 0), glanced$max.imbalance < 0.02
+        )
         tidied <- generics::tidy(fit, conf.int = TRUE)
         stopifnot(
           "bias" %in% first$cautions$code, nrow(fit$cautions) == generics::glance(fit)$n.cautions,
