@@ -17,15 +17,10 @@ _SIZES = {r"\small": 37, r"\footnotesize": 40, r"\scriptsize": 43}
 _WIDTHS = {".,:;ijl '": 0.3, "()[]*frst": 0.42, "0123456789acegovxyz": 0.52, "bdhknpqu": 0.57}
 _COLUMN = 24  # em, in one column of two
 _LONGEST_WORD, _NARROWEST_NAMES = 24, 12
-# In a document of two columns a wide float spans both, and a longtable gets pages of one.
-_SPAN_COLUMNS = (
-    r"\begingroup\ifdim\columnwidth<\textwidth"
-    r"\renewenvironment{table}{\csname table*\endcsname}{\csname endtable*\endcsname}\fi"
-)
-_ONE_COLUMN = (
-    r"\let\pymfbresume\relax"
-    r"\ifdim\columnwidth<\textwidth\onecolumn\let\pymfbresume\twocolumn\fi"
-)
+# In a document of two columns a wide table spans both, and a long one gets pages of one. Neither
+# can be done inside the user's own float or box, where TeX is in an inner mode.
+_IF_TWO_COLUMNS = r"\par\ifinner\else\ifdim\columnwidth<\textwidth"
+_ONE_COLUMN = rf"\let\pymfbresume\relax{_IF_TWO_COLUMNS}\onecolumn\let\pymfbresume\twocolumn\fi\fi"
 
 
 def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
@@ -38,7 +33,10 @@ def fragment(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
             _tabular(table, table.rows[k : k + step]) for k in range(0, len(table.rows), step)
         ]
     body = "\n\\par\\medskip\n".join([*parts, *_notes(notes)])
-    return _checked(f"\\begin{{center}}{_settings(tables)}\n{heading}\n{body}\n\\end{{center}}\n")
+    whole = f"\\begin{{center}}{_settings(tables)}\n{heading}\n{body}\n\\end{{center}}\n"
+    if _is_wide(tables) and not _fits_a_page(tables, notes):
+        return _checked(f"{_ONE_COLUMN}\n{whole}\\pymfbresume\n")
+    return _checked(_spanning("center", whole) if _is_wide(tables) else whole)
 
 
 def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Sequence[str]) -> str:
@@ -49,14 +47,11 @@ def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Se
         raise OptionError(f"label must be a name such as 'tab:balance', not {label!r}.")
     tables = _narrowed(tables)
     head = rf"\caption{{{escape(caption)}}}" + (rf"\label{{{label}}}" if label else "")
-    lines = sum(len(note) // 90 + 1 for note in notes)
-    lines += sum(map(_height, tables))
-    if lines <= _PAGE_LINES:
+    if _fits_a_page(tables, notes):
         body = "\n\\par\\medskip\n".join([*(_tabular(t, t.rows) for t in tables), *_notes(notes)])
         opening = f"\\begin{{table}}[htbp]\n\\centering\n{head}\n\\medskip{_settings(tables)}"
         whole = f"{opening}\n{body}\n\\end{{table}}\n"
-        is_wide = max(map(_width, tables)) > _COLUMN or not all(table.header for table in tables)
-        return _checked(f"{_SPAN_COLUMNS}\n{whole}\\endgroup\n" if is_wide else whole)
+        return _checked(_spanning("table", whole) if _is_wide(tables) else whole)
     parts = [
         r"% Needs \usepackage{booktabs,longtable}",
         rf"{_ONE_COLUMN}\par\begingroup{_settings(tables)}",
@@ -68,6 +63,21 @@ def complete(caption: str, label: str | None, tables: Sequence[Table], notes: Se
         parts += _longtable(table, "" if k else rf"{head}\\")
     parts += [rf"\smallskip\noindent{note}" for note in _notes(notes)]
     return _checked("\n".join([*parts, "\\par\\endgroup\\bigskip\\pymfbresume\n"]))
+
+
+def _fits_a_page(tables: Sequence[Table], notes: Sequence[str]) -> bool:
+    return sum(map(_height, tables)) + sum(len(note) // 90 + 1 for note in notes) <= _PAGE_LINES
+
+
+def _is_wide(tables: Sequence[Table]) -> bool:
+    return max(map(_width, tables)) > _COLUMN or not all(table.header for table in tables)
+
+
+def _spanning(environment: str, whole: str) -> str:
+    """Have an environment become a float across both columns, if the document has two."""
+    begin = r"\csname table*\endcsname" + r"\centering" * (environment == "center")
+    renewed = rf"\renewenvironment{{{environment}}}{{{begin}}}{{\csname endtable*\endcsname}}"
+    return f"\\begingroup{_IF_TWO_COLUMNS}{renewed}\\fi\\fi\n{whole}\\endgroup\n"
 
 
 def paragraphs(text: str) -> str:
