@@ -98,6 +98,7 @@ def plot_effects(
     """Draw several results' effects and intervals as a forest plot, and return the axes.
 
     `results` and `term` are as for `compare`. `outcome` says which, if a result has several.
+    Where the results' outcomes differ, each line names its own.
 
     Examples
     --------
@@ -118,6 +119,8 @@ def plot_effects(
             own = fit.estimate.of_outcome(outcome_position(outcome, fit.estimate.outcomes))
             lines = forest.lines(own, alpha, labels)
         groups.append(lines.set_axis([name] if len(lines) == 1 else f"{name}: " + lines.index))
+    if len({lines["outcome"].iloc[0] for lines in groups}) > 1:
+        groups = [own.set_axis(own.index + " (" + own["outcome"] + ")") for own in groups]
     return forest.forest(groups, ax)
 
 

@@ -1,7 +1,4 @@
-"""The treatment's coefficient in a result of statsmodels, linearmodels or pyfixest.
-
-None of them is imported. Each is known by the names of its result's members.
-"""
+"""The treatment's coefficient in a result of statsmodels, linearmodels or pyfixest."""
 
 import re
 from collections.abc import Iterable
@@ -12,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pymfb._base.errors import OptionError, listing
+from pymfb._report.foreign import ForeignFit, reader_of
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 _KINDS_OF_ERROR = {"nonrobust": "classical", "unadjusted": "classical", "iid": "classical"}
 _KINDS_OF_ERROR |= {"cluster": "clustered", "crv": "clustered", "hetero": "robust"}
 _NONLINEAR = re.compile("logit|probit|pois|binomial|glm|gee|phreg|ordered", re.IGNORECASE)
 _ONE_AND_ZERO = {"True": "1", "1.0": "1", "False": "0", "0.0": "0"}
+_INTERACTION = "The treatment is interacted: this is its effect where the other is zero."
+_HELD_INTERACTION = "The treatment is interacted, and this holds the interaction fixed."
+_ON_THE_LINK = "This is on the scale of the model's link, and is no difference in means."
+_MARGINS = "This is the model's marginal effect."
+_ELASTICITY = "This is an elasticity or a semi-elasticity, and is no difference in means."
 
 type Arms = dict[str, list[str]]  # each of our treatments' levels, with the control last
 
@@ -36,51 +39,43 @@ class OtherResult:
 
 
 def is_regression(result: object) -> bool:
-    kinds = [
-        ("params", "bse", "model"),
-        ("params", "std_errors", "model"),
-        ("coef", "se", "confint"),
-    ]
-    is_ours = type(result).__module__.startswith("pymfb")
-    return not is_ours and any(all(hasattr(result, name) for name in kind) for kind in kinds)
+    return reader_of(result) is not None
 
 
 def read_regression(
     name: str, result: Any, treatments: Arms, term: str | None, alpha: float
 ) -> OtherResult:
     """Take the coefficient `term`, or else those of the first of our `treatments` that it has."""
-    if hasattr(result, "bse"):
-        names, outcome, nobs = result.model.data.param_names, result.model.endog_names, result.nobs
-        figures = [result.params, result.bse, result.conf_int(alpha), result.pvalues]
-        method, errors = type(result.model).__name__, getattr(result, "cov_type", "")
-    elif hasattr(result, "std_errors"):
-        dependent = result.model.dependent
-        names, nobs = result.params.index, result.nobs
-        outcome = (dependent.vars if hasattr(dependent, "vars") else dependent.cols)[0]
-        figures = [result.params, result.std_errors, result.conf_int(1 - alpha), result.pvalues]
-        method, errors = type(result.model).__name__, result._cov_type
-    else:
-        names, outcome, nobs = result.coef().index, result._depvar, result._N
-        figures = [result.coef(), result.se(), result.confint(alpha), result.pvalue()]
-        method, errors = result._method, result._vcov_type
-    if np.ndim(figures[0]) != 1:
+    read = reader_of(result)
+    assert read is not None
+    own = read(result, alpha)
+    if np.ndim(own.figures[0]) != 1:
         raise OptionError(f"{name!r} has several equations. Give a regression with one outcome.")
-    table = pd.DataFrame(np.column_stack(figures), list(map(str, names)), _COLUMNS)
+    table = pd.DataFrame(np.column_stack(own.figures), list(map(str, own.names)), _COLUMNS)
     rows = _rows(name, table.index.tolist(), treatments, term)
-    chosen = table.loc[list(rows)].rename(index=rows)
-    errors = _KINDS_OF_ERROR.get(
-        errors.lower(), errors if errors.startswith("H") else errors.lower()
+    kind = own.cov_type.lower()
+    return OtherResult(
+        outcome=str(own.outcome),
+        coefficients=table.loc[list(rows)].rename(index=rows),
+        nobs=int(own.nobs),
+        method=own.method,
+        cov_type=_KINDS_OF_ERROR.get(kind, own.cov_type if kind.startswith("h") else kind),
+        control_mean=_control_mean(own, list(rows)),
+        notes=_notes(own, list(rows)),
     )
+
+
+def _notes(own: ForeignFit, chosen: list[str]) -> list[str]:
+    """Say where a coefficient is not an average effect on the outcome."""
     notes = []
-    if any(
-        set(re.split(r"(?<!:):(?!:)", each)) & set(rows) for each in table.index.drop(list(rows))
-    ):
-        notes.append("The treatment is interacted: this is its effect where the other is zero.")
-    link = getattr(getattr(getattr(result, "model", None), "family", None), "link", None)
-    if _NONLINEAR.search(method) and type(link).__name__.lower() != "identity":
-        notes.append("This is on the scale of the model's link, and is no difference in means.")
-    mean = _control_mean(result, table.index.get_indexer(list(rows)))
-    return OtherResult(str(outcome), chosen, int(nobs), method, errors, mean, notes)
+    others = (name for name in map(str, own.names) if name not in chosen)
+    if any(set(re.split(r"(?<!:):(?!:)", name)) & set(chosen) for name in others):
+        notes.append(_HELD_INTERACTION if own.margins else _INTERACTION)
+    if own.margins:
+        notes.append(_MARGINS if own.margins == "dydx" else _ELASTICITY)
+    elif _NONLINEAR.search(own.method) and own.link.lower() != "identity":
+        notes.append(_ON_THE_LINK)
+    return notes
 
 
 def _rows(name: str, names: list[str], treatments: Arms, term: str | None) -> dict[str, str]:
@@ -124,13 +119,13 @@ def _plainly(levels: Iterable[str]) -> set[str]:
     return {_ONE_AND_ZERO.get(level, level.removesuffix(".0")) for level in levels}
 
 
-def _control_mean(result: Any, columns: Any) -> float:
-    """Give the mean outcome where 0/1 treatments are all 0, for a result of statsmodels."""
-    x = getattr(getattr(result, "model", None), "exog", None)
-    if not isinstance(x, np.ndarray) or x.shape[1] <= max(columns):
+def _control_mean(own: ForeignFit, chosen: list[str]) -> float:
+    """Give the mean outcome where 0/1 treatments are all 0, if the result kept its rows."""
+    if own.x is None or not set(chosen) <= set(own.x) or np.size(own.y) != len(own.x):
         return np.nan
-    x, y = x[:, columns], result.model.endog
-    if y.ndim != 1 or not np.isin(x, (0, 1)).all() or x.any(axis=1).all():
+    x, y = own.x[chosen].to_numpy(float), np.ravel(own.y)
+    is_control = ~x.any(axis=1)
+    if not np.isin(x, (0, 1)).all() or not is_control.any():
         return np.nan
-    weights = np.broadcast_to(getattr(result.model, "weights", 1.0), y.shape)
-    return float(np.average(y, weights=weights * ~x.any(axis=1)))
+    weights = 1.0 if own.weights is None else np.ravel(own.weights)
+    return float(np.average(y, weights=weights * is_control))

@@ -4,8 +4,11 @@ import re
 import shutil
 import subprocess
 
+import linearmodels
 import numpy as np
+import pyfixest
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from pymfb import OptionError, compare, datasets, dose_response, event_study, mfb, plot_effects
@@ -73,7 +76,6 @@ def test_the_treatments_coefficient_is_found_or_asked_for(fits):
 
 
 def test_linearmodels_is_read(fits):
-    linearmodels = pytest.importorskip("linearmodels")
     panel = DATA.assign(time=DATA.index % 4).set_index(["firm", "time"])
     within = linearmodels.PanelOLS.from_formula("y ~ treat + EntityEffects", panel).fit()
     two_stages = linearmodels.IV2SLS.from_formula("y ~ 1 + [treat ~ x1]", DATA).fit()
@@ -83,11 +85,53 @@ def test_linearmodels_is_read(fits):
 
 
 def test_pyfixest_is_read(fits):
-    within = pytest.importorskip("pyfixest").feols("y ~ treat | firm", DATA, vcov={"CRV1": "firm"})
+    within = pyfixest.feols("y ~ treat | firm", DATA, vcov={"CRV1": "firm"})
     column = compare({"FE": within, "Ours": fits["Pairs"]}).to_frame()["FE"]
     expected = [within.coef(), within.se(), *(end for _, end in within.confint().items())]
     assert column[:4].tolist() == pytest.approx([own["treat"] for own in expected])
     assert column["Standard errors"] == "clustered"
+
+
+def test_every_regression_has_its_controls_weighted_mean():
+    data = DATA.assign(w=1.0 + DATA.index % 5, time=DATA.index % 4)
+    panel, poisson = data.set_index(["firm", "time"]), sm.families.Poisson()
+    counts = data.assign(y=data["y"].abs())
+    formula = "y ~ 1 + treat + x1"
+    fits = {
+        "WLS": smf.wls(formula, data, weights=data["w"]).fit(),
+        "Panel": linearmodels.PanelOLS.from_formula(formula, panel, weights=panel["w"]).fit(),
+        "IV": linearmodels.IV2SLS.from_formula("y ~ [treat ~ x1]", data, weights=data["w"]).fit(),
+        "Absorbed": pyfixest.feols("y ~ C(treat) | firm", data, weights="w"),
+        "Lean": pyfixest.feols(formula, data, lean=True),
+        "GLM": smf.glm(formula, counts, family=poisson, var_weights=data["w"]).fit(),
+        "Robust": smf.rlm(formula, data).fit(),
+    }
+    means = compare(fits, style="journal", term="treat").to_frame().loc["Control mean"].tolist()
+    y, w = data.loc[data["treat"] == 0, ["y", "w"]].to_numpy().T
+    expected = [*[np.average(y, weights=w)] * 4, np.nan, np.average(abs(y), weights=w), y.mean()]
+    assert means == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_logits_marginal_effect_is_read():
+    data = DATA.assign(high=(DATA["y"] > 2) * 1)
+    logit = smf.logit("high ~ x1 + C(treat)", data).fit(disp=0)
+    fits = {"Logit": logit.get_margeff(dummy=True), "Ours": mfb("high ~ treat | x1", data)}
+    gap = logit.predict(data.assign(treat=1)) - logit.predict(data.assign(treat=0))
+    table = compare(fits, style="journal")
+    assert table.to_frame().loc["treat", "Logit"] == pytest.approx(gap.mean())
+    assert "marginal effect" in str(table) and "link" not in str(table)
+    assert "elasticity" in str(compare({"A": logit.get_margeff(method="eydx")}, term="treat"))
+    several = smf.mnlogit("group ~ treat", data).fit(disp=0)
+    system = linearmodels.SUR.from_formula({"a": "y ~ treat", "b": "x1 ~ treat"}, data).fit()
+    for own in (several, several.get_margeff(), system):
+        with pytest.raises(OptionError, match="several equations"):
+            compare({"A": own}, term="treat")
+
+
+def test_a_forest_of_different_outcomes_names_them(fits):
+    both = {"OLS": fits["OLS"], "Placebo": mfb("x3 ~ treat | x1", DATA)}
+    ticks = plot_effects(both, labels={"x3": "Earlier"}).get_yticklabels()
+    assert [tick.get_text() for tick in ticks] == ["OLS (y)", "Placebo (Earlier)"]
 
 
 def test_a_subgroup_is_printed_in_words_and_keeps_its_name_for_programs():
@@ -104,7 +148,9 @@ def paper(fits):
     long = mfb("y ~ treat | x1 + C(firm % 40)", DATA, tol="soft").balance_summary()
     tables = [fits["Pairs"].balance_summary(), compare(fits, style="journal", stars=True)]
     tables += [panel.summary(), curve.summary(), fits["Overlap"].summary().compact(), long]
-    return [table.as_latex(caption=f"Table {k}") for k, table in enumerate(tables)]
+    numbered = [table.as_latex(caption=f"Table {k}") for k, table in enumerate(tables)]
+    own_float = rf"\begin{{table*}}{tables[0].as_latex()}\end{{table*}}"
+    return [*numbered, *(table.as_latex() for table in tables), own_float]
 
 
 @pytest.mark.parametrize("columns", ["onecolumn", "twocolumn"])
