@@ -40,7 +40,7 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     text = page.read_text("utf-8")
     if "compare_designmatch(" in text and page.parent.name == "vignettes":
         need("MatchIt", "Rglpk")
-        # Debian has no designmatch, and the other tests cover it. The page's code still runs.
+        # conda-forge has no designmatch, and the other tests cover it. The page's code still runs.
         page = tmp_path / page.name
         page.write_text(text.replace("compare_designmatch(", "compare_matchit("), "utf-8")
     if "germancities" in text:
@@ -50,6 +50,15 @@ def test_the_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatc
     assert all((tmp_path / file).exists() for file in re.findall(r"!\[.*\]\((.*)\)", text))
     if page.name.startswith(("README", "1", "2", "5", "6")):
         assert_same(fresh, text)
+
+
+def test_the_tutorials_checks_find_nothing_as_it_says():
+    page = (ROOT / "vignettes" / "1-a-whole-study.md").read_text("utf-8")
+    assert "Neither check finds anything here." in page
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:3]), names)
+    assert not names["res"].cautions
+    assert names["res"].check_basis().empty
 
 
 def test_the_table_of_options_is_current():
