@@ -41,6 +41,10 @@ class Near:
         """The basis and the distance itself."""
         return self.columns[:, : 1 - DEGREE]
 
+    def fractions(self, prices: Floats) -> Floats:
+        """Give the fractional counts at the prices of a constant and the balanced columns."""
+        return self.kernel * np.maximum(prices[0] + self.balanced @ prices[1:], 0)
+
     def gaps(self, counts: Floats, goal: Floats) -> Floats:
         weights = counts * self.sampled
         return weights @ self.balanced / weights.sum() - goal
@@ -54,9 +58,7 @@ class LocalMatch:
     allowed: Floats
 
     def counts(self, near: Near) -> Floats:
-        return np.rint(
-            near.kernel * np.maximum(self.prices[0] + near.balanced @ self.prices[1:], 0)
-        )
+        return np.rint(near.fractions(self.prices))
 
     def holds(self, near: Near, goal: Floats) -> bool:
         """Verify the whole counts."""
@@ -83,7 +85,7 @@ def find_match(units: CurveUnits, near: Near, goal: Floats) -> LocalMatch | None
     prices = fractional_prices(near, goal, np.maximum(tol - room, 0) * ~is_soft, units.penalty)
     if prices is None:
         return None
-    fractions = near.kernel * np.maximum(prices[0] + near.balanced @ prices[1:], 0)
+    fractions = near.fractions(prices)
     allowed = np.where(is_soft, np.abs(near.gaps(fractions, goal)) + room, np.maximum(tol, room))
     # Rounding errors average out, so this many counts in all nearly always do.
     total = max(16 * len(fractions), 2 * len(fractions) ** 0.5 / room.min())

@@ -217,7 +217,7 @@ def _note(fit: EventFit, cautions: list[Caution], labels: Labels) -> str:
 
 def event_methods(fit: EventFit, cautions: list[Caution], labels: Labels) -> str:
     layout, match = fit.layout, fit.main_matches[0].match
-    references = {"Callaway and Sant'Anna 2021": _DID} | match.method.references
+    references = {"Callaway and Sant'Anna 2021": _DID} | match.references
     alike = ", among units alike in those terms," if _terms_words(fit, labels) else ""
     sentences = [
         f"We studied the effect of {label_of(layout.treatment, labels)} on "

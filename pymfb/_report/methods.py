@@ -55,15 +55,17 @@ _MOST_REPEATED = 3
 
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
     labels = labels_for(fit, labels)
-    said = across_copies(fit.studies.map(lambda study: _study_sentences(study, labels)))
+    references: dict[str, str] = {}
+    for part in fit.parts.items.values():
+        references |= part.match.references
+    cited = f" ({'; '.join(references)})" if references else ""
+    said = across_copies(fit.studies.map(lambda study: _study_sentences(study, cited, labels)))
     sentences = [worded(each, labels) for each in said] + estimate_sentences(fit, labels)
-    references = fit.parts.first.match.method.references.values()
-    return "\n\n".join([" ".join(sentences), *references])
+    return "\n\n".join([" ".join(sentences), *references.values()])
 
 
-def _study_sentences(fit: StudyFit, labels: Labels) -> list[Words]:
+def _study_sentences(fit: StudyFit, cited: str, labels: Labels) -> list[Words]:
     split, study, method = fit.split, fit.split.study, fit.split.first.method
-    cited = f" ({'; '.join(method.references)})" if method.references else ""
     sentences: Sentences = [
         f"We studied the effect {effect_words(fit, labels)}. We estimated the "
         f"{estimand_words(split.first, study.by)} by {method.title.lower()}{cited}, as "

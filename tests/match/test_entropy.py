@@ -235,6 +235,5 @@ def test_a_match_that_falls_back_is_reported_as_least_variance(
         assert "unused_option" in [caution.code for caution in res.cautions]
         assert [*res.params, *res.bse] == pytest.approx([*wanted.params, *wanted.bse])
         words = " ".join((res.summary().as_text() + res.methods_text()).split())
-        assert "entropy" not in words.split("Hainmueller, J.")[0].replace(
-            "no room for weights of greatest entropy", ""
-        )
+        assert "Hainmueller" not in words
+        assert "entropy" not in words.replace("no room for weights of greatest entropy", "")

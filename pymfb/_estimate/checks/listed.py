@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymfb._base.cautions import Caution
-from pymfb._base.matrix import sums_by
-from pymfb._base.words import quoted, say, variable
+from pymfb._base.matrix import Floats, sums_by
+from pymfb._base.words import Words, quoted, say, variable
 from pymfb._estimate.checks.balanced_outcomes import follows_a_term, zero_by_construction
 from pymfb._estimate.checks.baseline import baseline_cautions
 from pymfb._estimate.checks.curvature import of_curvature
@@ -80,19 +80,12 @@ def _of_followups(evidence: Evidence) -> Iterator[Caution]:
         if (clusters := analysis.variance.clusters) is not None:
             holding = [np.count_nonzero(sums_by(clusters, w * is_event)) for w in match.arm_weights]
             events = np.minimum(events, holding)
-        arms = match.study.treatment.arm_words
-        if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
-            yield Caution(
-                "few_events",
-                say(
-                    "{name} has fewer than {few} effective events before the horizon in the "
-                    "{arms} arm, so its tests have little power.",
-                    name=variable(name),
-                    few=_FEW_EVENTS,
-                    arms=" and the ".join(scarce),
-                ),
-                "Report the interval, and do not read a large p-value as no effect.",
-            )
+        finding = say(
+            "{name} has fewer than {few} effective events before the horizon",
+            name=variable(name),
+            few=_FEW_EVENTS,
+        )
+        yield from _few_events(match, events, finding)
 
 
 def _of_learning(evidence: Evidence) -> Iterator[Caution]:
@@ -245,19 +238,12 @@ def _of_outcome(evidence: Evidence, k: int) -> Iterator[Caution]:
         # Those sizes also allow for a known arm's unseen outcomes, which leave no fewer events.
         effective = analysis.match.effective_sizes
         events = events * (1 + effective / effective[is_known][0])
-    arms = analysis.match.study.treatment.arm_words
-    if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
-        yield Caution(
-            "few_events",
-            say(
-                "The risk of {name} rests on fewer than {few} effective events or non-events "
-                "in the {arms} arm, so its tests have little power.",
-                name=variable(name),
-                few=_FEW_EVENTS,
-                arms=" and the ".join(scarce),
-            ),
-            "Report the interval, and do not read a large p-value as no effect.",
-        )
+    finding = say(
+        "The risk of {name} rests on fewer than {few} effective events or non-events",
+        name=variable(name),
+        few=_FEW_EVENTS,
+    )
+    yield from _few_events(analysis.match, events, finding)
     for bias, error in zip(estimate.differences(estimate.bias), errors, strict=True):
         if not analysis.variance.adjust and abs(bias) > error / 2:
             yield Caution(
@@ -284,3 +270,12 @@ def _advice_on_bias(match: Match) -> str:
     if _has_focus(match) and not match.totals and not can_tighten(match):
         return f"The arms overlap too little for closer balance. {next_step(match.method)}"
     return "Use a smaller tol, or adjust=True."
+
+
+def _few_events(match: Match, events: Floats, finding: Words) -> Iterator[Caution]:
+    """Complete the `finding` with the arms that have too few `events`, if any has."""
+    arms = match.study.treatment.arm_words
+    if scarce := [arm for arm, n in zip(arms, events, strict=True) if n < _FEW_EVENTS]:
+        finding += f" in the {' and the '.join(scarce)} arm, so its tests have little power."
+        advice = "Report the interval, and do not read a large p-value as no effect."
+        yield Caution("few_events", finding, advice)

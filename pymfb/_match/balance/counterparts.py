@@ -45,7 +45,8 @@ def without_counterparts(method: Method) -> tuple[Words, tuple[str, ...]]:
     arms = treatment.arm_words
     text = say(
         "By their propensity scores, {alone:,} of the {n:,} "
-        "{arm} units have no counterpart among the {other} units.",
+        "{arm} units {have} no counterpart among the {other} units.",
+        have="has" if alone.sum() == 1 else "have",
         alone=alone.sum(),
         n=treatment.sizes[arm],
         arm=arms[arm],

@@ -134,19 +134,6 @@ class Balance(Method):
             changes.append({"replace": True, "ratio": "max"})
         return changes
 
-    @property
-    def references(self) -> dict[str, str]:
-        return self.sources | self.sources_for(self.plan.ratio)
-
-    @staticmethod
-    def sources_for(ratio: str | int | None) -> dict[str, str]:
-        entropy = (
-            "Hainmueller, J. (2012). Entropy balancing for causal effects: a multivariate "
-            "reweighting method to produce balanced samples in observational studies. Political "
-            "Analysis 20, 25-46."
-        )
-        return {"Hainmueller 2012": entropy} if ratio == "entropy" else {}
-
     def footnotes(self, size: Size) -> list[Words]:
         return [
             say(

@@ -16,6 +16,13 @@ from pymfb._base.words import Words, say
 from pymfb._study.study import Study
 from pymfb._study.treatment import Arms
 
+_ENTROPY_SOURCE = {
+    "Hainmueller 2012": (
+        "Hainmueller, J. (2012). Entropy balancing for causal effects: a multivariate "
+        "reweighting method to produce balanced samples in observational studies. Political "
+        "Analysis 20, 25-46."
+    )
+}
 WIDEST_AUTOMATIC = 0.1  # The customary tolerance, in standard deviations.
 WEIGHT_ROUND_OFF = 1e-6  # What a weighted size may lack of a whole number, and count as that.
 TRY_CARDINALITY = "method='cardinality', which keeps only the units that overlap"
@@ -304,10 +311,9 @@ class Method(ABC):
     def sentence(self, size: Size) -> Words:
         """Describe the match for a methods paragraph."""
 
-    @property
-    def references(self) -> dict[str, str]:
-        """The `sources` that bear on this study."""
-        return self.sources
+    def references(self, spreading: str | None) -> dict[str, str]:
+        """Give the sources that bear on a match whose weight was spread in this way."""
+        return self.sources | (_ENTROPY_SOURCE if spreading == "entropy" else {})
 
     def how_near_best(self, size: Size) -> Words:
         """End a sentence on the size. Name any constraint beyond those that were asked for."""
@@ -319,3 +325,15 @@ class Method(ABC):
         if size.objective == size.bound:
             return say(", the most possible{under}.", under=under)
         return say(", of at most {bound:,} possible{under}.", bound=size.bound, under=under)
+
+
+class Weighting(Method):
+    """A method that weights every arm to one population, and forms no matched sets."""
+
+    solved = "shared"
+
+    def ratio_at(self, size: int) -> None:
+        return None
+
+    def automatic_tolerance(self) -> float:
+        return min(WIDEST_AUTOMATIC, 1 / len(self.treatment.codes))

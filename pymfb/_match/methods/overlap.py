@@ -9,7 +9,7 @@ import numpy as np
 from pymfb._base.errors import OptionError
 from pymfb._base.matrix import Floats, Ints, Mask
 from pymfb._base.words import Words, say
-from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
+from pymfb._match.methods.base import Choices, Pool, Promise, Size, Weighting
 
 _NO_SETS = "it has no focal units, and so forms no matched sets"
 _FOR_SEVERAL_ARMS = {
@@ -20,7 +20,7 @@ _FOR_SEVERAL_ARMS = {
 }
 
 
-class Overlap(Method):
+class Overlap(Weighting):
     """The counts are overlap weights made whole. The size is each arm's total count."""
 
     name = "balance"
@@ -36,7 +36,6 @@ class Overlap(Method):
             "390-400."
         ),
     }
-    solved = "shared"
     maximises = False
 
     @classmethod
@@ -75,12 +74,6 @@ class Overlap(Method):
         balanced = [(own, population) for own in arms]
         return Promise(int(arms[0].sum()), balanced, reusable=population > 0)
 
-    def ratio_at(self, size: int) -> None:
-        return None
-
-    def automatic_tolerance(self) -> float:
-        return min(WIDEST_AUTOMATIC, 1 / len(self.treatment.codes))
-
     @property
     def estimand(self) -> str:
         return "ATO"
@@ -113,8 +106,7 @@ class Overlap(Method):
             model=self._model,
         )
 
-    @property
-    def references(self) -> dict[str, str]:
+    def references(self, spreading: str | None) -> dict[str, str]:
         return self.sources | (_FOR_SEVERAL_ARMS if len(self.pools) > 2 else {})
 
     @property

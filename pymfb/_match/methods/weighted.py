@@ -10,16 +10,15 @@ from pymfb._base.matrix import Floats, Ints
 from pymfb._base.options import SPREADING
 from pymfb._base.words import Words, say
 from pymfb._match.methods.balance import OBJECTIVES, Balance
-from pymfb._match.methods.base import WIDEST_AUTOMATIC, Choices, Method, Pool, Promise, Size
+from pymfb._match.methods.base import Choices, Pool, Promise, Size, Weighting
 
 _NO_SETS = "the arms are weighted to the target, and form no matched sets"
 
 
-class Targeted(Method):
+class Targeted(Weighting):
     """Every arm is a pool, and keeps each unit that helps it to reach the target's means."""
 
     name, title, sources = Balance.name, Balance.title, Balance.sources
-    solved = "shared"
 
     @classmethod
     def refusal(cls, option: str, why: str) -> OptionError:
@@ -46,12 +45,6 @@ class Targeted(Method):
         arms = [counts * (self.treatment.codes == arm) for arm in self.treatment.all_arms]
         return Promise(int(arms[0].sum()), [(own, None) for own in arms], reusable=True)
 
-    def ratio_at(self, size: int) -> None:
-        return None
-
-    def automatic_tolerance(self) -> float:
-        return min(WIDEST_AUTOMATIC, 1 / len(self.treatment.codes))
-
     @property
     def estimand(self) -> str:
         return "target population"
@@ -63,10 +56,6 @@ class Targeted(Method):
 
     def remedies(self, blocked: list[int]) -> list[str]:
         return ["tol='soft', or a target without the kinds of unit that the study lacks"]
-
-    @property
-    def references(self) -> dict[str, str]:
-        return self.sources | Balance.sources_for(self.plan.ratio)
 
     def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:
         counts = say("with replacement, {n:,} counts in each arm; no pairs", n=size.objective)
@@ -110,8 +99,7 @@ class Unadjusted(Balance):
     def footnotes(self, size: Size) -> list[Words]:
         return []
 
-    @property
-    def references(self) -> dict[str, str]:
+    def references(self, spreading: str | None) -> dict[str, str]:
         return {}
 
     def facts(self, size: Size, proof: Words) -> list[tuple[str, Words]]:

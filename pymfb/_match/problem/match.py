@@ -166,6 +166,10 @@ class Match:
         return str(self.problem.plan.ratio) if self.problem.plan.ratio in SPREADING else None
 
     @property
+    def references(self) -> dict[str, str]:
+        return self.method.references(self.spreading)
+
+    @property
     def size(self) -> Size:
         if self.totals:
             return Size(self.objective, self.bound, self.ratio, self.totals.kept, self.spreading)
