@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pymfb._api.event_study import EventStudy, event_fit_of
 from pymfb._api.results import Results, fit_of
+from pymfb._base.cautions import warn
 from pymfb._base.errors import OptionError, listing
 from pymfb._base.options import choice, fraction, read_digits
 from pymfb._estimate.fits import Fit
@@ -113,6 +114,8 @@ def plot_effects(
         if isinstance(fit, OtherResult):
             if outcome not in (None, fit.outcome):
                 raise OptionError(f"{name!r} is a regression of {fit.outcome!r}. Leave it out.")
+            for note in fit.notes:
+                warn(f"{name}: {note}")
             lines = fit.coefficients.set_axis(relabel(fit.coefficients.index, labels))
             lines = lines.assign(outcome=label_of(fit.outcome, labels), is_overall=False)
         else:
@@ -139,11 +142,7 @@ def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | O
         )
     for name, own in results.items():
         if not (isinstance(own, Results | EventStudy) or is_regression(own)):
-            raise OptionError(
-                f"{name!r} is a {type(own).__name__}. Give the results as a dict with a name for "
-                "each. They may come from mfb() or event_study(), or be fitted regressions of "
-                "statsmodels, linearmodels or pyfixest. A curve has its own summary() and plot()."
-            )
+            raise OptionError(f"{name!r} is of type {type(own).__name__}. {_remedy(own)}")
     ours = {
         name: event_fit_of(own) if isinstance(own, EventStudy) else fit_of(own)
         for name, own in results.items()
@@ -162,6 +161,21 @@ def _fits(results: Any, term: Any, alpha: float) -> dict[str, Fit | EventFit | O
         else read_regression(str(name), own, treatments, terms.get(name), alpha)
         for name, own in results.items()
     }
+
+
+def _remedy(given: object) -> str:
+    """Say what to give in place of something that is no result."""
+    remedies = {
+        "fetch_model": "Give each of its models a name, taking them from its to_list().",
+        "margeff": "Give average marginal effects, as from get_margeff(at='overall').",
+        "flatness_test": "A curve has its own summary() and plot().",
+        "fit": "Call its fit(), and give the result.",
+    }
+    usual = (
+        "Give the results as a dict with a name for each. They may come from mfb() or "
+        "event_study(), or be fitted regressions of statsmodels, linearmodels or pyfixest."
+    )
+    return next((text for member, text in remedies.items() if hasattr(given, member)), usual)
 
 
 def _levels(fit: Fit | EventFit) -> list[str]:

@@ -97,7 +97,8 @@ class BalanceViews(Printed):
             return balance.balance_table(match, more)
 
         stacked = self._matches.stack(table)
-        return self._averaged(stacked)[0] if options.flag("average", average) else stacked
+        found = self._averaged(stacked)[0] if options.flag("average", average) else stacked
+        return found.drop(columns=balance.SD_COLUMNS, errors="ignore")
 
     def balance_summary(
         self,

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymfb._match.balance.balance import largest_differences
+from pymfb._match.balance.balance import SD_COLUMNS, largest_differences
+from pymfb._match.balance.describe import WHEN
 from pymfb._panel.events import EventFit
 
 
@@ -17,7 +18,8 @@ def note(fit: EventFit) -> str:
         return "The treated's numbers are totals over the cohorts, and the others are averages."
     return (
         "Each cohort is described in its base period. Entries average the cohorts by their sizes, "
-        "but the treated's numbers are totals. After matching, the largest Std diff within a "
+        "but the treated's numbers are totals. Variances are pooled within cohorts of two or more. "
+        "After matching, the largest Std diff within a "
         f"cohort is {gaps[worst]:.3f}" + (f", in {worst}." if gaps[worst] >= 0.0005 else ".")
     )
 
@@ -31,8 +33,10 @@ def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:
     table = parts.average(stacked)
     numbers = [name for name in stacked if str(name).endswith(("_before", "_after"))]
     values = stacked[numbers].replace([np.inf, -np.inf], np.nan)
-    ratios = [name for name in numbers if "ratio" in name]  # A half and two average to one.
-    values[ratios] = np.log(values[ratios].where(values[ratios] > 0))
+    # Variances are pooled, and then divided. A mean of small cohorts' own ratios would be biased.
+    for when in WHEN:
+        sds = values[[f"sd_treated_{when}", f"sd_control_{when}"]]
+        values[sds.columns] = np.square(sds).mask(sds.isna().any(axis=1), axis=0)
     totals = values.mul(weights, axis=0).groupby(inner, sort=False).sum(min_count=1)
     counted = values.notna().mul(weights, axis=0).groupby(inner, sort=False).sum()
     if "kind" in table:
@@ -45,5 +49,7 @@ def over_cohorts(fit: EventFit, stacked: pd.DataFrame) -> pd.DataFrame:
         is_size = (table["kind"] == "size").to_numpy()
         totals.loc[is_size, of_treated], counted.loc[is_size, of_treated] = sums[is_size], 1.0
     means = totals / counted.where(counted > 0)
-    means[ratios] = np.exp(means[ratios])
+    for when in WHEN:
+        means[f"var_ratio_{when}"] = means[f"sd_treated_{when}"] / means[f"sd_control_{when}"]
+    means[SD_COLUMNS] = np.sqrt(means[SD_COLUMNS])
     return table.assign(**dict(means.items()))

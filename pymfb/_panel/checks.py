@@ -30,17 +30,26 @@ _ADVICE = {
 _CODES = {"weightless": "zero_weights", "covariate": "dropped_rows"}
 
 
+def _which(why: str, n: int) -> str:
+    """Turn a reason, such as "units were ...", into the object of a sentence about n of them."""
+    noun, rest = re.split("(?<=unit|cell)s ", REASONS[why], maxsplit=1)
+    if n > 1:
+        return f"{noun}s that {rest}"
+    return f"{noun} that {re.sub('^were', 'was', rest).replace('their', 'its')}"
+
+
 def left_out_cautions(left_out: dict[str, int], lacked: list[str], n_filled: int) -> list[Caution]:
     cautions = []
     for why, n in left_out.items():
         terms = ": " + quoted(lacked) if why == "covariate" else ""
-        finding = say("Left out: {n:,} {reason}{terms}.", n=n, reason=REASONS[why], terms=terms)
+        finding = say("We left out {n:,} {which}{terms}.", n=n, which=_which(why, n), terms=terms)
         cautions.append(Caution(_CODES.get(why, "units_left_out"), finding, _ADVICE[why]))  # type: ignore[arg-type]
     if n_filled:
         finding = say(
-            "{n:,} units lacked {terms} in a base period. We filled missing numbers with the "
+            "{n:,} {units} lacked {terms} in a base period. We filled missing numbers with the "
             "median, and balanced the missingness too.",
             n=n_filled,
+            units="unit" if n_filled == 1 else "units",
             terms=quoted(lacked),
         )
         cautions.append(Caution("filled_rows", finding, "Check if they differ from the rest."))

@@ -162,7 +162,7 @@ class Matcher:
             if why := self._obstacle(present & seen, members):
                 self._lost_cells[why] += 1
             elif self._obstacle(usable & seen, members):
-                raise self._emptied(cohort, period)
+                raise self._emptied(cohort, period, present & seen & ~usable)
             else:
                 alike[(usable & seen).tobytes()].append(period)
         if not alike:
@@ -232,13 +232,17 @@ class Matcher:
             weights_name=reading.sampling_weights,
         )
 
-    def _emptied(self, cohort: int, period: int) -> DataError:
+    def _emptied(self, cohort: int, period: int, lacking: Mask) -> DataError:
         name, base = self.layout.period_name, self.timing.base(cohort)
+        units = [str(unit) for unit in self.layout.units[lacking]]
+        indicator = " If some units have it in that period, missing='indicator' keeps them all."
         return DataError(
-            f"Missing values of {listing(self.lacked)} in {name(base)}, the base period of cohort "
-            f"{name(cohort)}, leave it or its comparison for {name(period)} without enough units. "
-            "Fill them in, as from an earlier period; leave the term out; or, if only some are "
-            "missing, pass missing='indicator'."
+            f"Cohort {name(cohort)} cannot be compared in {name(period)}, since too many units "
+            f"lack {listing(self.lacked)} in its base period, {name(base)}: {listing(units)}. "
+            "Fill it in, as from an earlier period; leave the term out; or drop the rows that "
+            "lack it, which leaves those units out of the cohort's match."
+            + indicator
+            * (self.reading.missing != "indicator")
         )
 
     def _no_cohort(self, adopts: Mask) -> DataError:

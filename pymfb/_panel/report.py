@@ -104,9 +104,11 @@ def _panel_words(fit: EventFit, labels: Labels) -> str:
     layout, periods = fit.layout, np.flatnonzero(fit.is_used.any(axis=0))
     cohorts = len({own.cohort for own in fit.main_matches})
     first, last = (layout.period_name(int(periods[end])) for end in (0, -1))
+    span = periods[-1] - periods[0] + 1
+    used = f"{len(periods)} of the {span}" if len(periods) < span else f"{span}"
     return (
         f"{fit.is_used.any(axis=1).sum():,} units ({label_of(layout.unit, labels)}) over "
-        f"{len(periods)} periods ({label_of(layout.time, labels)}), from "
+        f"{used} periods ({label_of(layout.time, labels)}), from "
         f"{first} to {last}, of which "
         f"{n_treated(fit):,} adopted in {cohorts} cohort{'s' * (cohorts > 1)}"
     )
@@ -188,9 +190,9 @@ def _design_sentences(fit: EventFit, labels: Labels) -> list[str]:
         before, after = np.max(
             [[x.max() for x in largest_differences(m)] for m in fit.parts.items.values()], axis=0
         )
+        soft = ", as closely as was worth the variance" * (plan.tol == "soft")
         sentences += [
-            f"They were balanced to the cohort by {how}{', softly,' * (plan.tol == 'soft')} on "
-            f"{terms}, as of that period.",
+            f"They were balanced to the cohort by {how} on {terms}, as of that period{soft}.",
             f"The largest difference in any cohort went from {brief(before, 2)} to "
             f"{brief(after, 2)} {SCALES[plan.scale]}.",
         ]
@@ -223,16 +225,18 @@ def event_methods(fit: EventFit, cautions: list[Caution], labels: Labels) -> str
         f"We studied the effect of {label_of(layout.treatment, labels)} on "
         f"{listed(labels, layout.outcomes)} by an event study ({'; '.join(references)}), as "
         f"implemented in pymfb {metadata.version('pymfb')}.",
-        f"The panel has {_panel_words(fit, labels)}.",
+        f"The estimates use {_panel_words(fit, labels)}.",
         *_design_sentences(fit, labels),
         f"It assumes that{alike} the untreated outcome would have followed parallel trends.",
         f"Standard errors come from the influence function, and are {errors_words(fit, labels)}.",
         "Bands hold for all event times at once.",
     ]
     if any(test.df for test in pretrend_tests(fit).values()):
+        is_partial = fit.timing.history or fit.timing.anticipation
+        which = " that were neither balanced nor anticipated" if is_partial else ""
         sentences.append(
-            "A Wald test of no effect in the earlier periods that were neither balanced nor "
-            f"anticipated gave {_pretrend_words(fit, labels)}."
+            f"A Wald test of no effect in the earlier periods{which} gave "
+            f"{_pretrend_words(fit, labels)}."
         )
     sentences += [worded(caution, labels) for caution in cautions]
     return "\n\n".join([" ".join(sentences), *references.values()])

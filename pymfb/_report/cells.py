@@ -7,6 +7,7 @@ from decimal import Decimal
 from itertools import groupby
 
 FLAG = "*"  # It follows a number that a note remarks on.
+_LONGEST_WHOLE_WORD = 18  # in a heading. A longer one is broken.
 
 
 class Number(str):
@@ -64,7 +65,8 @@ class Wrapped(str):
 
     @classmethod
     def of(cls, text: str, width: int) -> Wrapped:
-        made = cls("\n".join(textwrap.wrap(text, width)))
+        longest = min(max(map(len, text.split()), default=0), _LONGEST_WHOLE_WORD)
+        made = cls("\n".join(textwrap.wrap(text, max(width, longest))))
         made.whole = text
         return made
 

@@ -61,7 +61,8 @@ def _statsmodels(result: Any, alpha: float) -> ForeignFit:
         outcome=model.endog_names,
         nobs=getattr(result, "nobs", None) or len(model.endog),
         method=type(model).__name__,
-        cov_type=getattr(result, "cov_type", ""),
+        # A quantile regression calls its errors "nonrobust", whichever they are.
+        cov_type="kernel" if hasattr(result, "bandwidth") else getattr(result, "cov_type", ""),
         x=rows,
         y=model.endog,
         weights=_given_weights(model),

@@ -127,6 +127,8 @@ def _numbers_width(table: Table) -> float:
 
 def _cell_width(table: Table, cell: str) -> float:
     """Measure a cell. A journal's table must make the most of a page, and is measured closely."""
+    if isinstance(cell, Number):  # A power of ten is set with a spaced sign for times.
+        cell = re.sub(r"(?<=\d)e[+-]", "xx10", cell)
     if not table.is_centred:
         return _CHARACTER * len(cell)
     return sum(next((em for some, em in _WIDTHS.items() if x in some), 0.78) for x in cell)

@@ -220,10 +220,11 @@ def _cell(row: Mapping[str, Any], key: str, digits: int) -> Number:
     if row["kind"] == "share":
         return fixed(100 * value, decimals)
     # Every variable gets the same decimals, unless they would hide its spread or crowd the table.
-    magnitude = math.floor(math.log10(row["sd"])) if 0 < row["sd"] < math.inf else 0
+    spread = abs(row["mean_sample"]) if row["sd"] == 0 else row["sd"]
+    magnitude = math.floor(math.log10(spread)) if 0 < spread < math.inf else 0
     if math.isfinite(value) and (abs(value) >= 1e7 or magnitude < -4):
         return Number(f"{value:.{max(digits - 2, 1)}e}", value)
-    finer = math.floor(math.log10(row["sd"] / _STEPS)) if 0 < row["sd"] < _STEPS else 0
+    finer = math.floor(math.log10(spread / _STEPS)) if 0 < spread < _STEPS else 0
     return fixed(value, max(decimals - finer - (magnitude >= 4), 0))
 
 

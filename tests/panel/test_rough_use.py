@@ -118,3 +118,43 @@ def test_a_pretrend_test_without_errors_says_so(data):
     assert "for want of standard errors" in res.summary().as_text()
     with pytest.raises(OptionError, match="needs standard errors"):
         res.pretrend_test()
+
+
+def cohorts_of_two(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.MultiIndex.from_product([range(300), range(30)], names=["u", "t"]).to_frame(False)
+    data["x"], data["y"] = rng.normal(size=300)[data["u"]], rng.normal(size=len(data))
+    return data.assign(d=((data["u"] < 50) & (data["t"] >= data["u"] // 2 + 2)) * 1)
+
+
+def test_variances_are_pooled_over_small_cohorts():
+    data = cohorts_of_two(1)
+    options = {"window": (-1, 0), "tol": "soft", "comparison": "never"}
+    res = event_study("y ~ d | x", data, unit="u", time="t", **options)
+    x = data.groupby("u")["x"].first()
+    within = x[:50].groupby(np.arange(50) // 2).var().mean()
+    shown = res.balance_summary(columns=["sd", "var_ratio"]).to_frame().loc["x"]
+    assert shown["Var ratio before"] == pytest.approx(within / x[50:].var())
+    assert shown.iloc[0] == pytest.approx(within**0.5)
+    table = res.balance_table(average=True)
+    assert table.loc["x", "var_ratio_after"] == pytest.approx(shown["Var ratio after"])
+    assert not table.columns.str.startswith("sd_").any()
+
+
+def test_what_is_left_out_is_told_in_sentences_and_a_lack_names_its_units():
+    data = cohorts_of_two(0).query("u < 4 or u > 200")
+    data = data.assign(d=data["d"].mask(data["u"] == 299, 1))
+    res = event_study("y ~ d | 1", data, unit="u", time="t", window=(-1, 0))
+    assert "We left out 1 unit that was treated from the start" in res.methods_text()
+    gaps = data.assign(x=data["x"].mask(data["u"] < 2))
+    with pytest.raises(DataError, match="lack 'x' in its base period, 1: '0', '1'.*indicator"):
+        event_study("y ~ d | x", gaps, unit="u", time="t")
+    with pytest.raises(DataError, match="Cohort 2 cannot") as caught:
+        event_study(
+            "y ~ d | x",
+            gaps.assign(x=gaps["x"].mask(gaps["t"] == 1)),
+            unit="u",
+            time="t",
+            missing="indicator",
+        )
+    assert "indicator" not in str(caught.value)

@@ -11,7 +11,16 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from pymfb import OptionError, compare, datasets, dose_response, event_study, mfb, plot_effects
+from pymfb import (
+    OptionError,
+    PymfbWarning,
+    compare,
+    datasets,
+    dose_response,
+    event_study,
+    mfb,
+    plot_effects,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymfb.PymfbWarning")
 FORMULA = "y ~ treat | poly(x1, 2) + x2"
@@ -147,6 +156,8 @@ def paper(fits):
     curve = dose_response("y ~ dose | x1", datasets.simulate_dose(400), at=[-1, 0, 1])
     long = mfb("y ~ treat | x1 + C(firm % 40)", DATA, tol="soft").balance_summary()
     tables = [fits["Pairs"].balance_summary(), compare(fits, style="journal", stars=True)]
+    scales = DATA.assign(tiny=DATA["x1"] * 1e-9, huge=DATA["x2"] * 1e12)
+    tables += [mfb("y ~ treat | tiny + huge", scales).balance_summary()]
     tables += [panel.summary(), curve.summary(), fits["Overlap"].summary().compact(), long]
     numbered = [table.as_latex(caption=f"Table {k}") for k, table in enumerate(tables)]
     own_float = rf"\begin{{table*}}{tables[0].as_latex()}\end{{table*}}"
@@ -172,7 +183,7 @@ def test_another_contrast_never_shares_our_row():
     cases = [("given", {"treated": "drug"}), ("treat", {"treated": 0}), ("group", {"control": 1})]
     for treatment, options in cases:
         ours = mfb(f"y ~ {treatment} | x1", data, ratio="entropy", **options)
-        with pytest.raises(OptionError, match="another contrast"):
+        with pytest.raises(OptionError, match="not the contrast"):
             compare({"OLS": smf.ols(f"y ~ C({treatment})", data).fit(), "Ours": ours})
     arms = {
         "OLS": smf.ols("y ~ C(group)", data).fit(),
@@ -189,3 +200,48 @@ def test_a_coefficient_that_is_no_average_effect_has_a_note(fits):
     notes = compare({name: own.fit(disp=0) for name, own in others.items()}, term="treat").as_csv()
     assert "Both: The treatment is interacted" in notes
     assert "Odds: This is on the scale of the model's link" in notes
+
+
+def test_one_level_of_a_factor_keeps_its_row_and_its_reference():
+    fits = {"OLS": smf.ols("y ~ C(group) + x1", DATA).fit()}
+    fits["Ours"] = mfb("y ~ group | x1", DATA, control=0)
+    column = compare(fits, style="journal", term="C(group)[T.1]").to_frame()["OLS"]
+    assert column["group[1]"] == pytest.approx(fits["OLS"].params["C(group)[T.1]"])
+    assert column["Control mean"] == pytest.approx(DATA.loc[DATA["group"] == 0, "y"].mean())
+
+
+def test_a_slope_is_the_contrast_of_levels_that_are_one_apart():
+    data = DATA.assign(near=DATA["treat"] + 1, far=2 * DATA["treat"] + 1)
+    near, far = (
+        {"OLS": smf.ols(f"y ~ {x}", data).fit(), "Ours": mfb(f"y ~ {x} | 1", data, control=1)}
+        for x in ("near", "far")
+    )
+    ols, ours = compare(near).to_frame().loc["near"]
+    assert ols == pytest.approx(ours)
+    with pytest.raises(OptionError, match="not the contrast"):
+        compare(far)
+
+
+def test_what_is_no_single_fit_gets_its_own_remedy():
+    logit = smf.logit("high ~ treat", DATA.assign(high=(DATA["y"] > 2) * 1))
+    remedies = {
+        "to_list": pyfixest.feols("y ~ treat + csw0(x1, x2)", DATA),
+        "Call its fit": logit,
+        "average marginal": logit.fit(disp=0).get_margeff(at="all"),
+    }
+    for remedy, given in remedies.items():
+        with pytest.raises(OptionError, match=remedy):
+            compare({"A": given}, term="treat")
+    with pytest.warns(PymfbWarning, match="A: .*link"):
+        plot_effects({"A": logit.fit(disp=0)}, term="treat")
+    median = compare({"A": smf.quantreg("y ~ treat", DATA).fit()}, term="treat", style="journal")
+    assert "quantile" in str(median) and "classical" not in str(median)
+
+
+def test_a_heading_breaks_between_words(fits):
+    table = compare(
+        dict.fromkeys(["Unconditional", "On the treated"], fits["OLS"]),
+        term="treat",
+        style="journal",
+    )
+    assert "Unconditional" in str(table) and "Unconditional" in table.as_latex()

@@ -226,3 +226,12 @@ def test_means_are_fine_enough_to_show_a_small_difference():
     treated = data[data["treat"] == 1].mean()
     assert re.search(rf"lpop +{treated['lpop']:.2f} ", text)
     assert re.search(rf"age +{treated['age']:.1f} ", text)
+
+
+def test_a_constant_shows_no_imbalance():
+    data = pymfb.datasets.simulate(500).assign(small=0.004, pi=3.14159, big=1e15)
+    table = mfb("y ~ treat | x1", data).balance_summary("small + pi + big")
+    rows = table.to_frame().iloc[-3:]
+    assert (rows.filter(like="Std diff") == 0).all(axis=None)
+    assert rows["Var ratio after"].isna().all()
+    assert "0.0040" in str(table) and "*" not in str(table)

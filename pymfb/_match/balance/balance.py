@@ -18,6 +18,9 @@ from pymfb._solve.relaxed.relaxation import Relaxation
 from pymfb._study.basis import Basis
 from pymfb._study.distributions import ks_distances
 
+# They serve to pool variances over matches, and are no part of the table that users get.
+SD_COLUMNS = [f"sd_{arm}_{when}" for when in ("before", "after") for arm in ("treated", "control")]
+
 
 def largest_differences(match: Match) -> tuple[Floats, Floats]:
     """Give each of the user's columns its widest standardised difference, before and after."""
@@ -65,6 +68,8 @@ def _statistics(match: Match, arm: int, basis: Basis, scale: Floats) -> pd.DataF
     ks = ks_distances(basis.matrix, weights[0::2] - weights[1::2])
     effective = 1 / np.square(weights).sum(axis=1, keepdims=True)
     table = statistics_of(mean, spread, effective, ks, scale)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table[SD_COLUMNS] = np.sqrt(spread / (1 - 1 / effective)).T
     return table.set_axis(pd.Index(basis.names, name="column"))
 
 

@@ -139,6 +139,8 @@ def _columns(variable: Variable, groups: _Groups) -> Iterator[tuple[str, dict[st
     gap = np.isnan(values)
     known, values = groups.only(~gap) if gap.any() else groups, values[~gap]
     means = known.weights @ values
+    if len(values) and not np.ptp(values):  # Round-off would give a constant a spread.
+        means = np.where(np.isnan(means), np.nan, values[0])
     if gap.all():
         yield key, facts | {"kind": "number"}, _Column.of_share(groups, means * np.nan)
     elif variable.is_binary:
