@@ -108,7 +108,7 @@ def _question(fit: CurveFit, labels: Labels) -> str:
     units = fit.units
     outcomes, along = listed(labels, units.outcomes), label_of(units.along, labels)
     if units.treatment is None or units.estimand is None:
-        return f"the mean of {outcomes} if every unit had one dose of {along}"
+        return f"the mean of {outcomes} if every unit had the same {along}"
     treatment = label_of(units.treatment.name, labels)
     return (
         f"the effect of {treatment} on {outcomes}, among {_WHOM[units.estimand]} with each {along}"

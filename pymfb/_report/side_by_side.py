@@ -1,10 +1,12 @@
 """Several results in a column each: with every fact, or as a journal prints them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymfb._base.cautions import words_of
+from pymfb._base.words import Words, merged
 from pymfb._estimate.arm_means import ArmMeans
 from pymfb._report.cells import (
     Advised,
@@ -54,7 +56,7 @@ class _Entry:
     control_means: list[float]
     nobs: int
     facts: Facts
-    remarks: list[tuple[str, str]]
+    remarks: list[tuple[Words, str]]
 
 
 def side_by_side(
@@ -94,7 +96,7 @@ def side_by_side(
         f"{'; '.join(divided)}: An effect that names no subgroup is the overall one."
     ] * is_mixed
     title = f"Effects on {outcomes[0][0]}" if share_one else "Effects"
-    return Summary(title, [table], notes + _remarks(entries))
+    return Summary(title, [table], notes + _remarks(entries, is_journal, labels))
 
 
 def _of_ours(
@@ -116,8 +118,8 @@ def _of_ours(
         name: _Effect(effect, error, Interval.of(low, high), p)
         for name, (_, effect, error, _, _, low, high), p in zip(names, rows, p_values, strict=True)
     }
-    remarks = [(worded(caution, labels), caution.advice) for caution in column.cautions]
-    remarks += [(note, "") for note in column.notes]
+    remarks = [(words_of(caution), caution.advice) for caution in column.cautions]
+    remarks += [(Words.of(note), "") for note in column.notes]
     controls = means.overall.means[0, -1].tolist()
     return _Entry(means.outcomes, effects, controls, column.nobs, column.facts(digits), remarks)
 
@@ -134,9 +136,8 @@ def _of_regression(own: OtherResult, digits: int, labels: Labels, with_outcome: 
         "Units": {"Observations": fixed(own.nobs, 0)},
         "errors": {"Standard errors": own.cov_type},
     }
-    return _Entry(
-        [own.outcome], effects, [own.control_mean], own.nobs, facts, [(x, "") for x in own.notes]
-    )
+    remarks = [(Words.of(note), "") for note in own.notes]
+    return _Entry([own.outcome], effects, [own.control_mean], own.nobs, facts, remarks)
 
 
 def _starred(effect: _Effect, stars: Sequence[float]) -> str:
@@ -223,13 +224,19 @@ def _journal_note(entries: list[_Entry]) -> str:
     return " ".join(sentences)
 
 
-def _remarks(entries: dict[str, _Entry]) -> list[str]:
-    """Give each caution or note once, after the names of the results that have it."""
-    holders: dict[tuple[str, str], list[str]] = {}
+def _remarks(entries: dict[str, _Entry], is_journal: bool, labels: Labels) -> list[str]:
+    """Give each caution or note once, after the names of the results that have it.
+
+    A journal's table also joins those that differ only in their figures, and gives the range.
+    """
+    alike: dict[tuple[Hashable, str], list[tuple[str, Words]]] = {}
     for name, entry in entries.items():
-        for remark in entry.remarks:
-            holders.setdefault(remark, []).append(name)
-    return [
-        Advised(f"{'; '.join(names)}: {finding}", advice)
-        for (finding, advice), names in holders.items()
-    ]
+        for words, advice in entry.remarks:
+            key = words.form if is_journal else worded(words, labels)
+            alike.setdefault((key, advice), []).append((name, words))
+    remarks: list[str] = []
+    for (_, advice), group in alike.items():
+        names, each = zip(*group, strict=True)
+        finding = worded(merged(each) if is_journal else each[0], labels)
+        remarks.append(Advised(f"{'; '.join(dict.fromkeys(names))}: {finding}", advice))
+    return remarks

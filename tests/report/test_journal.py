@@ -245,3 +245,13 @@ def test_a_heading_breaks_between_words(fits):
         style="journal",
     )
     assert "Unconditional" in str(table) and "Unconditional" in table.as_latex()
+
+
+def test_a_journal_joins_cautions_that_differ_only_in_their_figures():
+    loose = {str(tol): mfb("y ~ treat | x1 + x2", DATA, tol=tol) for tol in (0.2, 0.3)}
+    first, second = (res.cautions[-1].finding for res in loose.values())
+    assert first != second
+    full, journal = (compare(loose, style=style).as_csv() for style in ("full", "journal"))
+    assert f"0.2: {first}" in full and f"0.3: {second}" in full
+    (joined,) = re.findall("0.2; 0.3: .*", journal)
+    assert all(figure in joined for figure in re.findall(r"\d+\.\d+", first + second))
