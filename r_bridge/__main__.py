@@ -5,7 +5,7 @@ from importlib import metadata
 
 from r_bridge import RError, r_script
 from r_bridge._session import installed
-from r_bridge._setup import PACKAGES, install_command, r_version
+from r_bridge._setup import PACKAGES, has_shared_python, install_command, r_version
 
 
 def main() -> int:
@@ -20,6 +20,11 @@ def main() -> int:
     for name, purpose in PACKAGES.items():
         print(f"{name:<13}{versions[name] or f'missing ({purpose}): {install_command(name)}'}")
     print(f"To call pymfb from R: source({r_script()!r})")
+    if not has_shared_python():
+        print(
+            "That needs Python's shared library, which this build lacks. Install it (in conda, "
+            "the package libpython), or use a Python that was built with --enable-shared."
+        )
     return 0
 
 

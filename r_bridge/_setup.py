@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 from pymfb import PymfbError
@@ -67,6 +68,15 @@ def import_failure(reason: str) -> RError:
         f"rpy2 cannot start R {version}, most likely because the two versions do not fit "
         f"({reason[:200]}). Run: {rpy2_command(version)}"
     )
+
+
+def has_shared_python() -> bool:
+    """Say if this Python has the shared library through which reticulate loads it."""
+    if sys.platform != "linux":  # Elsewhere it has other names, and reticulate will say.
+        return True
+    folders = [sysconfig.get_config_var("LIBDIR"), Path(sys.base_prefix, "lib")]
+    name = f"libpython{sysconfig.get_config_var('LDVERSION')}.so*"
+    return any(any(Path(folder).glob(name)) for folder in folders)
 
 
 def child_environment() -> dict[str, str]:

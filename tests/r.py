@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -32,7 +31,6 @@ def need(*packages):
 
 # reticulate loads Python from its shared library. Where Python was built without one, R runs
 # inside it instead, and reticulate uses the interpreter that is already there.
-LIBPYTHON = Path(sysconfig.get_config_var("LIBDIR"), sysconfig.get_config_var("LDLIBRARY"))
 INSIDE_PYTHON = """
 import os, sys
 from rpy2 import robjects
@@ -48,7 +46,7 @@ def rscript(code, *arguments):
     environment = _setup.child_environment() | {"RETICULATE_PYTHON": sys.executable}
     environment["LC_ALL"] = "C.UTF-8"
     command = [shutil.which("Rscript")]
-    if "reticulate" in code and not (LIBPYTHON.exists() and LIBPYTHON.suffix != ".a"):
+    if "reticulate" in code and not _setup.has_shared_python():
         command = [sys.executable, "-c", INSIDE_PYTHON]
     with tempfile.TemporaryDirectory() as folder:
         script, texts = Path(folder, "script.R"), (json.dumps(str(each)) for each in arguments)

@@ -10,6 +10,7 @@ import pytest
 import r_bridge
 from pymfb import datasets, match, mfb
 from r_bridge import RError, _compare, _peers, _setup
+from r_bridge import __main__ as check
 from tests.r import need
 from tests.studies import FORMULAS, study
 
@@ -212,3 +213,17 @@ def test_what_the_peers_cannot_pair_is_refused_by_name(small):
         r_bridge.compare_matchit(design)
     with pytest.raises(RError, match="near-fine"):
         r_bridge.compare_designmatch(match("~ treat | x1", small, fine={"married": 2}))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="The library has other names elsewhere")
+def test_a_python_that_r_cannot_load_is_reported(monkeypatch, tmp_path, capsys):
+    settings = {"LIBDIR": str(tmp_path), "LDVERSION": "9.9"}
+    monkeypatch.setattr(_setup.sysconfig, "get_config_var", settings.get)
+    monkeypatch.setattr(check, "installed", lambda: dict.fromkeys(_setup.PACKAGES, "1"))
+    monkeypatch.setattr(check, "r_version", lambda: "4.5.3")
+    monkeypatch.setattr(check.metadata, "version", lambda _: "1")
+    check.main()
+    assert "shared library" in capsys.readouterr().out
+    (tmp_path / "libpython9.9.so.1.0").touch()
+    check.main()
+    assert "shared library" not in capsys.readouterr().out
