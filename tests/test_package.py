@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import inspect
-import re
 import subprocess
 import sys
 import time
@@ -140,11 +139,3 @@ def test_every_public_signature_can_be_inspected():
         values += [own for _, own in inspect.getmembers(kind, inspect.isfunction)]
     shown = [str(inspect.signature(own)) for own in values if inspect.isfunction(own)]
     assert any("-> 'Axes'" in each for each in shown)
-
-
-def test_only_whole_packages_are_imported_lazily():
-    """Under reticulate's import hook, a lazy import of a package's part raises a TypeError."""
-    files = [*(ROOT / "pymfb").rglob("*.py"), *(ROOT / "r_bridge").glob("*.py")]
-    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    lazy = [ast.unparse(node) for node in nodes if getattr(node, "is_lazy", False)]
-    assert lazy and all(re.fullmatch(r"lazy import \w+", line) for line in lazy)

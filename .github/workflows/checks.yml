@@ -9,7 +9,7 @@ jobs:
   checks:
     runs-on: ubuntu-latest
     # The checks install LaTeX from Debian, and R from conda-forge.
-    container: python:3.15-bookworm
+    container: python:3.14-bookworm
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-lazy import highspy
 
 from pymfb._base.matrix import Floats, Mask
 from pymfb._base.monitor import Monitor
@@ -32,6 +31,8 @@ class Outcome:
 
 
 def new_solver(monitor: Monitor, **settings: float | str) -> Any:
+    import highspy
+
     # The thread count is left alone: changing it within a process makes HiGHS fail silently.
     solver = highspy.Highs()
     defaults = {"output_flag": False, "time_limit": monitor.seconds_left, "mip_rel_gap": 0.0}
@@ -52,6 +53,8 @@ def minimise(
     **settings: float | str,
 ) -> Outcome:
     """Minimise ``cost @ x`` with ``constraints @ x`` in `row_limits` and ``x`` in `limits`."""
+    import highspy
+
     matrix = sparse.csc_array(constraints)
     model = highspy.HighsLp()
     model.num_row_, model.num_col_ = matrix.shape

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-lazy import pulp
 
 from pymfb._base.errors import OptionError, SolverError
 from pymfb._base.matrix import Ints
@@ -60,6 +59,8 @@ def _run(problem: Any, solver: Any, monitor: Monitor) -> str | None:
 
 
 def _model(programs: Sequence[Program], least: int, most: int) -> tuple[Any, Any, list[list[Any]]]:
+    import pulp
+
     problem = pulp.LpProblem("matching", pulp.LpMaximize)
     size = problem.add_variable("size", least, most, cat="Integer")
     problem += pulp.lpSum([size])
@@ -89,6 +90,8 @@ def _model(programs: Sequence[Program], least: int, most: int) -> tuple[Any, Any
 
 
 def _solver(choice: Any, monitor: Monitor) -> Any:
+    import pulp
+
     if isinstance(choice, pulp.LpSolver):
         solver = copy.copy(choice)
         solver.optionsDict = dict(choice.optionsDict)

@@ -7,8 +7,6 @@ only HiGHS and CBC are believed, and only under settings that are known to be ha
 
 from typing import Any
 
-lazy import pulp
-
 _GAPS = {"gapRel", "gapAbs", "mip_rel_gap", "mip_abs_gap"}
 _HARMLESS = set(
     """
@@ -21,6 +19,8 @@ _DEFAULT_RELATIVE_GAP = 1e-4  # HiGHS's own, assumed when none is given
 
 def claim(solver: Any, problem: Any, returned: Any, seconds: float) -> str | None:
     """Give "Optimal" or "Infeasible" if a solve that took `seconds` can be believed to say so."""
+    import pulp
+
     if not solver.mip or solver.options or set(solver.optionsDict) - _HARMLESS - _GAPS:
         return None
     if type(solver) is pulp.HiGHS:

@@ -9,9 +9,6 @@ from contextlib import ExitStack, suppress
 from signal import SIGTERM
 from typing import Any
 
-lazy import highspy
-lazy import pulp
-
 from pymfb._base.monitor import Monitor
 
 # How the models of Gurobi, SCIP, and Xpress and COPT are told to stop.
@@ -20,6 +17,8 @@ _STOP_METHODS = ("terminate", "interruptSolve", "interrupt")
 
 def solve_stoppably(problem: Any, solver: Any, monitor: Monitor) -> Any:
     """Return what ``problem.solve(solver)`` does. `solver` is changed, so pass a copy."""
+    import pulp
+
     if isinstance(solver, pulp.HiGHS):
         _add_interrupt_callback(solver, monitor)
 
@@ -44,6 +43,8 @@ def solve_stoppably(problem: Any, solver: Any, monitor: Monitor) -> Any:
 
 def _add_interrupt_callback(solver: Any, monitor: Monitor) -> None:
     """Have HiGHS ask whether to stop. It takes one callback, so the user's own goes through it."""
+    import highspy
+
     kinds = highspy.cb.HighsCallbackType
     asks = [
         kinds.kCallbackMipInterrupt,
