@@ -3,12 +3,20 @@ import os
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from pymfb import datasets
 
 matplotlib.use("Agg")
 # The tests already use every core, and each new pool of processes would import everything again.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def no_figures_left():
+    """matplotlib warns once 20 are open, in whichever test comes next."""
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture

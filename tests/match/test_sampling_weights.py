@@ -179,7 +179,8 @@ def test_a_profile_match_keeps_as_much_weight_as_matchits(schools, estimand, col
         d$t <- d${column} > {cut}
         w <- d$pw / ave(d$pw, d$t)
         m <- MatchIt::matchit(t ~ meals + ell, d, method = "cardinality", estimand = "{estimand}",
-            ratio = NA, s.weights = w, std.tols = FALSE, time = 5, tols = {1 + (estimand == "ATE")})
+            ratio = NA, s.weights = w, solver = "glpk", time = 5,
+            std.tols = FALSE, tols = {1 + (estimand == "ATE")})
         cat(sprintf("%.9f", sum(w[m$weights > 0])))
     """
     assert 195 > design.weights.sum() >= float(rscript(API + code)) - 1e-6
