@@ -235,15 +235,15 @@ class Matcher:
     def _emptied(self, cohort: int, period: int, lacking: Mask) -> DataError:
         name, base = self.layout.period_name, self.timing.base(cohort)
         units = [str(unit) for unit in self.layout.units[lacking]]
-        indicator = " If some units have it in that period, missing='indicator' keeps them all."
-        return DataError(
+        message = (
             f"Cohort {name(cohort)} cannot be compared in {name(period)}, since too many units "
             f"lack {listing(self.lacked)} in its base period, {name(base)}: {listing(units)}. "
             "Fill it in, as from an earlier period; leave the term out; or drop the rows that "
             "lack it, which leaves those units out of the cohort's match."
-            + indicator
-            * (self.reading.missing != "indicator")
         )
+        if self.reading.missing != "indicator":
+            message += " If some units have it in that period, missing='indicator' keeps them all."
+        return DataError(message)
 
     def _no_cohort(self, adopts: Mask) -> DataError:
         layout = self.layout

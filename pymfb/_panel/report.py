@@ -23,6 +23,7 @@ from pymfb._report.columns import ResultColumn, design_rows
 from pymfb._report.facts import SCALES
 from pymfb._report.formats import Summary
 from pymfb._report.labels import Labels, label_of, level_label, listed, product_words, shown, worded
+from pymfb._report.methods import references_of
 from pymfb._report.summaries import answer_first, compact_summary, effects_grid, equality_words
 
 TITLE = "Event study"
@@ -218,8 +219,9 @@ def _note(fit: EventFit, cautions: list[Caution], labels: Labels) -> str:
 
 
 def event_methods(fit: EventFit, cautions: list[Caution], labels: Labels) -> str:
-    layout, match = fit.layout, fit.main_matches[0].match
-    references = {"Callaway and Sant'Anna 2021": _DID} | match.references
+    layout = fit.layout
+    references = {"Callaway and Sant'Anna 2021": _DID}
+    references |= references_of(own.match for own in fit.matches)
     alike = ", among units alike in those terms," if _terms_words(fit, labels) else ""
     sentences = [
         f"We studied the effect of {label_of(layout.treatment, labels)} on "

@@ -1,6 +1,7 @@
 """A methods paragraph for a paper, written from the fit."""
 
 import re
+from collections.abc import Iterable
 from importlib import metadata
 from itertools import compress
 
@@ -53,11 +54,14 @@ type Sentences = list[
 _MOST_REPEATED = 3
 
 
+def references_of(matches: Iterable[Match]) -> dict[str, str]:
+    """Give each source that bears on any of the matches, once."""
+    return {key: text for match in matches for key, text in match.references.items()}
+
+
 def methods_paragraph(fit: Fit, labels: Labels) -> str:
     labels = labels_for(fit, labels)
-    references: dict[str, str] = {}
-    for part in fit.parts.items.values():
-        references |= part.match.references
+    references = references_of(part.match for part in fit.parts.items.values())
     cited = f" ({'; '.join(references)})" if references else ""
     said = across_copies(fit.studies.map(lambda study: _study_sentences(study, cited, labels)))
     sentences = [worded(each, labels) for each in said] + estimate_sentences(fit, labels)
